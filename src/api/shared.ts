@@ -1,0 +1,50 @@
+// The tasks of a service carry equal specs. These codecs decode, hold and encode each such value once.
+import { type BinaryReader, type BinaryWriter, type Codec, encode } from './wire.js';
+
+const MAX_REMEMBERED_BYTES = 16 * 1024 * 1024;
+const ENTRY_OVERHEAD = 1024;
+
+interface Decoded {
+  readonly byBytes: Map<string, object>;
+  size: number;
+}
+
+const encoded = new WeakMap<object, Buffer>();
+const decoded = new Map<Codec<object>, Decoded>();
+
+/** Turns a later change, which would leave the remembered bytes stale, into an error. */
+function deepFreeze(value: unknown): void {
+  if (typeof value !== 'object' || value === null || ArrayBuffer.isView(value)) return;
+  for (const child of Object.values(Object.freeze(value))) deepFreeze(child);
+}
+
+export function encodeShared<T extends object>(codec: Codec<T>, message: T, writer: BinaryWriter): BinaryWriter {
+  let bytes = encoded.get(message);
+  if (!bytes) {
+    const pooled = encode(codec, message);
+    // Its own allocation, or it would keep a whole pooled slab alive.
+    bytes = Buffer.allocUnsafeSlow(pooled.length);
+    bytes.set(pooled);
+    deepFreeze(message);
+    encoded.set(message, bytes);
+  }
+  return writer.raw(bytes);
+}
+
+export function decodeShared<T extends object>(codec: Codec<T>, reader: BinaryReader, length: number): T {
+  let known = decoded.get(codec);
+  if (!known || known.size > MAX_REMEMBERED_BYTES) {
+    known = { byBytes: new Map(), size: 0 };
+    decoded.set(codec, known);
+  }
+  const start = reader.advance(length);
+  const key = reader.buffer.toString('latin1', start, reader.pos);
+  let message = known.byBytes.get(key) as T | undefined;
+  if (!message) {
+    message = codec.decode(reader.buffer.subarray(start, reader.pos));
+    deepFreeze(message);
+    known.byBytes.set(key, message);
+    known.size += length + ENTRY_OVERHEAD;
+  }
+  return message;
+}
