@@ -1,0 +1,44 @@
+// One AbortSignal owns a component's timers and streams. These tie things to one without leaking listeners.
+import { setMaxListeners } from 'node:events';
+
+/** Runs `callback` on abort, or now if that has happened. Returns a function that withdraws it. */
+export function onAbort(signal: AbortSignal | undefined, callback: () => void): () => void {
+  if (signal?.aborted) callback();
+  else signal?.addEventListener('abort', callback, { once: true });
+  return () => signal?.removeEventListener('abort', callback);
+}
+
+/** A controller that also aborts with its parents. Abort it when done: that is what lets them forget it. */
+export function childController(...parents: (AbortSignal | undefined)[]): AbortController {
+  const controller = new AbortController();
+  setMaxListeners(0, controller.signal);
+  for (const parent of parents) {
+    const withdraw = onAbort(parent, () => controller.abort(parent?.reason));
+    onAbort(controller.signal, withdraw);
+  }
+  return controller;
+}
+
+/** Settles as `work` does, or rejects with the signal's reason. The work itself goes on. */
+export function unlessAborted<T>(work: Promise<T>, signal: AbortSignal | undefined): Promise<T> {
+  if (!signal) return work;
+  return new Promise((resolve, reject) => {
+    const withdraw = onAbort(signal, () => reject(signal.reason));
+    work.then(resolve, reject).finally(withdraw);
+  });
+}
+
+/** Callbacks that are each kept until their signal aborts. */
+export class Listeners<Args extends unknown[] = []> {
+  readonly #listeners = new Set<{ readonly call: (...args: Args) => void }>();
+
+  add(call: (...args: Args) => void, signal: AbortSignal): void {
+    const listener = { call };
+    this.#listeners.add(listener);
+    onAbort(signal, () => this.#listeners.delete(listener));
+  }
+
+  emit(...args: Args): void {
+    for (const listener of this.#listeners) listener.call(...args);
+  }
+}
