@@ -1,0 +1,63 @@
+import type { Kind, StoredObject } from '../api/objects.js';
+import type { Meta } from '../api/swarmkit.js';
+import { toTimestamp } from '../api/time.js';
+import { deferred } from '../runtime/waiting.js';
+import { type Action, CREATE, encodeAction, encodeEntry, REMOVE, UPDATE } from './actions.js';
+
+/** A batch past this size takes no further transaction. With the limit below, an entry stays under Swarm's 1.5 MB. */
+export const FULL_BATCH_BYTES = 256 * 1024;
+export const MAX_TRANSACTION_BYTES = 1200 * 1024;
+
+export interface Write extends Action {
+  readonly bytes: Buffer;
+}
+
+/** The writes that go into one log entry. */
+export class Batch {
+  /** Shared by every object that this entry creates. */
+  readonly meta: Meta;
+  readonly committed = deferred();
+  readonly writes: Write[] = [];
+  bytes = 0;
+  /** Where each object was last written. */
+  readonly #positions: Partial<Record<Kind, Map<string, number>>> = {};
+
+  constructor(
+    readonly index: number,
+    readonly now: number,
+  ) {
+    const time = toTimestamp(now);
+    this.meta = { version: { index }, createdAt: time, updatedAt: time };
+  }
+
+  /** Several changes to one task or node become one action. No name or reference depends on their order. */
+  add(write: Write): void {
+    const { kind, object } = write;
+    this.#positions[kind] ??= new Map();
+    const positions = this.#positions[kind];
+    const position = positions.get(object.id) ?? -1;
+    const earlier = position < 0 ? undefined : this.writes[position];
+    if (earlier && write.verb === UPDATE && (kind === 'task' || kind === 'node')) {
+      const created = { ...write, verb: CREATE };
+      const merged = earlier.verb === CREATE ? { ...created, bytes: encodeAction(created) } : write;
+      this.bytes += merged.bytes.length - earlier.bytes.length;
+      this.writes[position] = merged;
+    } else {
+      this.bytes += write.bytes.length;
+      positions.set(object.id, this.writes.push(write) - 1);
+    }
+  }
+
+  /** The object as this entry leaves it, if the entry stores it. */
+  latest(kind: Kind, id: string): StoredObject | undefined {
+    const write = this.writes[this.#positions[kind]?.get(id) ?? -1];
+    return write?.verb === REMOVE ? undefined : write?.object;
+  }
+
+  encode(): Buffer {
+    return encodeEntry(
+      this.index,
+      this.writes.map(({ bytes }) => bytes),
+    );
+  }
+}

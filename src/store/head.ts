@@ -1,0 +1,226 @@
+import { unavailable } from '../api/errors.js';
+import type { Kind, Objects } from '../api/objects.js';
+import type { Leadership } from '../api/replication.js';
+import type { Runtime } from '../runtime/runtime.js';
+import { childController, onAbort } from '../runtime/signals.js';
+import { type Deferred, deferred, SLICE_MS } from '../runtime/waiting.js';
+import { Batch, FULL_BATCH_BYTES } from './batch.js';
+import { Overlay } from './overlay.js';
+import { OpenTransaction } from './transaction.js';
+import type { Head, Stage, Transaction, View } from './view.js';
+
+/** Stages stop well before callers must wait, so a small write is never queued behind a large plan. */
+const STAGE_BYTES_IN_FLIGHT = 1024 * 1024;
+const MAX_BYTES_IN_FLIGHT = 8 * 1024 * 1024;
+/** Past this many entries the open batch stays open, and grows with the load. */
+const MAX_ENTRIES_IN_FLIGHT = 4;
+const RETRY_FAILED_STAGE_MS = 1000;
+
+export interface Committed {
+  readonly committed: View;
+  readonly index: number;
+}
+
+/** The leader's write path: transactions in, batches out. */
+export class LeaderHead extends Overlay implements Head {
+  readonly signal: AbortSignal;
+  readonly #stages: Stage[] = [];
+  /** Stages that threw, and sit out until their timer fires. */
+  readonly #resting = new Set<Stage>();
+  readonly #inFlight: Batch[] = [];
+  #bytesInFlight = 0;
+  #open: Batch | undefined;
+  #room: Deferred<void> | undefined;
+  #scheduled = false;
+  #stagesHaveWork = false;
+  #writing = false;
+  #draining = false;
+
+  constructor(
+    private readonly runtime: Runtime,
+    private readonly store: Committed,
+    private readonly leadership: Leadership,
+  ) {
+    super(store.committed);
+    this.signal = childController(leadership.signal).signal;
+    onAbort(this.signal, () => this.#drop());
+  }
+
+  async transact<T>(run: (tx: Transaction) => T): Promise<T> {
+    return (await this.#commit(run)).result;
+  }
+
+  async save<K extends Kind>(kind: K, run: (tx: Transaction) => Objects[K]): Promise<Objects[K]> {
+    const { result, batch } = await this.#commit(run);
+    return (batch?.latest(kind, result.id) as Objects[K] | undefined) ?? result;
+  }
+
+  write<T>(run: (tx: Transaction) => T): T {
+    this.#checkWritable();
+    if (this.#writing) throw new Error('a transaction cannot start inside another');
+    if (this.#open && this.#open.bytes >= FULL_BATCH_BYTES) this.cut();
+    const batch = this.#open ?? new Batch(this.leadership.nextIndex(), this.runtime.clock.now());
+    const tx = new OpenTransaction(this, batch, this.store.index);
+    this.#writing = true;
+    try {
+      const result = this.#run(tx, run);
+      if (tx.writes.length > 0) this.#accept(tx, batch);
+      return result;
+    } finally {
+      this.#writing = false;
+    }
+  }
+
+  cut(): void {
+    if (this.#writing) throw new Error('a batch is cut only between transactions');
+    const batch = this.#open;
+    if (!batch) return;
+    this.#open = undefined;
+    this.#inFlight.push(batch);
+    this.#bytesInFlight += batch.bytes;
+    this.leadership.propose(batch.encode());
+  }
+
+  barrier(): Promise<void> {
+    return this.leadership.barrier();
+  }
+
+  addStage(stage: Stage): void {
+    this.#stages.push(stage);
+    this.wake();
+  }
+
+  wake(): void {
+    this.#stagesHaveWork = true;
+    this.#schedule();
+  }
+
+  async drain(): Promise<void> {
+    this.#draining = true;
+    this.cut();
+    await this.#inFlight.at(-1)?.committed.promise.catch(() => {});
+  }
+
+  /** The batch that was proposed at this index, which spares the leader decoding its own entry. */
+  proposedAt(index: number): Batch | undefined {
+    return this.#inFlight[0]?.index === index ? this.#inFlight[0] : undefined;
+  }
+
+  /** The oldest batch in flight is now part of the committed state. */
+  retire(batch: Batch): void {
+    this.#inFlight.shift();
+    this.#bytesInFlight -= batch.bytes;
+    for (const { kind, object } of batch.writes) this.settle(kind, object.id, batch.index);
+    batch.committed.resolve();
+    this.#room?.resolve();
+    this.#room = undefined;
+    if (this.#open || this.#stagesHaveWork) this.#schedule();
+  }
+
+  async #commit<T>(run: (tx: Transaction) => T): Promise<{ result: T; batch: Batch | undefined }> {
+    while (this.#bytesInFlight >= MAX_BYTES_IN_FLIGHT && !this.signal.aborted) {
+      this.#room ??= deferred();
+      await this.#room.promise;
+    }
+    this.#checkWritable();
+    let result: T;
+    try {
+      result = this.write(run);
+    } catch (error) {
+      // A refusal may rest on a write that is never committed.
+      await this.#confirm();
+      throw error;
+    }
+    const batch = this.#open;
+    await this.#confirm();
+    return { result, batch };
+  }
+
+  /**
+   * The open batch is proposed after this call, so its commit proves that we still led. One already in flight
+   * may have been acknowledged before the call, and needs the barrier too.
+   */
+  async #confirm(): Promise<void> {
+    if (this.#open) return this.#open.committed.promise;
+    await Promise.all([this.#inFlight.at(-1)?.committed.promise, this.barrier()]);
+  }
+
+  #checkWritable(): void {
+    if (this.signal.aborted || this.#draining) throw unavailable(NOT_LEADING);
+  }
+
+  #run<T>(tx: OpenTransaction, run: (tx: Transaction) => T): T {
+    try {
+      return run(tx);
+    } catch (error) {
+      tx.rollBack();
+      throw error;
+    }
+  }
+
+  #accept(tx: OpenTransaction, batch: Batch): void {
+    this.#open = batch;
+    for (const write of tx.writes) batch.add(write);
+    for (const stage of this.#stages) {
+      for (const change of tx.changes) {
+        try {
+          stage.changed(change);
+        } catch (err) {
+          this.runtime.log.error({ err, stage: stage.name }, 'a leader loop failed to note a change');
+        }
+      }
+    }
+    this.wake();
+  }
+
+  #schedule(): void {
+    if (this.#scheduled) return;
+    this.#scheduled = true;
+    this.runtime.clock.defer(() => this.#endTurn());
+  }
+
+  #endTurn(): void {
+    const { clock } = this.runtime;
+    const deadline = clock.monotonic() + SLICE_MS;
+    while (this.#stagesMayRun() && clock.monotonic() < deadline) {
+      this.#stagesHaveWork = false;
+      for (const stage of this.#stages) if (this.#step(stage)) this.#stagesHaveWork = true;
+    }
+    if (this.#inFlight.length < MAX_ENTRIES_IN_FLIGHT) this.cut();
+    this.#scheduled = false;
+    if (this.#stagesMayRun()) this.#schedule();
+  }
+
+  #stagesMayRun(): boolean {
+    const room = this.#bytesInFlight < STAGE_BYTES_IN_FLIGHT;
+    return this.#stagesHaveWork && room && !this.#draining && !this.signal.aborted;
+  }
+
+  /** One broken loop must neither stop the others nor spin. */
+  #step(stage: Stage): boolean {
+    if (this.#resting.has(stage)) return false;
+    try {
+      return stage.step();
+    } catch (err) {
+      this.runtime.log.error({ err, stage: stage.name }, 'a leader loop failed, and will run again shortly');
+      this.#resting.add(stage);
+      this.runtime.clock.after(RETRY_FAILED_STAGE_MS, () => {
+        this.#resting.delete(stage);
+        this.wake();
+      });
+      return false;
+    }
+  }
+
+  #drop(): void {
+    const unknown = unavailable(
+      'the leader changed before the request was confirmed: it may or may not have taken effect',
+    );
+    for (const batch of this.#inFlight.splice(0)) batch.committed.reject(unknown);
+    this.#open?.committed.reject(unknown);
+    this.#open = undefined;
+    this.#room?.resolve();
+  }
+}
+
+const NOT_LEADING = 'this manager is no longer the leader: nothing was changed, so try again';

@@ -1,0 +1,84 @@
+// How the rest of Starling reads and writes the store.
+import type { Kind, Objects } from '../api/objects.js';
+import type { Cluster } from '../api/swarmkit.js';
+import type { IndexName } from './indexes.js';
+
+/** Objects are immutable and shared: never change one. Lists are the caller's own, in no particular order. */
+export interface View {
+  get<K extends Kind>(kind: K, id: string): Objects[K] | undefined;
+  /** In any letter case. Nodes and tasks have no unique name, and are never found here. */
+  byName<K extends Kind>(kind: K, name: string): Objects[K] | undefined;
+  all<K extends Kind>(kind: K): Objects[K][];
+  /** By one of the indexes in indexes.ts. */
+  find<K extends Kind>(kind: K, index: IndexName<K>, key: string): Objects[K][];
+  count(kind: Kind): number;
+}
+
+/** Reads see the transaction's own writes. Each write sets `meta`, and returns the object as stored. */
+export interface Transaction extends View {
+  /** The entry that this transaction goes into, and so the version of all that it writes. */
+  readonly index: number;
+  readonly now: number;
+  /** Throws AlreadyExists if the ID or the name is taken. */
+  create<K extends Kind>(kind: K, object: Objects[K]): Objects[K];
+  update<K extends Kind>(kind: K, object: Objects[K]): Objects[K];
+  remove(kind: Kind, id: string): void;
+  /** Throws unless `version`, which a caller read, is committed and is still the object's version. */
+  checkVersion(kind: Kind, id: string, version: number): void;
+}
+
+export interface ChangeOf<K extends Kind> {
+  readonly kind: K;
+  readonly id: string;
+  /** Absent in a creation. */
+  readonly before: Objects[K] | undefined;
+  /** Absent in a removal. */
+  readonly after: Objects[K] | undefined;
+}
+
+export type Change = { [K in Kind]: ChangeOf<K> }[Kind];
+
+/** One committed entry. */
+export interface Commit {
+  readonly index: number;
+  readonly changes: readonly Change[];
+  /** The size of the entry, which bounds what holding on to it costs. */
+  readonly bytes: number;
+}
+
+/** A loop of the leader that turns changes into further writes, in the same entry where they fit. */
+export interface Stage {
+  readonly name: string;
+  /** Told of each write to the head, its own too, right after the transaction. It notes the change and must not write. */
+  changed(change: Change): void;
+  /** Does about a millisecond of work with `Head.write`. Returns false if there was nothing to do. */
+  step(): boolean;
+}
+
+/** The committed state plus all that this leader has proposed since. It lives for one term. */
+export interface Head extends View {
+  /** Aborts when the term ends. All that was derived from the head must go with it. */
+  readonly signal: AbortSignal;
+  /**
+   * Runs a synchronous transaction once there is room, and answers once its entry is committed. One that
+   * writes nothing or throws answers once what it saw is known to be committed. It may write about 1.2 MB.
+   */
+  transact<T>(run: (tx: Transaction) => T): Promise<T>;
+  /** Like `transact`, for a reply: gives the returned object as its entry left it, with the stages' changes. */
+  save<K extends Kind>(kind: K, run: (tx: Transaction) => Objects[K]): Promise<Objects[K]>;
+  /** For a stage's `step`: runs the transaction now, and does not wait for its commit. */
+  write<T>(run: (tx: Transaction) => T): T;
+  /** Closes the open batch, so that the next transaction gets a higher index. */
+  cut(): void;
+  /** Once this resolves, the committed state holds every write that was acknowledged before the call. */
+  barrier(): Promise<void>;
+  /** Stages take steps in turn, in the order added, at the end of every turn in which something changed. */
+  addStage(stage: Stage): void;
+  /** Has the stages take steps although nothing changed: for a stage's timers. */
+  wake(): void;
+}
+
+/** The one Cluster object. It is missing only until the founder's first entry, or a joiner's, is applied. */
+export function clusterOf(view: View): Cluster | undefined {
+  return view.all('cluster')[0];
+}
