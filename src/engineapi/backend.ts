@@ -1,0 +1,79 @@
+// What the Engine API needs from the node that serves it. Everything else it asks of the cluster, through `channel`.
+import type { Channel } from '../api/calls.js';
+import type { NodeSpec_Availability, Peer } from '../api/swarmkit.js';
+
+/** Docker's names. `pending` is a member that is still starting, or a join in progress. */
+export type LocalNodeState = 'inactive' | 'pending' | 'active' | 'error' | 'locked';
+
+export interface NodeState {
+  readonly state: LocalNodeState;
+  /** Why the state is `error`, or what a `pending` node last failed at. */
+  readonly error?: string;
+  /** Empty until the node has a certificate. */
+  readonly nodeId: string;
+  /** The host that other nodes reach this one at, without a port. Empty if unknown. */
+  readonly address: string;
+  /** Whether the node has the manager's role, even if its manager is not running yet. */
+  readonly isManager: boolean;
+  /** The managers that the node knows of. */
+  readonly managers: readonly Peer[];
+}
+
+/** Every host here is an IP address. The node keeps these across restarts. */
+export interface NodeAddresses {
+  /** `host:port` */
+  readonly listenAddress: string;
+  /** `host:port`. A joiner may have none, and is then known by the address that it calls from. */
+  readonly advertiseAddress?: string;
+  readonly dataPathAddress?: string;
+}
+
+export interface InitRequest extends NodeAddresses {
+  readonly advertiseAddress: string;
+  /** Only asked of a node that is a manager, or that is in no cluster. */
+  readonly forceNewCluster: boolean;
+  readonly autoLock: boolean;
+  readonly availability: NodeSpec_Availability;
+  /** The three fields of the Cluster object that only its founder sets. Empty and zero mean the defaults. */
+  readonly defaultAddressPool: readonly string[];
+  readonly subnetSize: number;
+  readonly dataPathPort: number;
+}
+
+export interface JoinRequest extends NodeAddresses {
+  /** `host:port` of one manager or more, to try in order. */
+  readonly remoteAddresses: readonly string[];
+  readonly token: string;
+  readonly availability: NodeSpec_Availability;
+}
+
+/** A plain container's place on a cluster network. */
+export interface ContainerNetworks {
+  /**
+   * Makes an attachable cluster network exist in the local Engine under its own name, so that a container can be
+   * created on it or connected to it. The node removes it again once nothing uses it.
+   */
+  prepare(networkId: string, signal: AbortSignal): Promise<void>;
+}
+
+/**
+ * The Engine API calls `init`, `join`, `leave` and `unlock` one at a time, and only in a state that allows them.
+ * Each refuses with an ApiError.
+ */
+export interface Backend {
+  state(): NodeState;
+  /** Calls back after `state` or `channel` may have changed. */
+  onChange(listener: () => void, signal: AbortSignal): void;
+  /** Control, Watch, Logs and CA, called as this node. Undefined unless a manager is running here. Never closed by us. */
+  channel(): Channel | undefined;
+  /** Resolves once `channel` works. A failure leaves nothing behind, unless `forceNewCluster` was set. */
+  init(request: InitRequest): Promise<void>;
+  /** Resolves once the node is a member, and a manager's `channel` works. A failure leaves nothing behind. */
+  join(request: JoinRequest): Promise<void>;
+  /** Stops the node, and removes its containers, its networks and its state. It then waits for `init` or `join`. */
+  leave(): Promise<void>;
+  /** Takes the `SWMKEY-1-…` text. A malformed key is InvalidArgument, and a wrong one Unauthenticated. */
+  unlock(key: string): Promise<void>;
+  /** Undefined while the node runs no cluster networks. */
+  containerNetworks(): ContainerNetworks | undefined;
+}
