@@ -17,6 +17,8 @@ export interface Caller {
   readonly address: string;
   /** The node ID of the manager that proxied the call. */
   readonly forwardedBy?: string;
+  /** Why the certificate that a stranger showed was not accepted. */
+  readonly certificateProblem?: string;
 }
 
 export interface Call {

@@ -52,6 +52,15 @@ export function isOutOfSequence(error: unknown): boolean {
   return error instanceof ApiError && error.message.includes(OUT_OF_SEQUENCE);
 }
 
+const NOT_LEADING = 'this manager is no longer the leader: nothing was changed, so try again';
+
+export const notLeading = (): ApiError => unavailable(NOT_LEADING);
+
+/** Whether a call was turned away before it had any effect, and so may be sent to the next leader. */
+export function isNotLeading(error: unknown): boolean {
+  return error instanceof ApiError && error.message === NOT_LEADING;
+}
+
 export function hasCode(error: unknown, ...codes: Code[]): error is ApiError {
   return error instanceof ApiError && codes.includes(error.code);
 }

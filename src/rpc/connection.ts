@@ -115,12 +115,12 @@ export class Connection implements Channel {
     }
   }
 
-  #prepare({ path, requestType, responseType }: Method, { metadata, timeoutMs, signal }: ConnectionCallOptions) {
+  #prepare({ path, raw, requestType, responseType }: Method, { metadata, timeoutMs, signal }: ConnectionCallOptions) {
     if (this.#closed || signal?.aborted) throw new ApiError(Code.Canceled, 'the call was cancelled');
     return [
       path,
-      (request: unknown): Buffer => encode(requestType, request),
-      (bytes: Buffer): unknown => responseType.decode(bytes),
+      (request: unknown): Buffer => (raw ? (request as Buffer) : encode(requestType, request)),
+      (bytes: Buffer): unknown => (raw ? bytes : responseType.decode(bytes)),
       metadata ?? new grpc.Metadata(),
       timeoutMs === undefined ? {} : { deadline: Date.now() + timeoutMs },
     ] as const;

@@ -16,6 +16,8 @@ import { childController, onAbort, unlessAborted } from '../runtime/signals.js';
 export interface Method extends MethodDefinition {
   /** As on the wire: `/docker.swarmkit.v1.Control/GetNode`. */
   readonly path: string;
+  /** The messages are passed as their bytes, so that a proxy need not decode them. */
+  readonly raw?: boolean;
 }
 
 /** Whatever answers calls: a set of handlers, a proxy, or a connection. */

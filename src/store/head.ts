@@ -1,4 +1,4 @@
-import { unavailable } from '../api/errors.js';
+import { notLeading, unavailable } from '../api/errors.js';
 import type { Kind, Objects } from '../api/objects.js';
 import type { Leadership } from '../api/replication.js';
 import type { Runtime } from '../runtime/runtime.js';
@@ -146,7 +146,7 @@ export class LeaderHead extends Overlay implements Head {
   }
 
   #checkWritable(): void {
-    if (this.signal.aborted || this.#draining) throw unavailable(NOT_LEADING);
+    if (this.signal.aborted || this.#draining) throw notLeading();
   }
 
   #run<T>(tx: OpenTransaction, run: (tx: Transaction) => T): T {
@@ -222,5 +222,3 @@ export class LeaderHead extends Overlay implements Head {
     this.#room?.resolve();
   }
 }
-
-const NOT_LEADING = 'this manager is no longer the leader: nothing was changed, so try again';

@@ -1,0 +1,46 @@
+// Between the bytes that arrive at a server and the messages that its handlers take.
+import { invalidArgument, messageOf } from '../api/errors.js';
+import { type Codec, encode } from '../api/wire.js';
+import type { Clock } from '../runtime/clock.js';
+import { nextTurn } from '../runtime/waiting.js';
+import type { Invoke, Method } from './local.js';
+
+const OBJECTS_PER_SLICE = 2000;
+
+function decodeRequest({ requestType, name }: Method, bytes: unknown): unknown {
+  try {
+    return requestType.decode(bytes as Buffer);
+  } catch (error) {
+    throw invalidArgument(`the request to ${name} cannot be read: ${messageOf(error)}`);
+  }
+}
+
+async function* mapped(source: unknown, convert: (item: unknown) => unknown): AsyncGenerator<unknown> {
+  for await (const item of source as AsyncIterable<unknown>) yield convert(item);
+}
+
+/** A long listing is encoded a slice per turn: joined end to end, messages merge their lists. */
+async function encodeInSlices(clock: Clock, codec: Codec<unknown>, response: object): Promise<Buffer> {
+  const fields = Object.entries(response);
+  const [field, list] = fields[0] ?? [];
+  if (fields.length !== 1 || !Array.isArray(list) || list.length <= OBJECTS_PER_SLICE) return encode(codec, response);
+  const slices: Buffer[] = [];
+  for (let start = 0; start < list.length; start += OBJECTS_PER_SLICE) {
+    slices.push(encode(codec, { [field as string]: list.slice(start, start + OBJECTS_PER_SLICE) }));
+    await nextTurn(clock);
+  }
+  return Buffer.concat(slices);
+}
+
+/** Lets handlers answer raw methods too. */
+export function decoding(clock: Clock, invoke: Invoke): Invoke {
+  return (method, input, call) => {
+    if (!method.raw) return invoke(method, input, call);
+    const request = method.requestStream
+      ? mapped(input, (bytes) => decodeRequest(method, bytes))
+      : decodeRequest(method, input);
+    const output = invoke(method, request, call);
+    if (method.responseStream) return mapped(output, (message) => encode(method.responseType, message));
+    return Promise.resolve(output).then((response) => encodeInSlices(clock, method.responseType, response as object));
+  };
+}

@@ -1,0 +1,106 @@
+// The serving side of gRPC, on connections whose TLS is already done.
+import type { Http2Server, ServerHttp2Session } from 'node:http2';
+import * as grpc from '@grpc/grpc-js';
+import type { Call, Caller } from '../api/calls.js';
+import { ApiError, Code } from '../api/errors.js';
+import type { Logger } from '../runtime/logger.js';
+import { childController } from '../runtime/signals.js';
+import { ALL_METHODS } from './catalog.js';
+import { CHANNEL_OPTIONS } from './connection.js';
+import { asApiError, type Invoke, type Method } from './local.js';
+import { pump } from './streams.js';
+
+export interface GrpcServerOptions {
+  readonly log: Logger;
+  readonly invoke: Invoke;
+  /** Throws to refuse the call. `peer` is the connection's remote `host:port`. */
+  identify(peer: string, metadata: grpc.Metadata): Caller;
+  readonly maxMessageBytes: number;
+  readonly maxCallsPerConnection: number;
+}
+
+type ServerCall = grpc.ServerDuplexStream<Buffer, Buffer> & { readonly request: Buffer };
+
+/** gRPC carries the text in a header, and peers drop a connection whose headers are too large. */
+const MAX_DETAILS_LENGTH = 2000;
+const GONE = new ApiError(Code.Canceled, 'the caller has gone');
+
+class IncomingCall implements Call {
+  #controller: AbortController | undefined;
+
+  constructor(
+    readonly caller: Caller,
+    private readonly call: ServerCall,
+  ) {}
+
+  get signal(): AbortSignal {
+    if (!this.#controller) {
+      const controller = childController();
+      this.#controller = controller;
+      if (this.call.cancelled) controller.abort(GONE);
+      else this.call.once('cancelled', () => controller.abort(GONE));
+    }
+    return this.#controller.signal;
+  }
+}
+
+/** A cancelled stream must not look like one that the caller finished. */
+async function* requestsOf(call: ServerCall): AsyncGenerator<Buffer> {
+  try {
+    yield* call.iterator({ destroyOnReturn: false });
+  } catch (error) {
+    if (!call.cancelled) throw error;
+  }
+  if (call.cancelled) throw GONE;
+}
+
+function handlerFor(method: Method, { log, invoke, identify }: GrpcServerOptions) {
+  return async (call: ServerCall, respond: grpc.sendUnaryData<Buffer>): Promise<void> => {
+    try {
+      const incoming = new IncomingCall(identify(call.getPeer(), call.metadata), call);
+      const output = invoke(method, method.requestStream ? requestsOf(call) : call.request, incoming);
+      if (method.responseStream) {
+        await pump(output as AsyncIterable<unknown>, call, incoming.signal);
+        call.end();
+      } else respond(null, (await output) as Buffer);
+    } catch (err) {
+      if (call.cancelled) return;
+      if (!(err instanceof ApiError)) log.error({ err, method: method.path }, 'a call failed unexpectedly');
+      const { code, message } = asApiError(err);
+      // Through a Buffer, since cutting the text can split a surrogate pair.
+      const status = { code: code as number, details: Buffer.from(message.slice(0, MAX_DETAILS_LENGTH)).toString() };
+      if (method.responseStream) call.emit('error', status);
+      else respond(status);
+    }
+  };
+}
+
+/** grpc-js has no option for a server's window, and 64 KB is too slow for a stock leader's snapshot. */
+function widenWindow(server: grpc.Server, bytes: number): void {
+  const internals = server as unknown as { createHttp2Server(credentials: grpc.ServerCredentials): Http2Server };
+  const create = internals.createHttp2Server.bind(server);
+  internals.createHttp2Server = (credentials) => {
+    const http2 = create(credentials);
+    http2.updateSettings({ initialWindowSize: bytes });
+    return http2.on('session', (session: ServerHttp2Session) => session.setLocalWindowSize(4 * bytes));
+  };
+}
+
+const asIs = (bytes: Buffer): Buffer => bytes;
+
+/** Serves every method in proto/. A request is decoded only after its caller has been authorised. */
+export function createGrpcServer(options: GrpcServerOptions): grpc.Server {
+  const server = new grpc.Server({
+    ...CHANNEL_OPTIONS,
+    'grpc.max_receive_message_length': options.maxMessageBytes,
+    'grpc.max_concurrent_streams': options.maxCallsPerConnection,
+  });
+  widenWindow(server, Math.min(options.maxMessageBytes, 1024 * 1024));
+  for (const method of ALL_METHODS) {
+    const { path, requestStream, responseStream } = method;
+    const type = requestStream ? (responseStream ? 'bidi' : 'clientStream') : responseStream ? 'serverStream' : 'unary';
+    const handler = handlerFor({ ...method, raw: true }, options) as unknown as grpc.UntypedHandleCall;
+    server.register(path, handler, asIs, asIs, type);
+  }
+  return server;
+}

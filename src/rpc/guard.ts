@@ -1,0 +1,43 @@
+import type { Call } from '../api/calls.js';
+import { childController, onAbort } from '../runtime/signals.js';
+import { authorize, type Standing } from './access.js';
+import { type Invoke, type Method, untilAborted } from './local.js';
+
+interface OpenStream {
+  readonly method: Method;
+  readonly call: Call;
+  readonly controller: AbortController;
+}
+
+/** Authorises every call, and ends the streams of callers who lose the right to them. */
+export class Guard {
+  readonly #streams = new Set<OpenStream>();
+
+  constructor(
+    private readonly standing: Standing,
+    private readonly next: Invoke,
+  ) {}
+
+  readonly invoke: Invoke = (method, input, call) => {
+    authorize(method.path, call.caller, this.standing);
+    if (!method.requestStream && !method.responseStream) return this.next(method, input, call);
+    const stream = { method, call, controller: childController(call.signal) };
+    const { signal } = stream.controller;
+    this.#streams.add(stream);
+    onAbort(signal, () => this.#streams.delete(stream));
+    const requests = method.requestStream ? untilAborted(input as AsyncIterable<unknown>, signal) : input;
+    const output = this.next(method, requests, { caller: call.caller, signal });
+    return method.responseStream ? untilAborted(output as AsyncIterable<unknown>, signal) : output;
+  };
+
+  /** Call it when a node has been removed or demoted. */
+  review(): void {
+    for (const { method, call, controller } of this.#streams) {
+      try {
+        authorize(method.path, call.caller, this.standing);
+      } catch (refusal) {
+        controller.abort(refusal);
+      }
+    }
+  }
+}

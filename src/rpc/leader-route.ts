@@ -1,0 +1,181 @@
+// Takes a call to the leader: to this manager's own handlers while it leads, and otherwise over a connection.
+import type { Call, Caller } from '../api/calls.js';
+import { ApiError, Code, hasCode, isNotLeading, resourceExhausted, unavailable } from '../api/errors.js';
+import type { Member, Membership } from '../api/replication.js';
+import type { Clock } from '../runtime/clock.js';
+import { childController, Listeners, onAbort } from '../runtime/signals.js';
+import { sleep } from '../runtime/waiting.js';
+import { Unreachable } from './connection.js';
+import { type Invoke, type Method, untilAborted } from './local.js';
+
+/** Longer than an election among our managers, and short enough that lost quorum is reported within seconds. */
+const WAIT_FOR_LEADER_MS = 4000;
+const RETRY_MS = 100;
+const SECOND_HOP = 'more than one redirect to leader';
+
+/** A connection to another manager, on which this one speaks for its own callers. */
+export interface Forwarder {
+  forward(method: Method, input: unknown, caller: Caller, signal?: AbortSignal): ReturnType<Invoke>;
+  close(): void;
+}
+
+export interface LeaderRouteOptions {
+  readonly clock: Clock;
+  readonly nodeId: string;
+  readonly membership: Pick<Membership, 'members' | 'onChange'>;
+  connect(address: string): Forwarder;
+  readonly signal: AbortSignal;
+}
+
+interface Target {
+  readonly invoke: Invoke;
+  /** Aborts when this is no longer the way to the leader. */
+  readonly signal: AbortSignal;
+}
+
+interface Remote extends Target {
+  readonly address: string;
+  close(): void;
+}
+
+const leaderChanged = (): ApiError =>
+  unavailable('the leader changed during the call: it may or may not have taken effect');
+
+const isRead = ({ name }: Method): boolean => /^(Get|List)/.test(name);
+
+export class LeaderRoute {
+  readonly #changed = new Listeners();
+  #own: Target | undefined;
+  #remote: Remote | undefined;
+
+  constructor(private readonly options: LeaderRouteOptions) {
+    options.membership.onChange(() => this.#follow(), options.signal);
+    onAbort(options.signal, () => this.#follow());
+    this.#follow();
+  }
+
+  /** Sends calls to these handlers until the signal aborts. */
+  lead(invoke: Invoke, signal: AbortSignal): void {
+    this.#own = { invoke, signal };
+    this.#changed.emit();
+  }
+
+  readonly invoke: Invoke = (method, input, call) =>
+    method.responseStream ? this.#stream(method, input, call) : this.#single(method, input, call);
+
+  async #single(method: Method, input: unknown, call: Call): Promise<unknown> {
+    const deadline = this.options.clock.monotonic() + WAIT_FOR_LEADER_MS;
+    for (;;) {
+      const target = this.#current(call) ?? (await this.#awaitLeader(call, deadline));
+      try {
+        return await target.invoke(method, input, call);
+      } catch (error) {
+        const cutOff = target.signal.aborted && hasCode(error, Code.Canceled, Code.Unavailable);
+        const harmless =
+          error instanceof Unreachable ||
+          isNotLeading(error) ||
+          (hasCode(error, Code.ResourceExhausted) && error.message.includes(SECOND_HOP)) ||
+          (isRead(method) && (cutOff || hasCode(error, Code.Unavailable)));
+        if (!harmless || method.requestStream) throw cutOff && hasCode(error, Code.Canceled) ? leaderChanged() : error;
+        if (this.options.clock.monotonic() >= deadline) throw this.#current(call) && !cutOff ? error : this.#noLeader();
+        await this.#pause(RETRY_MS, call);
+      }
+    }
+  }
+
+  async *#stream(method: Method, input: unknown, call: Call): AsyncGenerator<unknown> {
+    const deadline = this.options.clock.monotonic() + WAIT_FOR_LEADER_MS;
+    const target = this.#current(call) ?? (await this.#awaitLeader(call, deadline));
+    const controller = childController(call.signal, target.signal);
+    const { signal } = controller;
+    try {
+      yield* untilAborted(
+        target.invoke(method, input, { caller: call.caller, signal }) as AsyncIterable<unknown>,
+        signal,
+      );
+      target.signal.throwIfAborted();
+    } catch (error) {
+      throw target.signal.aborted ? unavailable('the leader changed: open the stream again') : error;
+    } finally {
+      controller.abort();
+    }
+  }
+
+  #current({ caller }: Call): Target | undefined {
+    if (this.#own?.signal.aborted) this.#own = undefined;
+    if (this.#own) return this.#own;
+    if (this.#remote && caller.forwardedBy !== undefined)
+      throw resourceExhausted(`${SECOND_HOP} from: ${caller.address}`);
+    return this.#remote;
+  }
+
+  async #awaitLeader(call: Call, deadline: number): Promise<Target> {
+    for (;;) {
+      const left = deadline - this.options.clock.monotonic();
+      if (this.options.signal.aborted) throw unavailable('this manager is stopping');
+      if (left <= 0) throw this.#noLeader();
+      await this.#pause(left, call);
+      const target = this.#current(call);
+      if (target) return target;
+    }
+  }
+
+  /** Ends early when the way to the leader changes. */
+  async #pause(ms: number, call: Call): Promise<void> {
+    const waiting = childController(call.signal);
+    this.#changed.add(() => waiting.abort(), waiting.signal);
+    await sleep(this.options.clock, ms, waiting.signal);
+    waiting.abort();
+    call.signal.throwIfAborted();
+  }
+
+  /** A power cut resets no connection, so calls to a former leader are cancelled here. */
+  #follow(): void {
+    const { membership, nodeId, signal } = this.options;
+    const leader = membership.members().find((member) => member.leader);
+    const address = signal.aborted || leader?.nodeId === nodeId ? undefined : leader?.address;
+    if (address !== this.#remote?.address) {
+      this.#remote?.close();
+      this.#remote = address ? this.#connect(address) : undefined;
+    }
+    this.#changed.emit();
+  }
+
+  #connect(address: string): Remote {
+    const forwarder = this.options.connect(address);
+    const controller = childController();
+    const inFlight = new Set<Promise<unknown>>();
+    return {
+      address,
+      signal: controller.signal,
+      invoke(method, input, call) {
+        const output = forwarder.forward(method, input, call.caller, call.signal);
+        if (output instanceof Promise) {
+          const forget = (): boolean => inFlight.delete(output);
+          inFlight.add(output);
+          output.then(forget, forget);
+        }
+        return output;
+      },
+      // A leader that handed over has answered its last writes, and those answers are still on their way.
+      close: () => {
+        controller.abort();
+        const timer = this.options.clock.after(RETRY_MS, () => forwarder.close());
+        void Promise.allSettled(inFlight).then(() => {
+          timer.cancel();
+          forwarder.close();
+        });
+      },
+    };
+  }
+
+  /** The first sentence is Docker's, which its users search for. */
+  #noLeader(): ApiError {
+    const members = this.options.membership.members();
+    const missing = members.filter(({ reachable, nodeId }) => !reachable && nodeId !== this.options.nodeId);
+    const describe = ({ nodeId, address }: Member): string => `${nodeId} at ${address}`;
+    const needed = `It needs ${Math.floor(members.length / 2) + 1} of its ${members.length} managers online`;
+    const detail = missing.length > 0 ? `${needed}, and cannot reach ${missing.map(describe).join(', ')}` : needed;
+    return new ApiError(Code.Unavailable, `The swarm does not have a leader. ${detail}.`);
+  }
+}

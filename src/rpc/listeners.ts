@@ -1,0 +1,192 @@
+// A manager's two doors: the remote port, with mutual TLS, and its own socket.
+import { chmod, mkdir, rm, stat } from 'node:fs/promises';
+import type { AddressInfo, ListenOptions, Server, Socket } from 'node:net';
+import { dirname, resolve } from 'node:path';
+import { createServer, type TLSSocket, type Server as TlsServer } from 'node:tls';
+import { type Server as GrpcServer, ServerCredentials } from '@grpc/grpc-js';
+import { joinHostPort, splitHostPort } from '../api/address.js';
+import type { Caller, Identity } from '../api/calls.js';
+import { errnoOf, failedPrecondition, messageOf, unavailable } from '../api/errors.js';
+import type { Logger } from '../runtime/logger.js';
+import { socketIsLive, type TlsMaterial } from './connection.js';
+import { callerBehind, identityFrom } from './forwarding.js';
+import { createGrpcServer } from './grpc-server.js';
+import type { Invoke } from './local.js';
+import { addReflection } from './reflection.js';
+
+const NODE_LIMITS = { maxMessageBytes: 8 * 1024 * 1024, maxCallsPerConnection: 100_000 };
+const STRANGER_LIMITS = { maxMessageBytes: 64 * 1024, maxCallsPerConnection: 8 };
+const MAX_STRANGERS = 2048;
+const MAX_STRANGERS_PER_HOST = 256;
+/** A join takes three calls of at most five seconds each. */
+const STRANGER_LIFETIME_MS = 60_000;
+const HANDSHAKE_TIMEOUT_MS = 30_000;
+const KEEPALIVE_MS = 30_000;
+const CLOSE_GRACE_MS = 250;
+/** The size of sun_path, less its terminator. Node cuts a longer path short without a word. */
+const MAX_SOCKET_PATH_BYTES = process.platform === 'linux' ? 107 : 103;
+
+export interface ListenerOptions {
+  readonly log: Logger;
+  readonly identity: Identity;
+  readonly tls: TlsMaterial;
+  readonly invoke: Invoke;
+}
+
+export interface Listener {
+  /** As bound, so with the real port where 0 was asked for. */
+  readonly address: string;
+  /** For new connections. Open ones carry on. */
+  useCertificates(tls: TlsMaterial): void;
+  close(): Promise<void>;
+}
+
+/** Binds, or throws an error that names the address and the cause. */
+export function listen(server: Server, options: ListenOptions): Promise<void> {
+  const where = options.path ?? joinHostPort(options.host ?? '', options.port ?? 0);
+  const causes: Record<string, string> = {
+    EADDRINUSE: 'the address is already in use',
+    EADDRNOTAVAIL: 'that is not an address of this host',
+    EACCES: 'permission denied',
+    ENOTFOUND: 'the host name is unknown',
+  };
+  return new Promise((done, fail) => {
+    const refuse = (error: Error): void =>
+      fail(failedPrecondition(`cannot listen on ${where}: ${causes[errnoOf(error) ?? ''] ?? messageOf(error)}`));
+    server.once('error', refuse).listen({ backlog: 4096, ...options }, () => {
+      server.off('error', refuse);
+      done();
+    });
+  });
+}
+
+function tlsServer({ log, tls }: ListenerOptions, requestCert: boolean): TlsServer {
+  const options = { requestCert, rejectUnauthorized: false, handshakeTimeout: HANDSHAKE_TIMEOUT_MS, noDelay: true };
+  return createServer({ ...tls, ...options, ALPNProtocols: ['h2'], minVersion: 'TLSv1.2' })
+    .on('tlsClientError', (error, socket) => {
+      log.debug({ peer: socket.remoteAddress, cause: error.message }, 'a TLS handshake failed');
+      socket.destroy();
+    })
+    .on('error', (err) => log.debug({ err }, 'the listener failed'));
+}
+
+function asListener(server: TlsServer, address: string, grpcServers: readonly GrpcServer[]): Listener {
+  const sockets = new Set<Socket>();
+  server.on('connection', (socket: Socket) => sockets.add(socket.once('close', () => sockets.delete(socket))));
+  return {
+    address,
+    useCertificates: (tls) => server.setSecureContext({ ...tls, minVersion: 'TLSv1.2' }),
+    async close() {
+      const closed = new Promise((done) => server.close(done));
+      // Answers that are on their way get a moment to leave.
+      for (const grpcServer of grpcServers) grpcServer.tryShutdown(() => {});
+      const force = setTimeout(() => {
+        for (const socket of sockets) socket.destroy();
+      }, CLOSE_GRACE_MS);
+      await closed;
+      clearTimeout(force);
+      for (const grpcServer of grpcServers) grpcServer.forceShutdown();
+    },
+  };
+}
+
+const CERTIFICATE_PROBLEMS: Readonly<Record<string, string>> = {
+  CERT_HAS_EXPIRED: "the one shown has expired by this manager's clock",
+  CERT_NOT_YET_VALID: "the one shown is not valid yet by this manager's clock: check both hosts' clocks",
+};
+
+function peerOf(socket: TLSSocket): Caller {
+  const address = joinHostPort(socket.remoteAddress?.replace(/^::ffff:(?=\d+\.)/, '') ?? '', socket.remotePort ?? 0);
+  const { subject } = socket.getPeerCertificate();
+  if (!subject) return { address };
+  const identity = socket.authorized ? identityFrom(subject.CN, subject.OU, subject.O) : undefined;
+  if (identity) return { identity, address };
+  const problem = CERTIFICATE_PROBLEMS[String(socket.authorizationError)];
+  return { address, certificateProblem: problem ?? 'the one shown was not issued by its CA' };
+}
+
+/** Connections with no valid certificate, which are few and short-lived. */
+class Strangers {
+  readonly #perHost = new Map<string, number>();
+  #total = 0;
+
+  admit(socket: TLSSocket): boolean {
+    const host = socket.remoteAddress ?? '';
+    if (this.#total >= MAX_STRANGERS || (this.#perHost.get(host) ?? 0) >= MAX_STRANGERS_PER_HOST) return false;
+    const timer = setTimeout(() => socket.destroy(), STRANGER_LIFETIME_MS);
+    this.#count(host, 1);
+    socket.once('close', () => {
+      clearTimeout(timer);
+      this.#count(host, -1);
+    });
+    return true;
+  }
+
+  #count(host: string, change: number): void {
+    const count = (this.#perHost.get(host) ?? 0) + change;
+    this.#total += change;
+    if (count > 0) this.#perHost.set(host, count);
+    else this.#perHost.delete(host);
+  }
+}
+
+/**
+ * We end TLS ourselves and hand grpc-js the connection. Its own TLS parses the peer's certificate on every call,
+ * and has one set of limits for nodes and strangers alike.
+ */
+export async function listenRemote(address: string, options: ListenerOptions): Promise<Listener> {
+  const { host, port } = splitHostPort(address);
+  const peers = new Map<string, Caller>();
+  const identify: Parameters<typeof createGrpcServer>[0]['identify'] = (key, metadata) => {
+    const peer = peers.get(key);
+    if (!peer) throw unavailable('the connection has closed');
+    return callerBehind(peer, metadata, options.identity.clusterId);
+  };
+  const grpcServers = [NODE_LIMITS, STRANGER_LIMITS].map((limits) =>
+    createGrpcServer({ ...options, ...limits, identify }),
+  );
+  const [forNodes, forStrangers] = grpcServers.map((each) =>
+    each.createConnectionInjector(ServerCredentials.createInsecure()),
+  );
+  const strangers = new Strangers();
+  const server = tlsServer(options, true).on('secureConnection', (socket) => {
+    socket.on('error', () => socket.destroy());
+    // As grpc-js names a call's peer. A second connection under one name could pass for the first.
+    const key = `${socket.remoteAddress}:${socket.remotePort}`;
+    const peer = peerOf(socket);
+    if (!socket.remoteAddress || peers.has(key) || !(peer.identity || strangers.admit(socket))) return socket.destroy();
+    peers.set(key, peer);
+    socket.setKeepAlive(true, KEEPALIVE_MS).once('close', () => peers.delete(key));
+    socket.disableRenegotiation();
+    return (peer.identity ? forNodes : forStrangers)?.injectConnection(socket);
+  });
+  await listen(server, { host: host || undefined, port });
+  return asListener(server, joinHostPort(host, (server.address() as AddressInfo).port), grpcServers);
+}
+
+/** Whoever can open the socket acts as this manager, so only its owner can. */
+export async function listenLocal(socketPath: string, options: ListenerOptions): Promise<Listener> {
+  const path = [resolve(socketPath), socketPath].find((each) => Buffer.byteLength(each) <= MAX_SOCKET_PATH_BYTES);
+  if (!path) {
+    throw failedPrecondition(
+      `cannot listen on ${socketPath}: a socket's path is at most ${MAX_SOCKET_PATH_BYTES} bytes`,
+    );
+  }
+  await mkdir(dirname(path), { recursive: true, mode: 0o700 });
+  const leftOver = (await stat(path).catch(() => undefined))?.isSocket() && !(await socketIsLive(path));
+  if (leftOver) await rm(path);
+  const caller: Caller = { identity: options.identity, address: '' };
+  const grpcServer = createGrpcServer({ ...options, ...NODE_LIMITS, identify: () => caller });
+  addReflection(grpcServer);
+  const injector = grpcServer.createConnectionInjector(ServerCredentials.createInsecure());
+  const server = tlsServer(options, false).on('secureConnection', (socket) => {
+    injector.injectConnection(socket.on('error', () => socket.destroy()));
+  });
+  // The socket is created inside the call, so it is never open to others.
+  const umask = process.umask(0o177);
+  const listening = listen(server, { path });
+  process.umask(umask);
+  await listening;
+  await chmod(path, 0o600);
+  return asListener(server, path, [grpcServer]);
+}
