@@ -1,0 +1,48 @@
+// What the docker executor asks of the node's networking, in the order of a task's life.
+import type { EngineDescription, Task } from '../../api/swarmkit.js';
+
+export interface ContainerEndpoint {
+  /** The network's name in the Engine. */
+  readonly network: string;
+  /** The Engine's EndpointSettings. */
+  readonly settings: { readonly DriverOpts?: Readonly<Record<string, string>>; readonly Aliases?: readonly string[] };
+}
+
+export interface ContainerNetworking {
+  /** Spread over the container's HostConfig. Its DNS settings already include those of the task's spec. */
+  readonly hostConfig: {
+    readonly NetworkMode?: string;
+    readonly Dns?: string[];
+    readonly DnsSearch?: string[];
+    readonly DnsOptions?: string[];
+  };
+  /** Create the container with the first, connect the rest, and then start it. */
+  readonly endpoints: readonly ContainerEndpoint[];
+}
+
+/** Every method may be called again after a crash. Host-mode ports are the executor's own business. */
+export interface TaskNetworking {
+  /** Adds what the scheduler must know of this node's data path. */
+  describe(engine: EngineDescription): Promise<EngineDescription>;
+  /** Before the container is created. An error rejects the task, and its message says why. */
+  prepare(task: Task, signal: AbortSignal): Promise<ContainerNetworking>;
+  /** After the container has started or been adopted, and before the task is reported as running. */
+  started(task: Task, containerId: string): Promise<void>;
+  /** Before a running container is told to stop: takes it out of rotation. It ends in seconds and never rejects. */
+  stopping(task: Task): Promise<void>;
+  /** After the container has exited or been removed, or the task has ended without one. It never rejects. */
+  released(task: Task): Promise<void>;
+}
+
+/** For an executor that runs without a data plane. */
+export const noNetworking: TaskNetworking = {
+  describe: async (engine) => engine,
+  async prepare(task) {
+    const name = task.networks[0]?.network?.spec?.annotations?.name;
+    if (name !== undefined) throw new Error(`cannot join network ${name}: this node runs no data plane`);
+    return { hostConfig: {}, endpoints: [] };
+  },
+  started: async () => {},
+  stopping: async () => {},
+  released: async () => {},
+};
