@@ -22,6 +22,12 @@ function configIds(spec: TaskSpec | undefined): readonly string[] {
   return spec?.container?.configs.map(({ configId }) => configId) ?? NONE;
 }
 
+function publishedPorts({ spec, endpoint }: Objects['service']): readonly string[] {
+  return [...(spec?.endpoint?.ports ?? []), ...(endpoint?.ports ?? [])]
+    .filter(({ publishedPort }) => publishedPort !== 0)
+    .map(({ protocol, publishedPort }) => `${protocol}/${publishedPort}`);
+}
+
 const name = byValue<Objects[Kind]>((object) => nameOf(object).toLowerCase());
 
 type Indexes<K extends Kind> = Record<string, IndexDefinition<Objects[K]>>;
@@ -33,9 +39,16 @@ export const INDEXES = {
   network: { name },
   secret: { name },
   config: { name },
-  volume: { name, group: byValue((volume) => volume.spec?.group ?? '') },
+  volume: {
+    name,
+    group: byValue((volume) => volume.spec?.group ?? ''),
+    node: { keys: ({ publishStatus }) => publishStatus.map(({ nodeId }) => nodeId), source: (v) => v.publishStatus },
+    secret: { keys: ({ spec }) => spec?.secrets.map(({ secret }) => secret) ?? NONE, source: ({ spec }) => spec },
+  },
   service: {
     name,
+    /** `PROTOCOL/PORT`, with the protocol's number, for each port that is asked for or allocated. */
+    port: { keys: publishedPorts, source: (service) => service },
     secret: { keys: ({ spec }) => secretIds(spec?.task), source: ({ spec }) => spec },
     config: { keys: ({ spec }) => configIds(spec?.task), source: ({ spec }) => spec },
     network: {
