@@ -1,0 +1,136 @@
+// The agent: runs the tasks that the managers assign to this node, and reports on them.
+import type { Dialer } from '../api/calls.js';
+import { messageOf } from '../api/errors.js';
+import type { GenericResource, NodeDescription, NodeTLSInfo, SessionMessage } from '../api/swarmkit.js';
+import { Resources } from '../api/swarmkit.js';
+import { forModule, type Runtime } from '../runtime/runtime.js';
+import { childController, unlessAborted } from '../runtime/signals.js';
+import { deferred } from '../runtime/waiting.js';
+import type { Executor } from './executor.js';
+import { SessionKeeper } from './session/keeper.js';
+import { publishLogs } from './session/logs.js';
+import type { ManagerSources } from './session/managers.js';
+import { keepWorking, type Session, type SessionWork } from './session/session.js';
+import { reportStatuses } from './session/statuses.js';
+import { TaskRecorder, type TaskStorage } from './tasks/storage.js';
+import { Worker } from './tasks/worker.js';
+
+export type { Session, SessionWork };
+
+export interface AgentOptions extends ManagerSources {
+  readonly runtime: Runtime;
+  readonly nodeId: string;
+  /** The agent closes the executor and the storage when it stops. */
+  readonly executor: Executor;
+  readonly storage: TaskStorage;
+  /** Called for each session, so that it has the newest certificate. The agent closes the channel. */
+  readonly dial: Dialer;
+  /** Replaces the executor's. */
+  readonly hostname?: string | undefined;
+  /** Added to the executor's. */
+  readonly genericResources?: readonly GenericResource[] | undefined;
+  /** Call `reconnect` when it changes. */
+  tlsInfo?(): NodeTLSInfo | undefined;
+  /** Has the last word on what the node tells the managers about itself. Call `describeAgain` when that changes. */
+  amendDescription?(description: NodeDescription): NodeDescription;
+  /** Every message of a session, with this node's Node, the managers and the root CA. */
+  onMessage?(message: SessionMessage): void;
+  /** A session has failed or could not be opened. The agent tries again by itself. */
+  onFailure?(error: unknown): void;
+  readonly sessionWork?: readonly SessionWork[];
+}
+
+export interface Agent {
+  /** Resolves when the first session has its assignments. */
+  readonly ready: Promise<void>;
+  session(): Session | undefined;
+  /** Opens a new session now, as is needed after the certificate, the root or the role has changed. */
+  reconnect(): void;
+  /** Opens a new session if the node's description has changed. */
+  describeAgain(): void;
+  /** Leaves every task running. */
+  stop(): Promise<void>;
+  /** Stops and removes every task, then stops. When `signal` aborts it gives up on those that are left. */
+  leave(signal?: AbortSignal): Promise<void>;
+}
+
+export function startAgent(options: AgentOptions): Agent {
+  const { executor, storage } = options;
+  const runtime = forModule(options.runtime, 'agent');
+  const life = childController();
+  const online = childController(life.signal);
+  const ready = deferred();
+  const recorder = new TaskRecorder(runtime, storage);
+  let described: NodeDescription | undefined;
+  const worker = new Worker({ runtime, executor, recorder, signal: life.signal, node: () => described });
+
+  const keeper = new SessionKeeper({
+    ...options,
+    runtime,
+    async describe(signal) {
+      described = describe(options, await executor.describe(signal));
+      return described;
+    },
+    onMessage: (message) => options.onMessage?.(message),
+    onOpen(session) {
+      for (const work of options.sessionWork ?? []) void keepWorking(runtime, work, session);
+    },
+    onAssignments: (message) => worker.apply(message),
+    onSynced(session) {
+      ready.resolve();
+      void keepWorking(runtime, () => publishLogs(runtime, worker, session), session);
+      return reportStatuses(runtime.clock, worker, session);
+    },
+  });
+  const describeAgain = (): void => void keeper.describeAgain();
+  executor.onChange(describeAgain, online.signal);
+
+  async function run(): Promise<void> {
+    try {
+      worker.restore((await storage.load()).filter(({ nodeId }) => nodeId === options.nodeId));
+    } catch (error) {
+      runtime.log.warn(`cannot read this node's saved tasks, and asks the managers: ${messageOf(error)}`);
+    }
+    await keeper.run(online.signal);
+  }
+  const running = run();
+
+  async function stop(): Promise<void> {
+    life.abort();
+    await running;
+    await executor.close();
+    await worker.settled();
+    await recorder.close();
+  }
+  let stopped: Promise<void> | undefined;
+  const stopOnce = (): Promise<void> => (stopped ??= stop());
+
+  return {
+    ready: ready.promise,
+    session: () => keeper.session,
+    reconnect: () => keeper.reconnect(),
+    describeAgain,
+    stop: stopOnce,
+    async leave(signal) {
+      online.abort();
+      await running;
+      try {
+        if (!stopped) await unlessAborted(worker.removeAll(life.signal), signal);
+      } catch (error) {
+        runtime.log.warn(`some of this node's tasks may be left: ${messageOf(error)}`);
+      }
+      await stopOnce();
+    },
+  };
+}
+
+function describe(options: AgentOptions, found: NodeDescription): NodeDescription {
+  const resources = found.resources ?? Resources.fromPartial({});
+  const description = {
+    ...found,
+    hostname: options.hostname || found.hostname,
+    resources: { ...resources, generic: [...resources.generic, ...(options.genericResources ?? [])] },
+    tlsInfo: options.tlsInfo?.(),
+  };
+  return options.amendDescription?.(description) ?? description;
+}

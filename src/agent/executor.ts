@@ -1,0 +1,83 @@
+// What the agent needs from whatever runs its tasks.
+import type {
+  Config,
+  LogMessage,
+  LogSubscriptionOptions,
+  NodeDescription,
+  Secret,
+  Task,
+  TaskStatus,
+} from '../api/swarmkit.js';
+
+export interface Executor {
+  /** Rejects while this node cannot run tasks. The agent then keeps no session, so that its tasks are moved. */
+  describe(signal: AbortSignal): Promise<NodeDescription>;
+  /** Calls back when `describe` may answer differently. */
+  onChange(listener: () => void, signal: AbortSignal): void;
+  /** Does no work and never throws: a task that cannot run fails in `prepare`. */
+  controller(context: TaskContext): TaskController;
+  /** The tasks of which something is left on this node, from this run of swarmd or an earlier one. */
+  leftovers(signal: AbortSignal): Promise<Task[]>;
+  /** Lets go of connections and timers. Tasks keep running. */
+  close(): Promise<void>;
+}
+
+export interface TaskContext {
+  /** The newest copy. One that was read from disk has no registry credential until a manager sends it again. */
+  task(): Task;
+  /** As last told to a manager. */
+  node(): NodeDescription | undefined;
+  secret(id: string): Secret | undefined;
+  config(id: string): Config | undefined;
+  /** Puts what the task is waiting for in its status. */
+  progress(message: string): void;
+}
+
+export type Observed = Pick<TaskStatus, 'container' | 'portStatus'>;
+export type LogLine = Omit<LogMessage, 'context'>;
+
+/**
+ * Runs one task. The driver calls one step at a time, and after a crash any step may be called again, or first.
+ * A step that rejects fails the task with that message, so a controller waits out what is only temporary.
+ * A step whose signal aborts settles soon, with nothing left in flight.
+ */
+export interface TaskController {
+  prepare(signal: AbortSignal): Promise<void>;
+  /** Resolves once the task runs and is healthy. It never starts a task for the second time. */
+  start(signal: AbortSignal): Promise<void>;
+  /** Resolves if the task ends well, and rejects if it ends badly or turns unhealthy. */
+  wait(signal: AbortSignal): Promise<void>;
+  /** Ends the task if it runs, and frees all but its logs. It is called however a task ends, until it resolves. */
+  stop(signal: AbortSignal): Promise<void>;
+  /** Called after `stop`, until it resolves. */
+  remove(signal: AbortSignal): Promise<void>;
+  /** As of the last step. */
+  observed(): Observed;
+  /** Called at any time after the task has started. `options.tail` is never positive. */
+  logs(options: LogSubscriptionOptions, signal: AbortSignal): AsyncIterable<LogLine>;
+}
+
+/** Tools match on this text. */
+export function exitError(code: number, cause?: string): Error {
+  return new Error(`task: non-zero exit (${code})${cause ? `: ${cause}` : ''}`);
+}
+
+/** For a task that has nothing to run or to clean up. */
+export function inertController(steps: Partial<TaskController>): TaskController {
+  const nothing = async (): Promise<void> => {};
+  return {
+    prepare: nothing,
+    start: nothing,
+    wait: nothing,
+    stop: nothing,
+    remove: nothing,
+    observed: () => ({}),
+    async *logs() {},
+    ...steps,
+  };
+}
+
+export function rejectingController(reason: string): TaskController {
+  const reject = (): Promise<void> => Promise.reject(new Error(reason));
+  return inertController({ prepare: reject, start: reject, wait: reject });
+}

@@ -1,0 +1,169 @@
+// Moves one task forward through Swarm's states, which never go back.
+import { equal } from '../../api/equal.js';
+import { messageOf } from '../../api/errors.js';
+import { type Task, TaskState, TaskStatus } from '../../api/swarmkit.js';
+import { toTimestamp } from '../../api/time.js';
+import type { Runtime } from '../../runtime/runtime.js';
+import { childController, Listeners } from '../../runtime/signals.js';
+import { Backoff, sleep, Wakeup } from '../../runtime/waiting.js';
+import type { Executor, TaskContext, TaskController } from '../executor.js';
+
+/** A status is stored by every manager, so an Engine's or a plugin's long error is cut. */
+const MAX_ERROR_LENGTH = 2000;
+
+export interface DriverOptions {
+  readonly runtime: Runtime;
+  readonly executor: Executor;
+  readonly context: Omit<TaskContext, 'task' | 'progress'>;
+  /** Aborting it abandons the task as it is. */
+  readonly signal: AbortSignal;
+  onStatus(driver: TaskDriver): void;
+}
+
+export class TaskDriver {
+  readonly controller: TaskController;
+  /** Fires when the status changes. */
+  readonly changed = new Listeners();
+  /** Resolves once the task is removed or abandoned. */
+  readonly done: Promise<void>;
+  #task: Task;
+  #status: TaskStatus;
+  /** Whether a manager has sent the task since swarmd started. Until then it may be stale, and lacks its secrets. */
+  #confirmed: boolean;
+  #unwanted = false;
+  /** Aborts when the task should no longer run. */
+  readonly #running: AbortController;
+  readonly #wakeup = new Wakeup();
+
+  constructor(
+    private readonly options: DriverOptions,
+    task: Task,
+    confirmed: boolean,
+    status = TaskStatus.fromPartial({}),
+  ) {
+    this.#task = task;
+    this.#status = status;
+    this.#confirmed = confirmed;
+    this.#running = childController(options.signal);
+    this.controller = options.executor.controller({
+      ...options.context,
+      task: () => this.#task,
+      progress: (message) => this.#set(this.#status.state, message),
+    });
+    this.#interruptIfOver();
+    // Not at once: the owner must have this driver before it hears of a status.
+    this.done = Promise.resolve().then(() => this.#live());
+  }
+
+  /** With the status that a manager last sent. */
+  get task(): Task {
+    return this.#task;
+  }
+
+  get status(): TaskStatus {
+    return this.#status;
+  }
+
+  get unwanted(): boolean {
+    return this.#unwanted;
+  }
+
+  update(task: Task): void {
+    this.#task = { ...task, desiredState: Math.max(task.desiredState, this.#task.desiredState) };
+    const confirmed = this.#confirmed;
+    this.#confirmed = true;
+    // The last writes before a crash may be lost, and then the managers know more than the disk.
+    const known = task.status;
+    if (!confirmed && known && known.state > this.#status.state) this.#status = known;
+    this.#interruptIfOver();
+    this.#wakeup.wake();
+  }
+
+  /** Stops the task with its grace period, and removes all that is left of it. */
+  remove(): void {
+    this.#unwanted = true;
+    this.#running.abort();
+    this.#wakeup.wake();
+  }
+
+  #interruptIfOver(): void {
+    const { desiredState, status } = this.#task;
+    const ended = Math.max(status?.state ?? 0, this.#status.state) > TaskState.RUNNING;
+    if (ended || desiredState >= TaskState.SHUTDOWN) this.#running.abort();
+  }
+
+  async #live(): Promise<void> {
+    const { signal } = this.options;
+    const [state, message, error] = await this.#run();
+    this.#running.abort();
+    await this.#insist('stop');
+    if (signal.aborted) return;
+    if (this.#status.state <= TaskState.RUNNING) this.#set(state, message, error);
+    while (!this.#unwanted && !signal.aborted) await this.#wakeup.wait(signal);
+    await this.#insist('remove');
+  }
+
+  /** Returns how the task ended. That is reported only once it has really stopped. */
+  async #run(): Promise<[state: TaskState, message: string, error?: string]> {
+    const { signal } = this.#running;
+    try {
+      if (this.#status.state < TaskState.RUNNING) await this.#allowed(TaskState.READY);
+      if (this.#status.state < TaskState.READY) {
+        this.#set(TaskState.PREPARING, 'preparing');
+        await this.controller.prepare(signal);
+        this.#set(TaskState.READY, 'prepared');
+      }
+      if (this.#status.state < TaskState.RUNNING) {
+        await this.#allowed(TaskState.RUNNING);
+        this.#set(TaskState.STARTING, 'starting');
+        await this.controller.start(signal);
+        signal.throwIfAborted();
+        this.#set(TaskState.RUNNING, 'started');
+      }
+      signal.throwIfAborted();
+      await this.controller.wait(signal);
+      return [TaskState.COMPLETE, 'finished'];
+    } catch (error) {
+      if (signal.aborted) return [TaskState.SHUTDOWN, 'shutdown'];
+      const { state, message } = this.#status;
+      return [state < TaskState.STARTING ? TaskState.REJECTED : TaskState.FAILED, message, messageOf(error)];
+    }
+  }
+
+  async #allowed(state: TaskState): Promise<void> {
+    const { signal } = this.#running;
+    while (!signal.aborted && !(this.#confirmed && this.#task.desiredState >= state)) await this.#wakeup.wait(signal);
+    signal.throwIfAborted();
+  }
+
+  async #insist(step: 'stop' | 'remove'): Promise<void> {
+    const { runtime, signal } = this.options;
+    const backoff = new Backoff(runtime.random, 200, 30_000);
+    while (!signal.aborted) {
+      try {
+        return await this.controller[step](signal);
+      } catch (error) {
+        if (signal.aborted) return;
+        const reason = `cannot ${step} the task, and will try again: ${messageOf(error)}`;
+        runtime.log.warn({ task: this.#task.id }, reason);
+        this.#set(this.#status.state, this.#status.message, reason);
+        await sleep(runtime.clock, backoff.next(), signal);
+      }
+    }
+  }
+
+  #set(state: TaskState, message: string, error = ''): void {
+    const before = this.#status;
+    if (before.state > TaskState.RUNNING || this.options.signal.aborted) return;
+    const { container = before.container, portStatus = before.portStatus } = this.controller.observed();
+    const status = { ...before, state, message, err: error.slice(0, MAX_ERROR_LENGTH), container, portStatus };
+    if (equal(status, before)) return;
+    const { clock, log } = this.options.runtime;
+    this.#status = { ...status, timestamp: toTimestamp(clock.now()), appliedBy: '', appliedAt: undefined };
+    const fields = { task: this.#task.id, service: this.#task.serviceAnnotations?.name };
+    if (state >= TaskState.FAILED) log.info(fields, `task ${TaskState[state]?.toLowerCase()}: ${status.err}`);
+    else log.debug(fields, `task is ${TaskState[state]}: ${message}`);
+    this.options.onStatus(this);
+    this.changed.emit();
+  }
+}
