@@ -68,8 +68,10 @@ function parseOne(der: Buffer): ParsedCertificate {
 }
 
 /** Throws unless the text holds at least one certificate, and all are well formed. */
-export function parseCertificates(pem: Buffer): Chain {
-  const [first, ...rest] = fromPem('CERTIFICATE', pem).map(parseOne);
+export function parseCertificates(pem: Buffer, atMost = Number.POSITIVE_INFINITY): Chain {
+  const blocks = fromPem('CERTIFICATE', pem);
+  if (blocks.length > atMost) throw new Error(`it holds more than ${atMost} certificates`);
+  const [first, ...rest] = blocks.map(parseOne);
   if (!first) throw new Error('it holds no PEM certificate');
   return [first, ...rest];
 }

@@ -11,6 +11,7 @@ import {
 import type { DialOptions } from '../rpc/connection.js';
 import type { Runtime } from '../runtime/runtime.js';
 import { Backoff, sleep } from '../runtime/waiting.js';
+import { fetchBridge, isUntrustedChain } from './bridge.js';
 import { CA_NAME, identityOf, isoTime, MANAGER, type ParsedCertificate, parseCertificates } from './certificate.js';
 import { type Credentials, createKeys, type KeyPlace, type KeyStore } from './key-store.js';
 import { createCsr, type KeyPair, newKeyPair } from './signing.js';
@@ -141,21 +142,24 @@ export async function joinCluster(place: KeyPlace, options: JoinOptions): Promis
   const request = IssueNodeCertificateRequest.create({ csr: createCsr(pair), token, availability });
   // Kept between attempts, so that a retry does not leave a second node behind.
   let nodeId: string | undefined;
+  let untrusted = false;
 
   async function attempt(address: string): Promise<KeyStore> {
-    const { certificate: ca } = await withChannel(dial(address, { serverName: CA_NAME }), (channel) =>
+    const { certificate: root } = await withChannel(dial(address, { serverName: CA_NAME }), (channel) =>
       channel.client(CADefinition).getRootCACertificate({}, { timeoutMs: CALL_TIMEOUT_MS, signal }),
     );
-    if (rootDigest(ca) !== pinned.rootDigest) {
+    if (rootDigest(root) !== pinned.rootDigest) {
       throw invalidArgument(
         `remote CA does not match fingerprint: the join token is not for the cluster at ${address}, or its root has been rotated since`,
       );
     }
+    const bridge = untrusted ? await fetchBridge(address, root) : undefined;
+    const ca = bridge ? Buffer.concat([root, Buffer.from('\n'), bridge]) : root;
     const cert = await withChannel(dial(address, { ca, serverName: CA_NAME }), async (channel) => {
       nodeId ??= await askForCertificate(link, channel, request);
       return collectCertificate(link, channel, nodeId, request.csr);
     });
-    return createKeys(place, ca, await credentialsFor(link, address, { ca, cert, pair }));
+    return createKeys(place, root, await credentialsFor(link, address, { ca, cert, pair }));
   }
 
   const backoff = new Backoff(runtime.random, 100, 2000);
@@ -165,6 +169,7 @@ export async function joinCluster(place: KeyPlace, options: JoinOptions): Promis
       return await attempt(addresses[(tries - 1) % addresses.length] as string);
     } catch (cause) {
       const error = explainTls(cause, runtime.clock.now());
+      untrusted ||= isUntrustedChain(error);
       const spent = tries >= addresses.length && runtime.clock.monotonic() >= deadline;
       if (signal?.aborted || spent || !hasCode(error, ...PASSING)) throw error;
       if (tries === 1) runtime.log.warn({ cause: error.message }, 'cannot join the cluster yet, and will try again');

@@ -173,16 +173,18 @@ export class KeyStore {
     this.#onChange.add(listener, signal);
   }
 
-  setCredentials({ cert, key, lock }: Credentials): Promise<void> {
+  /** `root` comes with it where the node has missed the end of a rotation. */
+  setCredentials({ cert, key, lock }: Credentials, root?: Buffer): Promise<void> {
     return this.#change((state) => {
       const [was, is] = [this.identity, identityOf(parseCertificates(cert)[0])];
       if (was.nodeId !== is.nodeId || was.clusterId !== is.clusterId) {
         throw new Error(`the new certificate is for node ${is.nodeId} of cluster ${is.clusterId}, not for this one`);
       }
-      if (was.role === is.role) return { cert, key };
+      const renewed = { cert, key, root: root ?? state.root };
+      if (was.role === is.role) return renewed;
       // A worker is never locked, so a demoted manager must not keep the keys of its old log.
       const dataKeys = [nextDataKey(this.place.runtime.random, state.dataKeys)];
-      return { cert, key, dataKeys, unlockKey: undefined, clusterVersion: 0, ...(is.role === MANAGER && lock) };
+      return { ...renewed, dataKeys, unlockKey: undefined, clusterVersion: 0, ...(is.role === MANAGER && lock) };
     });
   }
 

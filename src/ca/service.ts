@@ -1,5 +1,5 @@
 // The CA and NodeCA services, which the leader serves.
-import { type Binding, bind, type Call } from '../api/calls.js';
+import { type Binding, bind } from '../api/calls.js';
 import { invalidArgument, notFound } from '../api/errors.js';
 import { versionOf } from '../api/objects.js';
 import { CADefinition, IssuanceStatus_State, NodeCADefinition, NodeSpec_Membership } from '../api/swarmkit.js';
@@ -8,6 +8,7 @@ import { admitNode, renewNode, requireCluster } from './authority.js';
 import { roleName } from './certificate.js';
 import type { CaTerm } from './issuer.js';
 import { startRootRotation } from './root-rotation.js';
+import { securityServices } from './security-service.js';
 import { strangerGuard } from './strangers.js';
 import { unlockKeyOf } from './tokens.js';
 
@@ -19,11 +20,8 @@ export function startCa(leader: CaTerm): Binding[] {
   const guarded = strangerGuard(runtime.clock);
   startRootRotation(term);
 
-  /** A removed node, or one of another cluster, is a stranger who needs a token. */
-  const memberId = ({ caller: { identity } }: Call): string | undefined =>
-    identity?.clusterId === term.clusterId ? identity.nodeId : undefined;
-
   return [
+    ...securityServices(term, guarded),
     bind(CADefinition, {
       getRootCACertificate: guarded(async () => ({
         certificate: requireCluster(store.committed).rootCa?.caCert ?? Buffer.alloc(0),
@@ -37,7 +35,13 @@ export function startCa(leader: CaTerm): Binding[] {
     bind(NodeCADefinition, {
       issueNodeCertificate: guarded(async (request, call) => {
         if (request.csr.length === 0) throw invalidArgument('a certificate signing request is required');
-        const known = memberId(call);
+        const known = call.caller.identity?.nodeId;
+        const problem = call.caller.certificateProblem;
+        if (problem && request.token === '') {
+          throw invalidArgument(
+            `A valid join token is necessary to join this cluster. A renewal needs a valid certificate, and ${problem}`,
+          );
+        }
         const node = await (known ? renewNode(term, known, request.csr) : admitNode(term, request));
         const fields = { node: node.id, role: roleName(node.role), address: call.caller.address };
         runtime.log.info(fields, known ? 'renewed a certificate' : 'admitted a node');
