@@ -1,0 +1,26 @@
+// Every figure here is in docs/limits.md.
+import { invalidArgument } from '../api/errors.js';
+
+const KIB = 1024;
+
+/** A service is stored with its previous spec, and both must fit one log entry. */
+export const MAX_SPEC_BYTES = 500 * KIB;
+export const MAX_REPLICAS = 250_000;
+/** Each task carries its spec in the log and in snapshots. */
+export const MAX_BYTES_OF_ALL_REPLICAS = 256 * KIB * KIB;
+export const MAX_LABEL_BYTES = 128 * KIB;
+/** These two are exclusive, as in Swarm. */
+export const SECRET_BYTES_BOUND = 500 * KIB;
+export const CONFIG_BYTES_BOUND = 1000 * KIB;
+export const MAX_RESOURCE_BYTES = 1000 * KIB;
+export const MAX_CLUSTER_SPEC_BYTES = 128 * KIB;
+export const MAX_CONSTRAINTS = 1000;
+export const MAX_PREFERENCES = 32;
+export const MAX_WATCHES = 4096;
+export const MAX_WATCH_TERMS = 1024;
+export const MAX_LOG_SUBSCRIPTIONS = 4096;
+export const MAX_LOG_SELECTOR_IDS = 10_000;
+
+export function checkLimit(what: string, amount: number, limit: number, unit = ''): void {
+  if (amount > limit) throw invalidArgument(`${what}: ${amount}${unit && ` ${unit}`} is over the limit of ${limit}`);
+}

@@ -1,0 +1,198 @@
+// Relays logs from the nodes that have them to the clients that ask. It stores none.
+import { type Binding, bind, type Call } from '../../api/calls.js';
+import { ApiError, Code, invalidArgument, notFound, permissionDenied, resourceExhausted } from '../../api/errors.js';
+import {
+  LogBrokerDefinition,
+  type LogMessage,
+  LogSubscriptionOptions,
+  LogsDefinition,
+  type PublishLogsMessage,
+  type PublishLogsResponse,
+  type SubscribeLogsMessage,
+  type SubscribeLogsRequest,
+  type SubscriptionMessage,
+} from '../../api/swarmkit.js';
+import { isLost } from '../../api/tasks.js';
+import { newId } from '../../runtime/random.js';
+import { childController, onAbort, unlessAborted } from '../../runtime/signals.js';
+import { Wakeup } from '../../runtime/waiting.js';
+import type { Term } from '../../store/term.js';
+import type { Change } from '../../store/view.js';
+import { ensure } from '../checks.js';
+import { checkLimit, MAX_LOG_SELECTOR_IDS, MAX_LOG_SUBSCRIPTIONS } from '../limits.js';
+import { Subscription } from './subscription.js';
+
+/** How long to wait for a node that is not down and yet not listening, as just after a change of leader. */
+const PATIENCE_MS = 3000;
+const MAX_ID_LENGTH = 64;
+
+/** One node's stream of subscriptions. */
+interface Listener {
+  readonly unsent: Map<string, SubscriptionMessage>;
+  readonly wakeup: Wakeup;
+  readonly life: AbortController;
+}
+
+export function logServices(term: Term): Binding[] {
+  const broker = new LogBroker(term);
+  return [bind(LogsDefinition, broker), bind(LogBrokerDefinition, broker)];
+}
+
+class LogBroker {
+  readonly #subscriptions = new Map<string, Subscription>();
+  /** The subscriptions that follow each service or task, by its ID. */
+  readonly #followers = new Map<string, Set<Subscription>>();
+  readonly #listeners = new Map<string, Listener>();
+
+  constructor(private readonly term: Term) {
+    term.store.onCommit(({ changes }) => {
+      if (this.#subscriptions.size > 0) for (const change of changes) this.#note(change);
+    }, term.head.signal);
+  }
+
+  async *subscribeLogs({ selector, options }: SubscribeLogsRequest, call: Call): AsyncGenerator<SubscribeLogsMessage> {
+    const { head, runtime } = this.term;
+    ensure(selector, 'log selector must be provided');
+    const ids = [...selector.serviceIds, ...selector.taskIds, ...selector.nodeIds];
+    ensure(ids.length > 0, 'log selector must not be empty');
+    checkLimit('the IDs of a log selector', ids.length, MAX_LOG_SELECTOR_IDS);
+    ensure(
+      ids.every(({ length }) => length <= MAX_ID_LENGTH),
+      `log selector: an ID is at most ${MAX_ID_LENGTH} characters`,
+    );
+    await head.barrier();
+    if (this.#subscriptions.size >= MAX_LOG_SUBSCRIPTIONS) {
+      throw resourceExhausted(`too many log streams: the limit is ${MAX_LOG_SUBSCRIPTIONS}`);
+    }
+    // A stock agent crashes on a subscription without options.
+    const subscription = new Subscription(
+      this.term,
+      newId(runtime.random),
+      selector,
+      options ?? LogSubscriptionOptions.create(),
+    );
+    const life = childController(call.signal, head.signal);
+    this.#open(subscription, life.signal);
+    try {
+      for await (const messages of subscription.outbox.batches()) yield { messages };
+    } finally {
+      life.abort();
+    }
+  }
+
+  /** Never ends cleanly: a stock agent would take that for the end of its session. */
+  async *listenSubscriptions(_: unknown, call: Call): AsyncGenerator<SubscriptionMessage> {
+    const nodeId = nodeIdOf(call);
+    this.#listeners.get(nodeId)?.life.abort(new ApiError(Code.Aborted, 'this node has opened a newer stream'));
+    const life = childController(call.signal, this.term.head.signal);
+    const listener: Listener = { unsent: new Map(), wakeup: new Wakeup(), life };
+    this.#listeners.set(nodeId, listener);
+    onAbort(life.signal, () => {
+      this.#listeners.delete(nodeId);
+      this.#lose(nodeId, 'disconnected unexpectedly');
+    });
+    for (const subscription of this.#subscriptions.values())
+      if (subscription.awaits(nodeId)) this.#ask(subscription, nodeId);
+    try {
+      for (;;) {
+        life.signal.throwIfAborted();
+        for (const [id, message] of listener.unsent) {
+          listener.unsent.delete(id);
+          yield message;
+        }
+        await listener.wakeup.wait(life.signal);
+      }
+    } finally {
+      life.abort();
+    }
+  }
+
+  async publishLogs(stream: AsyncIterable<PublishLogsMessage>, call: Call): Promise<PublishLogsResponse> {
+    const nodeId = nodeIdOf(call);
+    const listener = this.#listeners.get(nodeId);
+    let subscription: Subscription | undefined;
+    let problem: string | undefined = 'broke off its logs';
+    try {
+      for await (const { subscriptionId, messages, close } of stream) {
+        ensure(subscriptionId, 'missing subscription ID');
+        subscription ??= this.#subscriptions.get(subscriptionId);
+        if (!subscription?.involves(nodeId)) throw notFound('unknown subscription ID');
+        ensure(subscriptionId === subscription.id, 'different subscription IDs in the same session');
+        for (const message of messages) {
+          this.#checkOrigin(nodeId, message);
+          while (subscription.outbox.isFull) await unlessAborted(subscription.outbox.room(), call.signal);
+          subscription.accept(nodeId, message);
+        }
+        if (close || !this.#subscriptions.has(subscriptionId)) break;
+      }
+      problem = undefined;
+      return {};
+    } finally {
+      // A node that has come back in the meantime publishes on a new stream.
+      if (listener === this.#listeners.get(nodeId)) subscription?.finish(nodeId, problem);
+    }
+  }
+
+  #checkOrigin(nodeId: string, { context }: LogMessage): void {
+    if (!context) throw invalidArgument('a log message needs its context');
+    const task = this.term.store.committed.get('task', context.taskId);
+    const isOwn =
+      context.nodeId === nodeId && (!task || (task.nodeId === nodeId && task.serviceId === context.serviceId));
+    if (!isOwn) throw permissionDenied(`node ${nodeId} may publish only the logs of its own tasks`);
+  }
+
+  #open(subscription: Subscription, signal: AbortSignal): void {
+    const { id, selector, options } = subscription;
+    const followed = options.follow ? [...selector.serviceIds, ...selector.taskIds] : [];
+    this.#subscriptions.set(id, subscription);
+    for (const key of followed) this.#followers.set(key, (this.#followers.get(key) ?? new Set()).add(subscription));
+    for (const nodeId of subscription.nodeIds) this.#ask(subscription, nodeId);
+    const patience = this.term.runtime.clock.after(PATIENCE_MS, () => {
+      for (const nodeId of subscription.nodeIds) {
+        if (!this.#listeners.has(nodeId)) subscription.finish(nodeId, 'is not available');
+      }
+    });
+    onAbort(signal, () => {
+      patience.cancel();
+      subscription.outbox.end(signal.reason);
+      this.#subscriptions.delete(id);
+      for (const key of followed) {
+        const followers = this.#followers.get(key);
+        if (followers?.delete(subscription) && followers.size === 0) this.#followers.delete(key);
+      }
+      for (const nodeId of subscription.nodeIds) {
+        const listener = this.#listeners.get(nodeId);
+        if (!listener || listener.unsent.delete(id)) continue;
+        listener.unsent.set(id, { id, selector, options, close: true });
+        listener.wakeup.wake();
+      }
+    });
+  }
+
+  #ask(subscription: Subscription, nodeId: string): void {
+    const listener = this.#listeners.get(nodeId);
+    listener?.unsent.set(subscription.id, subscription.requestFor(nodeId));
+    listener?.wakeup.wake();
+    // A power cut leaves the node's stream open, so its state counts for more.
+    if (isLost(this.term.store.committed.get('node', nodeId))) subscription.finish(nodeId, 'is not available');
+  }
+
+  #lose(nodeId: string, problem: string): void {
+    for (const subscription of this.#subscriptions.values()) subscription.finish(nodeId, problem);
+  }
+
+  #note({ kind, id, before, after }: Change): void {
+    if (kind === 'node' && isLost(after) && !isLost(before)) this.#lose(id, 'is not available');
+    if (kind !== 'task' || (before && after && before.nodeId === after.nodeId)) return;
+    const serviceId = (after ?? before)?.serviceId ?? '';
+    for (const subscription of [...(this.#followers.get(serviceId) ?? []), ...(this.#followers.get(id) ?? [])]) {
+      if (before && !after) subscription.forgetTask(before);
+      if (after?.nodeId && subscription.include(after.nodeId)) this.#ask(subscription, after.nodeId);
+    }
+  }
+}
+
+function nodeIdOf({ caller }: Call): string {
+  if (!caller.identity) throw permissionDenied('this call needs a node certificate');
+  return caller.identity.nodeId;
+}

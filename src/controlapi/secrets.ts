@@ -1,0 +1,116 @@
+import { timingSafeEqual } from 'node:crypto';
+import { equal } from '../api/equal.js';
+import { alreadyExists, unimplemented } from '../api/errors.js';
+import { nameOf } from '../api/objects.js';
+import type { Config, ConfigSpec, Secret, SecretSpec } from '../api/swarmkit.js';
+import { checkPayloadTemplate } from '../api/template/check.js';
+import { newId } from '../runtime/random.js';
+import type { Term } from '../store/term.js';
+import type { Transaction, View } from '../store/view.js';
+import { ensure, existing, quoted, required, unchanged } from './checks.js';
+import { listMatchingAny } from './filters.js';
+import type { ControlHandlers } from './handlers.js';
+import { CONFIG_BYTES_BOUND, SECRET_BYTES_BOUND } from './limits.js';
+import { checkFileAnnotations, checkLabelSize } from './names.js';
+import { read, readOne } from './reads.js';
+import { redactSecret } from './redaction.js';
+import { checkUnused, type FileKind } from './references.js';
+
+export function secretHandlers(term: Term): ControlHandlers {
+  const { head, runtime } = term;
+  return {
+    async createSecret(request) {
+      const spec = checkFileSpec('secret', request.spec);
+      const secret = await head.save('secret', (tx) => {
+        checkNameIsFree(tx, 'secret', spec);
+        return tx.create('secret', { id: newId(runtime.random), spec, internal: false });
+      });
+      return { secret: redactSecret(secret) };
+    },
+
+    getSecret: async ({ secretId }) => ({ secret: redactSecret(await readOne(term, 'secret', secretId)) }),
+
+    async listSecrets({ filters }) {
+      const secrets = listMatchingAny(await read(term), 'secret', filters);
+      return { secrets: secrets.filter(({ internal }) => !internal).map(redactSecret) };
+    },
+
+    async updateSecret({ secretId, secretVersion, spec }) {
+      const secret = await head.save('secret', (tx) =>
+        tx.update('secret', relabelled(unchanged(tx, 'secret', secretId, secretVersion), spec)),
+      );
+      return { secret: redactSecret(secret) };
+    },
+
+    removeSecret: ({ secretId }) => head.transact((tx) => remove(tx, 'secret', secretId)),
+  };
+}
+
+/** A config is a secret that may be read back. */
+export function configHandlers(term: Term): ControlHandlers {
+  const { head, runtime } = term;
+  return {
+    async createConfig(request) {
+      const spec = checkFileSpec('config', request.spec);
+      const config = await head.save('config', (tx) => {
+        checkNameIsFree(tx, 'config', spec);
+        return tx.create('config', { id: newId(runtime.random), spec });
+      });
+      return { config };
+    },
+
+    getConfig: async ({ configId }) => ({ config: await readOne(term, 'config', configId) }),
+
+    listConfigs: async ({ filters }) => ({ configs: listMatchingAny(await read(term), 'config', filters) }),
+
+    async updateConfig({ configId, configVersion, spec }) {
+      const config = await head.save('config', (tx) =>
+        tx.update('config', relabelled(unchanged(tx, 'config', configId, configVersion), spec)),
+      );
+      return { config };
+    },
+
+    removeConfig: ({ configId }) => head.transact((tx) => remove(tx, 'config', configId)),
+  };
+}
+
+type FileSpec = ConfigSpec & Pick<SecretSpec, 'driver'>;
+
+export function checkFileSpec<S extends FileSpec>(kind: FileKind, given: S | undefined): S {
+  const spec = required(given, 'spec');
+  const { annotations, data, driver } = spec;
+  checkFileAnnotations(annotations);
+  if (driver) {
+    ensure(driver.name, 'secret driver must have a name');
+    throw unimplemented(`Driver: the secret driver ${quoted(driver.name)} is not supported`);
+  }
+  const bound = kind === 'secret' ? SECRET_BYTES_BOUND : CONFIG_BYTES_BOUND;
+  ensure(data.length > 0 && data.length < bound, `${kind} data must be larger than 0 and less than ${bound} bytes`);
+  checkPayloadTemplate(spec);
+  return spec;
+}
+
+function checkNameIsFree(view: View, kind: FileKind, { annotations }: FileSpec): void {
+  const name = annotations?.name ?? '';
+  if (view.byName(kind, name)) throw alreadyExists(`${kind} ${name} already exists`);
+}
+
+/** A client may send the rest of the spec back as it is, or leave it out. */
+function relabelled<T extends Secret | Config>(object: T, given: FileSpec | undefined): T {
+  const { annotations, data, templating, driver } = required(given, 'spec');
+  const spec: FileSpec = required(object.spec, 'the stored spec');
+  const isSame =
+    annotations?.name === nameOf(object) &&
+    (data.length === 0 || (data.length === spec.data.length && timingSafeEqual(data, spec.data))) &&
+    (!templating || equal(templating, spec.templating)) &&
+    (!driver || equal(driver, spec.driver));
+  ensure(isSame, 'only updates to Labels are allowed');
+  checkLabelSize(annotations);
+  return { ...object, spec: { ...spec, annotations: { ...spec.annotations, labels: annotations.labels } } };
+}
+
+function remove(tx: Transaction, kind: FileKind, id: string): Record<string, never> {
+  checkUnused(tx, kind, id, nameOf(existing(tx, kind, id)));
+  tx.remove(kind, id);
+  return {};
+}

@@ -1,0 +1,182 @@
+// The leader's end of every agent's session. All that it sends follows the committed state.
+import { type Binding, bind, type Call, type Handlers } from '../api/calls.js';
+import { ApiError, Code } from '../api/errors.js';
+import {
+  type AssignmentsMessage,
+  AssignmentsMessage_Type,
+  type AssignmentsRequest,
+  DispatcherDefinition,
+  type HeartbeatRequest,
+  type HeartbeatResponse,
+  NodeStatus_State,
+  type SessionMessage,
+  type SessionRequest,
+  type TasksMessage,
+  type TasksRequest,
+  type UpdateTaskStatusRequest,
+  type UpdateTaskStatusResponse,
+} from '../api/swarmkit.js';
+import { toDuration } from '../api/time.js';
+import { newId } from '../runtime/random.js';
+import { onAbort } from '../runtime/signals.js';
+import type { Term } from '../store/term.js';
+import type { Change } from '../store/view.js';
+import { AssignmentSet, isAssignedTo } from './assignment-set.js';
+import { ClusterNews } from './cluster-news.js';
+import { Liveness } from './liveness.js';
+import { NodeStates } from './node-states.js';
+import { checkRegistration, markReady, nodeIdOf } from './registration.js';
+import { type Session, Sessions } from './sessions.js';
+import { storeStatuses } from './task-status.js';
+
+/** Agents that started together drift apart by up to this share of a period on each heartbeat. */
+const HEARTBEAT_JITTER = 0.1;
+
+export function startDispatcher(term: Term): Binding[] {
+  return [bind(DispatcherDefinition, new Dispatcher(term))];
+}
+
+class Dispatcher implements Partial<Handlers<typeof DispatcherDefinition>> {
+  readonly #sessions = new Sessions();
+  readonly #news: ClusterNews;
+  readonly #states: NodeStates;
+  readonly #liveness: Liveness;
+
+  constructor(private readonly term: Term) {
+    const { head, store, membership, runtime } = term;
+    this.#news = new ClusterNews(term);
+    this.#states = new NodeStates(term);
+    this.#liveness = new Liveness({
+      clock: runtime.clock,
+      periodMs: () => this.#news.heartbeatMs,
+      onSilent: (nodeId, state, message) => {
+        if (state === NodeStatus_State.DOWN) runtime.log.warn({ node: nodeId, cause: message }, 'a node is down');
+        this.#sessions.end(nodeId, new ApiError(Code.Aborted, `the session has ended: ${message}`));
+        this.#states.set(nodeId, state, message);
+      },
+    });
+    head.addStage(this.#states);
+    this.#expectNodes();
+    store.onCommit(({ changes }) => {
+      for (const change of changes) this.#route(change);
+    }, head.signal);
+    membership.onChange(() => {
+      this.#doubtUnreachableManagers();
+      this.#broadcast();
+    }, head.signal);
+    onAbort(head.signal, () => this.#stop());
+  }
+
+  async *session({ sessionId, description }: SessionRequest, { caller, signal }: Call): AsyncGenerator<SessionMessage> {
+    const { head, store, runtime } = this.term;
+    const nodeId = nodeIdOf(caller);
+    head.signal.throwIfAborted();
+    checkRegistration(head, nodeId, description);
+    const resumed = this.#sessions.of(nodeId);
+    const session = resumed?.id === sessionId ? resumed : this.#sessions.start(nodeId, newId(runtime.random));
+    this.#liveness.heard(nodeId);
+    this.#states.withdraw(nodeId);
+    await markReady(this.term, caller, description);
+    const feed = session.open('node');
+    try {
+      for (;;) {
+        yield { sessionId: session.id, node: store.committed.get('node', nodeId), ...this.#news.shared };
+        await feed.next(signal);
+      }
+    } finally {
+      session.close('node', feed);
+    }
+  }
+
+  async heartbeat({ sessionId }: HeartbeatRequest, call: Call): Promise<HeartbeatResponse> {
+    this.#liveness.heard(this.#sessionOf(call, sessionId).nodeId);
+    const jitter = HEARTBEAT_JITTER * (2 * this.term.runtime.random.fraction() - 1);
+    return { period: toDuration(Math.round(this.#news.heartbeatMs * (1 + jitter))) };
+  }
+
+  async updateTaskStatus(
+    { sessionId, updates }: UpdateTaskStatusRequest,
+    call: Call,
+  ): Promise<UpdateTaskStatusResponse> {
+    await storeStatuses(this.term, this.#sessionOf(call, sessionId).nodeId, updates);
+    return {};
+  }
+
+  async *assignments({ sessionId }: AssignmentsRequest, call: Call): AsyncGenerator<AssignmentsMessage> {
+    const session = this.#sessionOf(call, sessionId);
+    const view = this.term.store.committed;
+    const set = new AssignmentSet(view, session.nodeId);
+    const feed = session.open('work');
+    try {
+      const all = set.update(view.find('task', 'node', session.nodeId).map(({ id }) => id));
+      yield { type: AssignmentsMessage_Type.COMPLETE, appliesTo: '', resultsIn: '1', changes: all };
+      for (let sent = 1; ; ) {
+        const changes = set.update(await feed.next(call.signal));
+        if (changes.length === 0) continue;
+        yield { type: AssignmentsMessage_Type.INCREMENTAL, appliesTo: `${sent}`, resultsIn: `${++sent}`, changes };
+      }
+    } finally {
+      session.close('work', feed);
+    }
+  }
+
+  /** What agents used before Assignments: the whole list, each time. */
+  async *tasks({ sessionId }: TasksRequest, call: Call): AsyncGenerator<TasksMessage> {
+    const session = this.#sessionOf(call, sessionId);
+    const { nodeId } = session;
+    const feed = session.open('work');
+    try {
+      for (;;) {
+        yield {
+          tasks: this.term.store.committed.find('task', 'node', nodeId).filter((task) => isAssignedTo(task, nodeId)),
+        };
+        await feed.next(call.signal);
+      }
+    } finally {
+      session.close('work', feed);
+    }
+  }
+
+  #sessionOf({ caller }: Call, sessionId: string): Session {
+    this.term.head.signal.throwIfAborted();
+    return this.#sessions.require(nodeIdOf(caller), sessionId);
+  }
+
+  #route({ kind, id, before, after }: Change): void {
+    if (kind === 'task') {
+      if (after) this.#sessions.of(after.nodeId)?.feeds.work?.mark(id);
+      if (before && before.nodeId !== after?.nodeId) this.#sessions.of(before.nodeId)?.feeds.work?.mark(id);
+    } else if (kind === 'node' && after) {
+      this.#sessions.of(id)?.feeds.node?.mark(id);
+    } else if (kind === 'node') {
+      this.#liveness.forget(id);
+      this.#sessions.end(id, new ApiError(Code.PermissionDenied, `node ${id} was removed from the cluster`));
+    } else if (kind === 'cluster') {
+      this.#broadcast();
+    }
+  }
+
+  #broadcast(): void {
+    if (!this.#news.refresh()) return;
+    for (const { feeds, nodeId } of this.#sessions.all()) feeds.node?.mark(nodeId);
+  }
+
+  #expectNodes(): void {
+    const { head, membership } = this.term;
+    const managers = new Set(membership.members().map(({ nodeId }) => nodeId));
+    const nodes = head.all('node').filter(({ status }) => status?.state !== NodeStatus_State.DOWN);
+    this.#liveness.expect(nodes.map(({ id }) => ({ id, isManager: managers.has(id) })));
+    this.#doubtUnreachableManagers();
+  }
+
+  /** The last leader is often the node that died, and should get no task in the meantime. */
+  #doubtUnreachableManagers(): void {
+    for (const { nodeId, reachable } of this.term.membership.members()) if (!reachable) this.#liveness.doubt(nodeId);
+  }
+
+  /** Agents report every status again on their next session, which makes up for any that the term lost. */
+  #stop(): void {
+    this.#liveness.stop();
+    for (const { nodeId } of this.#sessions.all()) this.#sessions.end(nodeId, this.term.head.signal.reason);
+  }
+}

@@ -1,0 +1,133 @@
+// Decides from heartbeats which nodes are gone. It knows nothing of the store.
+import { NodeStatus_State } from '../api/swarmkit.js';
+import type { Clock, Timer } from '../runtime/clock.js';
+
+/** These count heartbeat periods. */
+const SILENCE_UNTIL_DOWN = 3;
+/** After a change of leader, a worker must first notice that its old manager is gone. */
+const GRACE_UNTIL_DOWN = 6;
+const GRACE_UNTIL_UNKNOWN = 0.5;
+const SILENCE_UNTIL_SUSPECT = 1.5;
+const BRAKE_STEP = 3;
+
+/** A short period must not shorten the time that agents need to find a new leader. */
+const MIN_GRACE_MS = 10_000;
+/** A timer this late means that the leader stood still, and that heartbeats are waiting to be read. */
+const STALL_MS = 1000;
+/** With fewer silent nodes than this there is no herd. */
+const MIN_HERD = 3;
+const SHARE_DOWN_PER_STEP = 0.05;
+
+export interface LivenessOptions {
+  readonly clock: Clock;
+  periodMs(): number;
+  /** The node must register again after either state. */
+  onSilent(nodeId: string, state: NodeStatus_State.UNKNOWN | NodeStatus_State.DOWN, message: string): void;
+}
+
+interface Watched {
+  readonly suspectAt: number;
+  timer: Timer;
+}
+
+export class Liveness {
+  readonly #watched = new Map<string, Watched>();
+  /** Nodes that have not registered with this leader, and still have the state that the last one gave them. */
+  readonly #expected = new Set<string>();
+  /** Nodes past their time that the brake holds back, longest silent first. */
+  readonly #held = new Set<string>();
+  #brake: Timer | undefined;
+  #graceTimer: Timer | undefined;
+  #census: { readonly at: number; readonly silent: number; readonly total: number } | undefined;
+
+  constructor(private readonly options: LivenessOptions) {}
+
+  /** At the start of a term. A manager hears of a new leader at once, and so needs no longer than usual. */
+  expect(nodes: readonly { readonly id: string; readonly isManager: boolean }[]): void {
+    const period = this.options.periodMs();
+    for (const { id, isManager } of nodes) {
+      this.#expected.add(id);
+      const periods = isManager ? SILENCE_UNTIL_DOWN : GRACE_UNTIL_DOWN;
+      this.#watch(id, 0, Math.max(periods * period, MIN_GRACE_MS), 'heartbeat failure for node in "unknown" state');
+    }
+    this.#graceTimer = this.options.clock.after(GRACE_UNTIL_UNKNOWN * period, () => {
+      for (const id of this.#expected) this.doubt(id);
+    });
+  }
+
+  /** Keeps new tasks off a node that has not registered with this leader, without moving those that it has. */
+  doubt(nodeId: string): void {
+    if (!this.#expected.delete(nodeId)) return;
+    this.options.onSilent(nodeId, NodeStatus_State.UNKNOWN, 'the node has not yet registered with the new leader');
+  }
+
+  heard(nodeId: string): void {
+    const period = this.options.periodMs();
+    this.forget(nodeId);
+    this.#watch(nodeId, SILENCE_UNTIL_SUSPECT * period, SILENCE_UNTIL_DOWN * period, 'heartbeat failure');
+  }
+
+  forget(nodeId: string): void {
+    this.#watched.get(nodeId)?.timer.cancel();
+    this.#watched.delete(nodeId);
+    this.#expected.delete(nodeId);
+    this.#held.delete(nodeId);
+  }
+
+  stop(): void {
+    for (const id of this.#watched.keys()) this.forget(id);
+    this.#brake?.cancel();
+    this.#graceTimer?.cancel();
+  }
+
+  #watch(nodeId: string, suspectInMs: number, downInMs: number, message: string): void {
+    const { clock } = this.options;
+    const now = clock.monotonic();
+    const watched: Watched = {
+      suspectAt: now + suspectInMs,
+      timer: clock.after(downInMs, () => {
+        const expire = (): void => this.#expire(nodeId, message);
+        if (clock.monotonic() - now - downInMs < STALL_MS) expire();
+        else watched.timer = clock.after(downInMs, expire);
+      }),
+    };
+    this.#watched.set(nodeId, watched);
+  }
+
+  /** When most nodes fall silent together, the fault is more likely the network's, and their tasks still run. */
+  #expire(nodeId: string, message: string): void {
+    const { silent, total } = this.#count();
+    if (silent < MIN_HERD || silent * 2 <= total) {
+      this.#markDown(nodeId, message);
+      return;
+    }
+    this.#expected.delete(nodeId);
+    this.#held.add(nodeId);
+    const herd = `${silent} of ${total} nodes are silent at once, so they are marked down a few at a time`;
+    this.options.onSilent(nodeId, NodeStatus_State.UNKNOWN, `${message}: ${herd}`);
+    this.#brake ??= this.#nextStep(Math.ceil(total * SHARE_DOWN_PER_STEP));
+  }
+
+  #nextStep(size: number): Timer {
+    return this.options.clock.after(BRAKE_STEP * this.options.periodMs(), () => {
+      for (const nodeId of [...this.#held].slice(0, size)) this.#markDown(nodeId, 'heartbeat failure');
+      this.#brake = this.#held.size > 0 ? this.#nextStep(size) : undefined;
+    });
+  }
+
+  #markDown(nodeId: string, message: string): void {
+    this.forget(nodeId);
+    this.options.onSilent(nodeId, NodeStatus_State.DOWN, message);
+  }
+
+  /** One count serves all the nodes that expire at about the same time. */
+  #count(): { readonly silent: number; readonly total: number } {
+    const at = this.options.clock.monotonic();
+    if (!this.#census || at - this.#census.at > this.options.periodMs() / 10) {
+      let silent = 0;
+      for (const { suspectAt } of this.#watched.values()) if (suspectAt <= at) silent++;
+      this.#census = { at, silent, total: this.#watched.size };
+    }
+    return this.#census;
+  }
+}
