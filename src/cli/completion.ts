@@ -1,0 +1,103 @@
+// Shell completion. The scripts only ask `swarmctl __complete WORD…`, so they never go out of date.
+import { own } from '../api/objects.js';
+import { flagNamed, GLOBAL_FLAGS, isNamed, positionals, TOPICS } from './catalog.js';
+import type { Command, Flag } from './command.js';
+import { usageError } from './errors.js';
+import { Flags } from './flags.js';
+import type { Io } from './io.js';
+
+const SCRIPTS: Readonly<Record<string, string>> = {
+  bash: `_swarmctl() {
+  local words
+  read -ra words <<<"\${COMP_LINE:0:COMP_POINT}"
+  [[ \${COMP_LINE:COMP_POINT-1:1} == ' ' ]] && words+=('')
+  mapfile -t COMPREPLY < <(swarmctl __complete "\${words[@]:1}" 2>/dev/null)
+}
+complete -o default -F _swarmctl swarmctl
+`,
+  zsh: `#compdef swarmctl
+_swarmctl() {
+  local -a found
+  found=(\${(f)"$(swarmctl __complete "\${(@)words[2,CURRENT]}" 2>/dev/null)"})
+  if (( $#found )); then compadd -a found; else _files; fi
+}
+if [[ $funcstack[1] == _swarmctl ]]; then _swarmctl "$@"; else compdef _swarmctl swarmctl; fi
+`,
+  fish: `function __swarmctl_complete
+  set -l current (commandline -ct)
+  set -l found (swarmctl __complete (commandline -opc)[2..] "$current" 2>/dev/null)
+  if set -q found[1]
+    printf '%s\\n' $found
+  else
+    __fish_complete_path "$current"
+  end
+end
+complete -c swarmctl -f -a '(__swarmctl_complete)'
+`,
+};
+
+export const command: Command = {
+  name: 'completion',
+  args: '<shell>',
+  summary: 'Print a completion script for bash, zsh or fish',
+  examples: ['source <(swarmctl completion bash)', 'completion fish > ~/.config/fish/completions/swarmctl.fish'],
+  async run(context, [shell = '']) {
+    const script = own(SCRIPTS, shell);
+    if (!script) throw usageError(`unknown shell "${shell}": expected ${Object.keys(SCRIPTS).join(', ')}`);
+    context.io.stdout.write(script);
+  },
+};
+
+/** Prints what the last word could become. */
+export async function complete(words: readonly string[], io: Io): Promise<void> {
+  const current = words.at(-1) ?? '';
+  const found = await candidates(words.slice(0, -1), current, io);
+  // A node chooses its own name, and the shell puts these on the command line unquoted.
+  const safe = found.filter((word) => word.startsWith(current) && /^[\w.:@/-]+$/.test(word));
+  io.stdout.write(safe.map((word) => `${word}\n`).join(''));
+}
+
+async function candidates(before: readonly string[], current: string, io: Io): Promise<readonly string[]> {
+  const [first, second] = positionals(before, GLOBAL_FLAGS);
+  const content = await TOPICS.find((topic) => isNamed(topic, first))?.load();
+  const single = content && 'run' in content;
+  const command = single ? content : content?.find((each) => isNamed(each, second));
+  const flags = [...(command?.flags ?? []), ...GLOBAL_FLAGS];
+
+  const awaited = flagNamed(flags, before.at(-1) ?? '');
+  if (awaited?.value) return awaited.choices ?? namesOf(awaited.value, before, flags, io);
+  if (current.startsWith('-')) return [...flags.map(({ name }) => `--${name}`), '--help'];
+  if (first === undefined) return TOPICS.map(({ name }) => name);
+  if (!command) return second === undefined && content && !single ? content.map(({ name }) => name) : [];
+
+  const args = command.args?.split(' ') ?? [];
+  const position = positionals(before, flags).length - (single ? 1 : 2);
+  const argument = args[position] ?? args.find((each) => each.includes('...')) ?? '';
+  return namesOf(argument.replace(/\W/g, ''), before, flags, io);
+}
+
+const LOOKUP_TIMEOUT_MS = 2000;
+
+async function namesOf(kind: string, before: readonly string[], known: readonly Flag[], io: Io): Promise<string[]> {
+  if (kind === 'shell') return Object.keys(SCRIPTS);
+  if (kind === 'role') return ['worker', 'manager'];
+  const [{ displayName, isListed, list }, { Context }] = await Promise.all([
+    import('./lookup.js'),
+    import('./context.js'),
+  ]);
+  if (!isListed(kind)) return [];
+  const flags = new Flags();
+  for (const [i, word] of before.entries()) {
+    const [name = '', ...rest] = word.split('=');
+    const given = flagNamed(known, name);
+    if (given?.value) flags.add(given.name, rest.length > 0 ? rest.join('=') : (before[i + 1] ?? ''));
+  }
+  const context = new Context({ ...io, signal: AbortSignal.timeout(LOOKUP_TIMEOUT_MS) }, flags);
+  try {
+    return (await list(context, kind)).map((object) => (kind === 'task' ? object.id : displayName(object)));
+  } catch {
+    return [];
+  } finally {
+    await context.close();
+  }
+}

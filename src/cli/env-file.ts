@@ -1,0 +1,62 @@
+// Files of NAME=value lines: `.env`, `env_file` and `--env-file`.
+import { messageOf } from '../api/errors.js';
+import { usageError } from './errors.js';
+import { decodeText, readFile } from './input.js';
+import { interpolate, type Lookup } from './interpolate.js';
+import type { Pair } from './values.js';
+
+const ESCAPES: Readonly<Record<string, string>> = { n: '\n', r: '\r', t: '\t', '"': '"', '\\': '\\', $: '$$' };
+
+/** Compose's rules. With `raw`, a value is the rest of its line as it stands, as in `docker run --env-file`. */
+export function parseEnvFile(text: string, file: string, lookup: Lookup, raw = false): Pair[] {
+  const entries = new Map<string, string>();
+  const known: Lookup = (name) => lookup(name) ?? entries.get(name);
+  const lines = text.split('\n');
+  for (let i = 0; i < lines.length; i++) {
+    const number = i + 1;
+    const line = (lines[i] as string).trimStart();
+    if (line === '' || line.startsWith('#')) continue;
+    try {
+      const [, name, given] = /^(?:export\s+)?([^\s=:#"'\p{Cc}]+)\s*(?:[=:](.*)|#.*)?$/su.exec(line) ?? [];
+      if (!name) throw new Error('expected NAME=VALUE');
+      let value = given ?? lookup(name);
+      if (given !== undefined && !raw) {
+        let rest = given.trimStart();
+        const quote = /^["']/.exec(rest)?.[0];
+        while (quote && endOfQuoted(rest) < 0) {
+          if (++i === lines.length) throw new Error(`a ${quote} is never closed`);
+          rest += `\n${lines[i]}`;
+        }
+        value = quote ? quoted(rest, known) : interpolate(given.replace(/\s#.*/s, '').trim(), known);
+      }
+      if (value?.includes('\0')) throw new Error('a value cannot hold a NUL byte');
+      if (value !== undefined) entries.set(name, value);
+    } catch (error) {
+      throw usageError(`${file}:${number}: ${messageOf(error)}`);
+    }
+  }
+  return [...entries];
+}
+
+function endOfQuoted(text: string): number {
+  for (let i = 1; i < text.length; i++) {
+    if (text[i] === '\\') i++;
+    else if (text[i] === text[0]) return i;
+  }
+  return -1;
+}
+
+function quoted(text: string, lookup: Lookup): string {
+  const end = endOfQuoted(text);
+  if (!/^\s*(#.*)?$/.test(text.slice(end + 1))) throw new Error('there is text after the closing quote');
+  const inside = text.slice(1, end);
+  if (text.startsWith("'")) return inside.replaceAll("\\'", "'");
+  return interpolate(
+    inside.replace(/\\(.)/gs, (whole, char: string) => ESCAPES[char] ?? whole),
+    lookup,
+  );
+}
+
+export function readEnvFile(file: string, lookup: Lookup, raw = false): Pair[] {
+  return parseEnvFile(decodeText(readFile(file)), file, lookup, raw);
+}

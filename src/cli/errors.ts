@@ -1,0 +1,44 @@
+// How a run ends.
+import { ApiError, Code, isOutOfSequence } from '../api/errors.js';
+
+export enum Exit {
+  Ok = 0,
+  Failed = 1,
+  Usage = 2,
+  Unavailable = 3,
+  NotFound = 4,
+  Conflict = 5,
+  Denied = 6,
+  NotConverged = 7,
+  Interrupted = 130,
+}
+
+/** A failure that swarmctl finds by itself. */
+export class CliError extends Error {
+  constructor(
+    message: string,
+    readonly exit: number = Exit.Failed,
+  ) {
+    super(message);
+  }
+}
+
+export const usageError = (message: string): CliError => new CliError(message, Exit.Usage);
+
+const EXITS: Partial<Record<Code, Exit>> = {
+  [Code.InvalidArgument]: Exit.Usage,
+  [Code.Unavailable]: Exit.Unavailable,
+  [Code.DeadlineExceeded]: Exit.Unavailable,
+  [Code.NotFound]: Exit.NotFound,
+  [Code.AlreadyExists]: Exit.Conflict,
+  [Code.FailedPrecondition]: Exit.Conflict,
+  [Code.Aborted]: Exit.Conflict,
+  [Code.PermissionDenied]: Exit.Denied,
+  [Code.Unauthenticated]: Exit.Denied,
+};
+
+export function exitCodeOf(error: unknown): number {
+  if (error instanceof CliError) return error.exit;
+  if (isOutOfSequence(error)) return Exit.Conflict;
+  return (error instanceof ApiError && EXITS[error.code]) || Exit.Failed;
+}

@@ -1,0 +1,164 @@
+import { equal } from '../../api/equal.js';
+import {
+  Annotations,
+  type Node,
+  NodeRole,
+  NodeSpec,
+  NodeSpec_Availability,
+  NodeSpec_Membership,
+  NodeStatus_State,
+  RaftMemberStatus_Reachability,
+} from '../../api/swarmkit.js';
+import { type Command, flag } from '../command.js';
+import type { Context } from '../context.js';
+import { CliError } from '../errors.js';
+import { editLabels, LABEL_EDIT_FLAGS } from '../labels.js';
+import { commonFilters, hasLabel, inspection, listing } from '../listing.js';
+import { change, displayName, find, list } from '../lookup.js';
+import { toJson } from '../output/json.js';
+import { type Span, toned } from '../output/text.js';
+import { sortByName } from '../output/units.js';
+import { logsCommand } from '../service/logs.js';
+import { ALL_FLAG, taskListing } from '../task/table.js';
+import { oneOf } from '../values.js';
+import { nodePage } from './describe.js';
+
+const { ACTIVE, PAUSE, DRAIN } = NodeSpec_Availability;
+const AVAILABILITIES = { active: ACTIVE, pause: PAUSE, drain: DRAIN };
+const ROLES = { worker: NodeRole.WORKER, manager: NodeRole.MANAGER };
+const MEMBERSHIPS = { pending: NodeSpec_Membership.PENDING, accepted: NodeSpec_Membership.ACCEPTED };
+
+const specOf = (node: Node): NodeSpec => node.spec ?? NodeSpec.create();
+const statusOf = (node: Node): string => NodeStatus_State[node.status?.state ?? NodeStatus_State.UNKNOWN];
+
+function managerStatus(node: Node): Span {
+  if (!node.managerStatus) return specOf(node).desiredRole === NodeRole.MANAGER ? toned('UNKNOWN', 'warn') : '';
+  const reachability = RaftMemberStatus_Reachability[node.managerStatus.reachability];
+  return toned(
+    `${reachability}${node.managerStatus.leader ? ' *' : ''}`,
+    reachability === 'REACHABLE' ? 'good' : 'bad',
+  );
+}
+
+const ls = listing<Node>({
+  name: 'ls',
+  aliases: ['list'],
+  summary: 'List nodes. The leader has a *',
+  examples: ['node ls', 'node ls --filter role=manager -q'],
+  header: ['ID', 'Name', 'Membership', 'Status', 'Availability', 'Manager Status'],
+  watches: ['node'],
+  filters: {
+    ...commonFilters((node: Node) => node),
+    'engine.label': (node, value) => hasLabel(node.description?.engine?.labels, value),
+    role: (node, value) => NodeRole[node.role] === value.toUpperCase(),
+    status: (node, value) => statusOf(node) === value.toUpperCase(),
+    availability: (node, value) => NodeSpec_Availability[specOf(node).availability] === value.toUpperCase(),
+    membership: (node, value) => NodeSpec_Membership[specOf(node).membership] === value.toUpperCase(),
+  },
+  read: async (context) => sortByName(await list(context, 'node'), displayName),
+  id: ({ id }) => id,
+  cells: (node) => [
+    node.id,
+    displayName(node),
+    NodeSpec_Membership[specOf(node).membership],
+    toned(statusOf(node), statusOf(node) === 'READY' ? 'good' : 'bad'),
+    toned(NodeSpec_Availability[specOf(node).availability], specOf(node).availability === ACTIVE ? undefined : 'warn'),
+    managerStatus(node),
+  ],
+  json: (node) => toJson(node, ['node']),
+});
+
+/** As in SwarmKit, a change that changes nothing is an error. */
+async function editNode(
+  context: Context,
+  reference: string,
+  unchanged: string,
+  edit: (spec: NodeSpec) => NodeSpec,
+): Promise<void> {
+  await change(context, 'node', reference, async (node) => {
+    const spec = edit(specOf(node));
+    if (equal(spec, node.spec)) throw new CliError(unchanged);
+    await context.control.updateNode({ nodeId: node.id, nodeVersion: node.meta?.version, spec });
+  });
+}
+
+function setter(name: string, summary: string, already: string, fields: Partial<NodeSpec>): Command {
+  return {
+    name,
+    args: '<node...>',
+    summary,
+    examples: [`node ${name} node-2`],
+    run: (context, args) =>
+      context.forEach(args, (node) =>
+        editNode(context, node, `Node ${node} ${already}`, (spec) => ({ ...spec, ...fields })),
+      ),
+  };
+}
+
+const update: Command = {
+  name: 'update',
+  args: '<node...>',
+  summary: "Change a node's labels, availability or role",
+  examples: ['node update node-2 --label-add zone=east', 'node update node-2 --availability drain'],
+  flags: [
+    ...LABEL_EDIT_FLAGS,
+    flag('--name <name>', 'the name to show in place of its hostname'),
+    flag('--availability <availability>', 'whether it takes tasks', { choices: Object.keys(AVAILABILITIES) }),
+    flag('--role <role>', 'its role', { choices: Object.keys(ROLES) }),
+    flag('--membership <membership>', 'whether it is admitted', { choices: Object.keys(MEMBERSHIPS) }),
+  ],
+  run: (context, args, flags) =>
+    context.forEach(args, (node) =>
+      editNode(context, node, `No change for node ${node}`, (spec) => {
+        const annotations = spec.annotations ?? Annotations.create();
+        const renamed = {
+          ...annotations,
+          name: flags.text('name') ?? annotations.name,
+          labels: editLabels(annotations.labels, flags),
+        };
+        return {
+          ...spec,
+          annotations: equal(renamed, annotations) ? spec.annotations : renamed,
+          availability: flags.parsed('availability', oneOf(AVAILABILITIES)) ?? spec.availability,
+          desiredRole: flags.parsed('role', oneOf(ROLES)) ?? spec.desiredRole,
+          membership: flags.parsed('membership', oneOf(MEMBERSHIPS)) ?? spec.membership,
+        };
+      }),
+    ),
+};
+
+export const commands: readonly Command[] = [
+  ls,
+  inspection({ kind: 'node', flags: [ALL_FLAG], examples: ['node inspect node-2'], page: nodePage }),
+  taskListing({
+    style: 'ps',
+    name: 'ps',
+    args: '[node...]',
+    summary: 'List the tasks on nodes, with their history and errors',
+    examples: ['node ps node-2'],
+    async tasks(context, args) {
+      const nodes = await Promise.all(args.map((node) => find(context, 'node', node)));
+      return list(context, 'task', { nodeIds: nodes.map(({ id }) => id) });
+    },
+  }),
+  logsCommand('node', 'node-2'),
+  update,
+  setter('activate', 'Let a node take tasks', 'is already active', { availability: ACTIVE }),
+  setter('pause', 'Give a node no new tasks', 'was already paused', { availability: PAUSE }),
+  setter('drain', "Move a node's tasks to other nodes", 'was already drained', { availability: DRAIN }),
+  setter('promote', 'Make a node a manager', 'is already a manager', { desiredRole: NodeRole.MANAGER }),
+  setter('demote', 'Make a node a worker', 'is already a worker', { desiredRole: NodeRole.WORKER }),
+  {
+    name: 'remove',
+    aliases: ['rm'],
+    args: '<node...>',
+    summary: 'Remove a worker that is down',
+    examples: ['node rm node-2', 'node rm --force node-2'],
+    flags: [flag('-f, --force', 'remove it even if it is running')],
+    run: (context, args, flags) =>
+      context.forEach(args, async (reference) => {
+        const { id } = await find(context, 'node', reference);
+        await context.control.removeNode({ nodeId: id, force: flags.on('force') });
+      }),
+  },
+];

@@ -1,0 +1,142 @@
+// The commands that create and change services.
+import { equal } from '../../api/equal.js';
+import { nameOf } from '../../api/objects.js';
+import { tryParseReference } from '../../api/reference.js';
+import { type Service, type ServiceSpec, UpdateServiceRequest_Rollback } from '../../api/swarmkit.js';
+import { isJob } from '../../api/tasks.js';
+import { type Command, flag } from '../command.js';
+import type { Context } from '../context.js';
+import { CliError, Exit, usageError } from '../errors.js';
+import { change } from '../lookup.js';
+import { cut } from '../values.js';
+import { setReplicas } from './flags/scheduling.js';
+import { containerOf } from './flags/setting.js';
+import { showProgress, WAIT_FLAGS, waitingFrom } from './progress.js';
+import { buildSpec, copyOf, newSpec, specFlags } from './spec.js';
+
+export async function writeSpec(
+  context: Context,
+  service: Service,
+  spec: ServiceSpec | undefined,
+  rollback = UpdateServiceRequest_Rollback.NONE,
+): Promise<Service> {
+  const request = { serviceId: service.id, serviceVersion: service.meta?.version, spec, rollback };
+  return (await context.control.updateService(request)).service as Service;
+}
+
+/** `nginx-k3x9` for `library/nginx:1.27`. */
+function nameFor(image: string): string {
+  const base = tryParseReference(image)?.path.split('/').at(-1) ?? 'service';
+  return `${base.replace(/[^a-z0-9]+/g, '-').slice(0, 50)}-${Math.random().toString(36).slice(2, 6).padEnd(4, '0')}`;
+}
+
+export const create: Command = {
+  name: 'create',
+  args: '[image] [command...]',
+  flagsFirst: true,
+  summary: 'Create a service',
+  examples: [
+    'service create --name web --replicas 3 --publish 8080:80 nginx:1.27',
+    'service create --name ping --image alpine --command ping --args -c,3,example.com --env MODE=test',
+    'service create --name migrate --mode replicated-job --secret db-password app:2 ./migrate --all',
+  ],
+  flags: [...WAIT_FLAGS, ...specFlags('create')],
+  async run(context, args, flags) {
+    const waiting = waitingFrom(context, flags);
+    const words = [...args];
+    const image = flags.text('image') ?? words.shift();
+    if (words[0] === '--') words.shift();
+    if (!image && !flags.has('plugin')) throw usageError('name an image, as an argument or with --image');
+    if (words.length > 0 && flags.has('args'))
+      throw usageError(`"${words[0]}" is left over: give the arguments after the image or with --args, not both`);
+    const mistaken = specFlags('create').find(({ name }) => cut(words[0] ?? '', '=')[0] === `--${name}`);
+    if (mistaken && args[1] !== '--')
+      context.notice(`Warning: --${mistaken.name} comes after the image, so it goes to the container`);
+    const draft = newSpec();
+    if (image) Object.assign(containerOf(draft), { image, args: words });
+    if (draft.annotations) draft.annotations.name = nameFor(image ?? flags.text('plugin') ?? '');
+    const { service } = await context.control.createService({ spec: await buildSpec(context, draft, flags) });
+    context.print(service?.id ?? '');
+    await showProgress(context, [service as Service], waiting);
+  },
+};
+
+export function rollBack(context: Context, reference: string): Promise<Service> {
+  return change(context, 'service', reference, (service) => {
+    if (!service.previousSpec)
+      throw new CliError(`service ${nameOf(service)} has no previous spec to roll back to`, Exit.Conflict);
+    return writeSpec(context, service, service.spec, UpdateServiceRequest_Rollback.PREVIOUS);
+  });
+}
+
+export const update: Command = {
+  name: 'update',
+  args: '<service>',
+  summary: 'Change a service. A list flag replaces its list, and its -add and -rm forms edit it',
+  examples: [
+    'service update web --image nginx:1.28 --update-order start-first',
+    'service update web --env-add LOG=debug --publish-rm 80',
+    'service update web --force --wait',
+  ],
+  flags: [...WAIT_FLAGS, flag('--rollback', 'return to the previous spec'), ...specFlags('update')],
+  async run(context, [reference = ''], flags) {
+    const waiting = waitingFrom(context, flags);
+    const other = specFlags('update').find(({ name }) => flags.has(name));
+    if (flags.on('rollback') && other) throw usageError(`give either --rollback or --${other.name}, not both`);
+    const updated = flags.on('rollback')
+      ? await rollBack(context, reference)
+      : await change(context, 'service', reference, async (service) => {
+          const spec = await buildSpec(context, copyOf(service.spec), flags);
+          if (equal(spec, service.spec))
+            throw new CliError(`no changes detected${isJob(spec) ? ': --force runs the job again' : ''}`);
+          return writeSpec(context, service, spec);
+        });
+    context.print(updated.id);
+    await showProgress(context, [updated], waiting);
+  },
+};
+
+export const scale: Command = {
+  name: 'scale',
+  args: '<service=replicas...>',
+  summary: 'Set how many tasks services have',
+  examples: ['service scale web=5', 'service scale web=5 worker=0 --wait'],
+  flags: WAIT_FLAGS,
+  async run(context, args, flags) {
+    const waiting = waitingFrom(context, flags);
+    const invalid = args.find((text) => !/^[^=]+=\d{1,15}$/.test(text));
+    if (invalid !== undefined) throw usageError(`invalid argument "${invalid}": expected SERVICE=REPLICAS`);
+    const scaled: Service[] = [];
+    await context.forEach(args, async (text) => {
+      const [reference, replicas] = cut(text, '=');
+      const service = await change(context, 'service', reference, async (current) => {
+        const spec = copyOf(current.spec);
+        setReplicas(spec, Number(replicas));
+        return equal(spec, current.spec) ? current : writeSpec(context, current, spec);
+      });
+      scaled.push(service);
+      const stored = service.spec?.replicated?.replicas ?? Number(replicas);
+      if (stored === Number(replicas)) context.print(`${reference} scaled to ${stored}`);
+      else
+        throw new CliError(
+          `service ${reference} is autoscaled and stays at ${stored}: change its starling.autoscale labels`,
+          Exit.Conflict,
+        );
+    });
+    await showProgress(context, scaled, waiting);
+  },
+};
+
+export const rollback: Command = {
+  name: 'rollback',
+  args: '<service>',
+  summary: 'Return a service to its previous spec',
+  examples: ['service rollback web'],
+  flags: WAIT_FLAGS,
+  async run(context, [reference = ''], flags) {
+    const waiting = waitingFrom(context, flags);
+    const service = await rollBack(context, reference);
+    context.print(service.id);
+    await showProgress(context, [service], waiting);
+  },
+};
