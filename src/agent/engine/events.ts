@@ -18,6 +18,7 @@ export class EngineEvents {
   readonly events = new Listeners<[EngineEvent]>();
   /** Fires each time the stream opens. Events may have been missed before it, so look at the Engine again. */
   readonly connected = new Listeners();
+  readonly lost = new Listeners();
   #up = deferred();
 
   constructor(
@@ -41,7 +42,9 @@ export class EngineEvents {
       let opened: number | undefined;
       let reason = 'the Docker Engine ended its event stream';
       try {
-        const response = await this.engine.open('GET', '/events', { query: { filters: FILTERS }, signal });
+        // The Engine answers before it subscribes. `since` covers the moment between.
+        const query = { filters: FILTERS, since: (clock.now() / 1000).toFixed(3) };
+        const response = await this.engine.open('GET', '/events', { query, signal });
         opened = clock.monotonic();
         if (complained) log.info('the Docker Engine is back');
         complained = false;
@@ -51,7 +54,10 @@ export class EngineEvents {
       } catch (error) {
         reason = messageOf(error);
       }
-      if (opened !== undefined) this.#up = deferred();
+      if (opened !== undefined) {
+        this.#up = deferred();
+        this.lost.emit();
+      }
       if (opened !== undefined && clock.monotonic() - opened > 1000) backoff.reset();
       if (!complained && !signal.aborted) log.warn(`${reason} (waiting for it)`);
       complained = true;

@@ -1,11 +1,11 @@
 // What a task's spec means for a plain process.
+import { genericResourceEnv } from '../../../api/generic-resources.js';
+import { CONTAINER_LABELS } from '../../../api/labels.js';
 import { own } from '../../../api/objects.js';
 import { type ContainerSpec, PortConfig_Protocol, type Task } from '../../../api/swarmkit.js';
-import { resourceVariables } from '../environment.js';
 import { type Command, type Provisions, signalNumber } from './processes.js';
 
 const INHERITED = ['PATH', 'HOME', 'LANG', 'TMPDIR'];
-const CONTAINER_LABELS = ['starling.devices', 'starling.privileged', 'starling.shm-size', 'starling.runtime'];
 
 function isSet(value: unknown): boolean {
   return typeof value === 'object' && value !== null ? Object.values(value).some(isSet) : Boolean(value);
@@ -50,7 +50,7 @@ export function commandOf(task: Task, container: ContainerSpec, { ports, files }
     ...INHERITED.flatMap((name) => (process.env[name] === undefined ? [] : `${name}=${process.env[name]}`)),
     ...(container.hostname ? [`HOSTNAME=${container.hostname}`] : []),
     ...container.env.filter((entry) => entry.includes('=')),
-    ...resourceVariables(task.assignedGenericResources),
+    ...genericResourceEnv(task.assignedGenericResources),
     ...(first === undefined ? [] : [`PORT=${ports[first]}`]),
     ...Object.entries(ports).map(([target, port]) => `PORT_${target}=${port}`),
     ...(files ? [`STARLING_FILES=${files}`] : []),

@@ -1,0 +1,179 @@
+// Runs one task as a container.
+import { join } from 'node:path';
+import { messageOf } from '../../../api/errors.js';
+import { ContainerSpec, type LogSubscriptionOptions, Mount_Type, TaskState } from '../../../api/swarmkit.js';
+import { expandContainer } from '../../../api/template/expand.js';
+import { EngineError, EngineUnreachable } from '../../engine/client.js';
+import { exitError, type LogLine, type Observed, type TaskContext, type TaskController } from '../../executor.js';
+import type { TaskNetworking } from '../../network/task-networking.js';
+import { filesOf, type MemoryFiles, type RootIds } from '../files.js';
+import { Container } from './container.js';
+import { createRequest } from './create-request.js';
+import type { EngineHost } from './host.js';
+import type { Images } from './images.js';
+import { checkExit, type Inspection, unhealthyReason } from './inspection.js';
+import { bindMount } from './mounts.js';
+
+export interface DockerParts {
+  readonly host: EngineHost;
+  readonly images: Images;
+  readonly files: MemoryFiles;
+  readonly networking: TaskNetworking;
+  readonly allowPrivileged: boolean;
+  rootIds(): RootIds;
+}
+
+const DESTROYED = 'dockerexec: container destroyed';
+
+export class DockerController implements TaskController {
+  readonly #container: Container;
+  /** What this run of swarmd has done, and need not check again. */
+  #prepared = false;
+  #announced = false;
+  #mayHaveRun: boolean;
+
+  constructor(
+    private readonly parts: DockerParts,
+    private readonly context: TaskContext,
+  ) {
+    this.#container = new Container(parts.host, context.task());
+    this.#mayHaveRun = (context.task().status?.state ?? 0) >= TaskState.STARTING;
+  }
+
+  prepare(signal: AbortSignal): Promise<void> {
+    return this.#patiently(signal, async () => this.#provide(await this.#container.inspect(signal), signal));
+  }
+
+  async start(signal: AbortSignal): Promise<void> {
+    await this.#patiently(signal, async () => {
+      const found = await this.#container.inspect(signal);
+      // A container that was only prepared may have been pruned. One that may have run is never made again.
+      if (!found && this.#mayHaveRun) throw new Error(DESTROYED);
+      if (found && found.State?.Status !== 'created') return;
+      // A reboot takes away the files and the networks of a container that is waiting.
+      if (!found || !this.#prepared) await this.#provide(found, signal);
+      signal.throwIfAborted();
+      this.#mayHaveRun = true;
+      await this.#container.start().catch((error: unknown) => {
+        throw error instanceof EngineError ? new Error(`starting container failed: ${error.message}`) : error;
+      });
+    });
+    await this.#watch(true, signal);
+  }
+
+  wait(signal: AbortSignal): Promise<void> {
+    return this.#watch(false, signal);
+  }
+
+  async stop(signal: AbortSignal): Promise<void> {
+    const { networking, files } = this.parts;
+    const task = this.context.task();
+    await this.#patiently(signal, async () => {
+      if (!(await this.#container.inspect(signal))?.State?.Running) return;
+      await networking.stopping(task);
+      signal.throwIfAborted();
+      await this.#container.stop();
+      await this.#container.inspect(signal);
+    });
+    await files.remove(task.id);
+    await networking.released(task);
+  }
+
+  remove(signal: AbortSignal): Promise<void> {
+    return this.#patiently(signal, async () => {
+      if (await this.#container.inspect(signal)) await this.#container.remove();
+    });
+  }
+
+  observed(): Observed {
+    return this.#container.observed;
+  }
+
+  logs(options: LogSubscriptionOptions, signal: AbortSignal): AsyncIterable<LogLine> {
+    return this.#container.logs(options, signal);
+  }
+
+  #patiently(signal: AbortSignal, step: () => Promise<void>): Promise<void> {
+    return this.parts.host.patiently(signal, step, () => this.context.progress('waiting for the Docker Engine'));
+  }
+
+  /** Makes whatever is missing for the container to start. */
+  async #provide(found: Inspection | undefined, signal: AbortSignal): Promise<void> {
+    if (found && found.State?.Status !== 'created') return;
+    const { host, images, networking, allowPrivileged } = this.parts;
+    const task = this.context.task();
+    const spec = expandContainer(task.spec?.container ?? ContainerSpec.fromPartial({}), task, this.context.node());
+    const request = createRequest(task, spec, { apiVersion: await host.engine.version(), allowPrivileged });
+    if (!found) await images.ensure(spec.image, spec.pullOptions?.registryAuth ?? '', signal);
+    const mounts = [...this.#volumeMounts(spec), ...(await this.#fileMounts(spec))];
+    const { hostConfig, endpoints } = await networking.prepare(task, signal);
+    const [first, ...others] = endpoints;
+    signal.throwIfAborted();
+    if (!found) {
+      await this.#container.create({
+        ...request,
+        HostConfig: { ...request.HostConfig, ...hostConfig, Mounts: [...request.HostConfig.Mounts, ...mounts] },
+        NetworkingConfig: first && { EndpointsConfig: { [first.network]: first.settings } },
+      });
+    }
+    const joined = found?.NetworkSettings?.Networks ?? {};
+    for (const endpoint of others)
+      if (!Object.hasOwn(joined, endpoint.network)) await this.#container.connect(endpoint);
+    this.#prepared = true;
+  }
+
+  #volumeMounts(spec: ContainerSpec): object[] {
+    return spec.mounts
+      .filter(({ type }) => type === Mount_Type.CLUSTER)
+      .map(({ target }) => {
+        throw new Error(`mount ${target}: this node cannot mount cluster volumes`);
+      });
+  }
+
+  async #fileMounts(spec: ContainerSpec): Promise<object[]> {
+    const files = filesOf(this.context, spec);
+    if (files.length === 0) return [];
+    const folder = await this.parts.files.write(this.context.task().id, files, this.parts.rootIds());
+    return files.map(({ target }) => bindMount(join(folder, target), target, true));
+  }
+
+  /** Until the container stops or turns unhealthy or, while `starting`, healthy. */
+  async #watch(starting: boolean, signal: AbortSignal): Promise<void> {
+    const found = await this.parts.host.until(this.context.task().id, signal, async () => {
+      const found = await this.#look(signal);
+      if (!found.State?.Running) return found;
+      if (!this.#announced) await this.#announce(String(found.Id), starting, signal);
+      const health = found.State.Health?.Status;
+      if (health === 'unhealthy' || (starting && health !== 'starting')) return found;
+      if (starting) this.context.progress('waiting for the health check');
+      return undefined;
+    });
+    if (!found.State?.Running) return checkExit(found);
+    if (found.State.Health?.Status !== 'unhealthy') return;
+    await this.stop(signal);
+    const code = this.observed().container?.exitCode;
+    throw code ? exitError(code, unhealthyReason(found)) : new Error(unhealthyReason(found));
+  }
+
+  /** An Engine that fails to answer says nothing about the container, which must not be stopped for it. */
+  async #look(signal: AbortSignal): Promise<Inspection> {
+    const found = await this.#container.inspect(signal).catch((error: unknown) => {
+      throw error instanceof EngineError ? new EngineUnreachable(error.message) : error;
+    });
+    if (!found) throw new Error(DESTROYED);
+    return found;
+  }
+
+  async #announce(containerId: string, starting: boolean, signal: AbortSignal): Promise<void> {
+    const task = this.context.task();
+    try {
+      await this.parts.networking.started(task, containerId);
+    } catch (error) {
+      if (error instanceof EngineUnreachable) throw error;
+      // If it has exited meanwhile, that is the news. An adopted container is never stopped for a fault of ours.
+      if (starting && (await this.#look(signal)).State?.Running) throw error;
+      this.parts.host.runtime.log.warn({ task: task.id }, `cannot set up the task's networks: ${messageOf(error)}`);
+    }
+    this.#announced = true;
+  }
+}

@@ -1,0 +1,126 @@
+// Runs tasks as containers of the local Docker Engine, which stays outside swarm mode.
+import { messageOf } from '../../../api/errors.js';
+import { EngineDescription, type NodeDescription, Task } from '../../../api/swarmkit.js';
+import type { Timer } from '../../../runtime/clock.js';
+import { forModule, type Runtime } from '../../../runtime/runtime.js';
+import { childController, Listeners, unlessAborted } from '../../../runtime/signals.js';
+import type { Engine } from '../../engine/client.js';
+import { EngineEvents } from '../../engine/events.js';
+import {
+  type Executor,
+  inertController,
+  rejectingController,
+  type TaskContext,
+  type TaskController,
+} from '../../executor.js';
+import { noNetworking, type TaskNetworking } from '../../network/task-networking.js';
+import { MemoryFiles } from '../files.js';
+import { DockerController, type DockerParts } from './controller.js';
+import { describeEngine, type EngineInfo, type ManagedPlugin, rootIdsOf } from './description.js';
+import { EngineHost, NODE_ID_LABEL, READ_TIMEOUT_MS, TASK_ID_LABEL, TASK_NAME_LABEL } from './host.js';
+import { Images } from './images.js';
+
+/** An Engine that is away for longer takes its node down, so that its tasks are moved. */
+const ENGINE_GRACE_MS = 30_000;
+
+export interface DockerExecutorOptions {
+  readonly runtime: Runtime;
+  readonly nodeId: string;
+  readonly engine: Engine;
+  /** To share one event stream with the data plane. */
+  readonly events?: EngineEvents | undefined;
+  readonly networking?: TaskNetworking | undefined;
+  readonly allowPrivileged?: boolean | undefined;
+}
+
+export function createDockerExecutor(options: DockerExecutorOptions): Executor {
+  return new DockerExecutor(options);
+}
+
+class DockerExecutor implements Executor {
+  readonly #life = childController();
+  readonly #changed = new Listeners();
+  readonly #parts: DockerParts;
+  #info: EngineInfo = {};
+  /** Stands in for the Engine's own word while that is briefly away. */
+  #described: NodeDescription | undefined;
+  #grace: Timer | undefined;
+
+  constructor(private readonly options: DockerExecutorOptions) {
+    const { signal } = this.#life;
+    const { engine, nodeId, networking = noNetworking, allowPrivileged = false } = options;
+    const runtime = forModule(options.runtime, 'docker');
+    const events = options.events ?? new EngineEvents(runtime, engine, signal);
+    const host = new EngineHost(runtime, engine, events, signal);
+    const images = new Images(host, process.env.DOCKER_SERVICE_PREFER_OFFLINE_IMAGE === '1');
+    const files = new MemoryFiles(nodeId);
+    this.#parts = { host, images, files, networking, allowPrivileged, rootIds: () => rootIdsOf(this.#info) };
+
+    events.events.add(({ Type }) => (Type === 'plugin' || Type === 'daemon') && this.#changed.emit(), signal);
+    events.connected.add(() => {
+      this.#grace?.cancel();
+      this.#changed.emit();
+    }, signal);
+    events.lost.add(() => {
+      this.#grace = runtime.clock.after(ENGINE_GRACE_MS, () => {
+        this.#described = undefined;
+        this.#changed.emit();
+      });
+    }, signal);
+  }
+
+  async describe(signal: AbortSignal): Promise<NodeDescription> {
+    const { host, networking } = this.#parts;
+    const request = { signal, timeoutMs: this.#described ? 2000 : READ_TIMEOUT_MS };
+    try {
+      const [info, plugins] = await Promise.all([
+        host.engine.json<EngineInfo | null>('GET', '/info', request),
+        host.engine.json<ManagedPlugin[]>('GET', '/plugins', request).catch(() => []),
+      ]);
+      this.#info = info ?? {};
+      const found = describeEngine(this.#info, plugins);
+      this.#described = {
+        ...found,
+        engine: await networking.describe(found.engine ?? EngineDescription.fromPartial({})),
+      };
+    } catch (error) {
+      if (!this.#described || signal.aborted) throw error;
+      host.runtime.log.debug(`cannot ask the Docker Engine about itself: ${messageOf(error)}`);
+    }
+    return this.#described;
+  }
+
+  onChange(listener: () => void, signal: AbortSignal): void {
+    this.#changed.add(listener, signal);
+  }
+
+  controller(context: TaskContext): TaskController {
+    const { spec } = context.task();
+    // It only holds an address for a container that a user runs, which the data plane attaches.
+    if (spec?.attachment) return inertController({ wait: (signal) => unlessAborted(new Promise(() => {}), signal) });
+    if (spec?.generic) return rejectingController(`this node has no runtime "${spec.generic.kind}"`);
+    return new DockerController(this.#parts, context);
+  }
+
+  async leftovers(signal: AbortSignal): Promise<Task[]> {
+    const { engine, nodeId } = this.options;
+    const query = { all: true, filters: { label: [`${NODE_ID_LABEL}=${nodeId}`] } };
+    const request = { query, signal, timeoutMs: READ_TIMEOUT_MS };
+    const listed = await engine.json<{ Id?: string; Labels?: Record<string, string> }[]>(
+      'GET',
+      '/containers/json',
+      request,
+    );
+    return listed.flatMap(({ Id: containerId, Labels: labels = {} }) => {
+      const [id, name] = [labels[TASK_ID_LABEL], labels[TASK_NAME_LABEL]];
+      return id
+        ? [Task.fromPartial({ id, nodeId, annotations: { name }, status: { container: { containerId } } })]
+        : [];
+    });
+  }
+
+  async close(): Promise<void> {
+    this.#grace?.cancel();
+    this.#life.abort();
+  }
+}

@@ -1,0 +1,89 @@
+// Gets a task's image onto this node.
+import { messageOf } from '../../../api/errors.js';
+import { DEFAULT_TAG, familiarName, isImageId, parseReference } from '../../../api/reference.js';
+import { childController, unlessAborted } from '../../../runtime/signals.js';
+import { EngineUnreachable, ignoreStatus, path } from '../../engine/client.js';
+import { imageName } from './create-request.js';
+import { type EngineHost, READ_TIMEOUT_MS } from './host.js';
+
+interface Pull {
+  readonly done: Promise<void>;
+  readonly life: AbortController;
+  waiting: number;
+}
+
+export class Images {
+  /** Tasks that want one image with one credential at the same time share a pull. */
+  readonly #pulls = new Map<string, Pull>();
+
+  constructor(
+    private readonly host: EngineHost,
+    private readonly preferLocal: boolean,
+  ) {}
+
+  /** A tag is always pulled, since it may have moved. A local copy serves if that fails. */
+  async ensure(image: string, credential: string, signal: AbortSignal): Promise<void> {
+    if (isImageId(image)) return;
+    const pinned = parseReference(image).digest !== undefined;
+    if ((pinned || this.preferLocal) && (await this.#isLocal(image, signal))) return;
+    try {
+      await this.#share(image, credential, signal);
+    } catch (error) {
+      if (signal.aborted || error instanceof EngineUnreachable) throw error;
+      if (!(await this.#isLocal(image, signal)))
+        throw new Error(`No such image: ${imageName(image)}: ${messageOf(error)}`);
+      this.host.runtime.log.debug({ image }, `using the local copy, since the pull failed: ${messageOf(error)}`);
+    }
+  }
+
+  async #isLocal(image: string, signal: AbortSignal): Promise<boolean> {
+    const found = await this.host.engine
+      .json<object>('GET', path`/images/${image}/json`, { signal, timeoutMs: READ_TIMEOUT_MS })
+      .catch(ignoreStatus(404));
+    return found !== undefined;
+  }
+
+  async #share(image: string, credential: string, signal: AbortSignal): Promise<void> {
+    const key = `${image} ${credential}`;
+    let pull = this.#pulls.get(key);
+    if (!pull) {
+      const life = childController(this.host.signal);
+      pull = { life, waiting: 0, done: this.#pull(image, credential, life.signal) };
+      this.#pulls.set(key, pull);
+    }
+    pull.waiting++;
+    try {
+      await unlessAborted(pull.done, signal);
+    } finally {
+      if (--pull.waiting === 0) {
+        this.#pulls.delete(key);
+        pull.life.abort();
+      }
+    }
+  }
+
+  async #pull(image: string, credential: string, signal: AbortSignal): Promise<void> {
+    const reference = parseReference(image);
+    const query = { fromImage: familiarName(reference), tag: reference.digest ?? reference.tag ?? DEFAULT_TAG };
+    const headers = authHeader(credential);
+    await followProgress(this.host.engine.lines('POST', '/images/create', { query, headers, signal }));
+  }
+}
+
+export function authHeader(credential: string): Record<string, string> {
+  const encoded = credential.replace(/\s/g, '');
+  if (!/^[\w+/=-]*$/.test(encoded)) throw new Error("the service's registry credential is not base64");
+  return encoded ? { 'x-registry-auth': encoded } : {};
+}
+
+export interface Progress {
+  readonly error?: string;
+  readonly errorDetail?: { readonly message?: string };
+}
+
+/** A pull that fails after it has begun says so in its stream, and not in its status. */
+export async function followProgress(lines: AsyncIterable<Progress>): Promise<void> {
+  for await (const { error, errorDetail } of lines) {
+    if (error || errorDetail) throw new Error(errorDetail?.message || error);
+  }
+}

@@ -1,0 +1,61 @@
+// What the Engine says about a container, and what that means for its task.
+import { PortConfig, PortConfig_Protocol, PortConfig_PublishMode } from '../../../api/swarmkit.js';
+import { exitError, type Observed } from '../../executor.js';
+
+/** Any part may be missing: this comes from another program. */
+export interface Inspection {
+  readonly Id?: string;
+  readonly Config?: { readonly Tty?: boolean; readonly Labels?: Readonly<Record<string, string>> };
+  readonly State?: {
+    readonly Status?: string;
+    readonly Running?: boolean;
+    readonly OOMKilled?: boolean;
+    readonly Pid?: number;
+    readonly ExitCode?: number;
+    readonly Error?: string;
+    readonly Health?: { readonly Status?: string; readonly Log?: readonly { readonly Output?: string }[] };
+  };
+  readonly NetworkSettings?: {
+    readonly Ports?: Readonly<Record<string, readonly { readonly HostPort?: string }[] | null>>;
+    readonly Networks?: Readonly<Record<string, unknown>>;
+  };
+}
+
+const MAX_CHECK_OUTPUT = 200;
+
+/** Only numbers and strings get into a status, since one that cannot be encoded would end every session. */
+export function observe({ Id, State, NetworkSettings }: Inspection): Observed {
+  const ports = new Map<string, PortConfig>();
+  for (const [name, bindings] of Object.entries(NetworkSettings?.Ports ?? {})) {
+    const [target, protocolName] = name.split('/');
+    const protocol = { udp: PortConfig_Protocol.UDP, sctp: PortConfig_Protocol.SCTP }[`${protocolName}`];
+    for (const binding of Array.isArray(bindings) ? bindings : []) {
+      const port = { targetPort: int32(target), publishedPort: int32(binding?.HostPort), protocol: int32(protocol) };
+      // A port is listed once for IPv4 and once for IPv6.
+      ports.set(
+        `${name} ${port.publishedPort}`,
+        PortConfig.fromPartial({ ...port, publishMode: PortConfig_PublishMode.HOST }),
+      );
+    }
+  }
+  return {
+    container: { containerId: String(Id ?? ''), pid: int32(State?.Pid), exitCode: int32(State?.ExitCode) },
+    portStatus: { ports: [...ports.values()] },
+  };
+}
+
+function int32(value: unknown): number {
+  return typeof value === 'number' || typeof value === 'string' ? Number(value) | 0 : 0;
+}
+
+/** Keeps the words that stock uses, which alerts match on. */
+export function unhealthyReason({ State }: Inspection): string {
+  const output = String(State?.Health?.Log?.at(-1)?.Output ?? '').trim();
+  return `dockerexec: unhealthy container${output && `: ${output.slice(0, MAX_CHECK_OUTPUT)}`}`;
+}
+
+/** Throws if a container that has stopped ended badly. */
+export function checkExit({ State }: Inspection): void {
+  const code = int32(State?.ExitCode);
+  if (code !== 0) throw exitError(code, State?.OOMKilled ? 'out of memory' : State?.Error);
+}
