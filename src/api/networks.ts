@@ -1,4 +1,5 @@
 // What managers and agents both need to know about networks.
+import { formatIp, parseIp } from './ip.js';
 import { own } from './objects.js';
 import {
   type Network,
@@ -8,16 +9,12 @@ import {
   PortConfig_Protocol,
   PortConfig_PublishMode,
   type ServiceSpec,
-  type Task,
-  TaskState,
 } from './swarmkit.js';
 
 export const OVERLAY = 'overlay';
 export const PREDEFINED_LABEL = 'com.docker.swarm.predefined';
 export const VXLAN_IDS_OPTION = 'com.docker.network.driver.overlay.vxlanid_list';
 export const MTU_OPTION = 'com.docker.network.driver.mtu';
-export const PUBLISH_ADDRESS_LABEL = 'starling.publish-address';
-export const DEFAULT_DATA_PATH_PORT = 4789;
 
 /** The driver of our overlays, as each node's Engine knows it. */
 export const ENGINE_DRIVER = 'starling';
@@ -85,11 +82,6 @@ export function publishedName(port: PortConfig): string {
   return `${port.publishedPort}/${protocolName(port.protocol)}`;
 }
 
-/** A task that has ended keeps its addresses on record, but they are free for others. */
-export function holdsAddresses(task: Task): boolean {
-  return (task.status?.state ?? TaskState.NEW) <= TaskState.RUNNING;
-}
-
 export interface DataPath {
   readonly address: string;
   readonly encrypted: boolean;
@@ -98,9 +90,9 @@ export interface DataPath {
 /** Undefined unless the node runs our data plane. */
 export function dataPathOf(node: Node | undefined): DataPath | undefined {
   const labels = node?.description?.engine?.labels;
-  const address = own(labels, DATA_PATH_LABELS.address);
-  if (!address || own(labels, DATA_PATH_LABELS.problem)) return undefined;
-  return { address, encrypted: own(labels, DATA_PATH_LABELS.encryption) === 'wireguard' };
+  const ip = parseIp(own(labels, DATA_PATH_LABELS.address) ?? '');
+  if (!ip || own(labels, DATA_PATH_LABELS.problem)) return undefined;
+  return { address: formatIp(ip), encrypted: own(labels, DATA_PATH_LABELS.encryption) === 'wireguard' };
 }
 
 /** Whether a node's overlays are stock Docker's. Our agents never report that driver. */

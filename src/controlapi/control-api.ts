@@ -5,6 +5,7 @@ import type { Term } from '../store/term.js';
 import { clusterHandlers } from './clusters.js';
 import { extensionHandlers, resourceHandlers } from './extensions.js';
 import { logServices } from './logs/broker.js';
+import { networkHandlers } from './networks.js';
 import { nodeHandlers } from './nodes.js';
 import { configHandlers, secretHandlers } from './secrets.js';
 import { serviceHandlers } from './services.js';
@@ -18,6 +19,7 @@ export function startControlApi(term: Term): Binding[] {
       ...nodeHandlers(term),
       ...serviceHandlers(term),
       ...taskHandlers(term),
+      ...networkHandlers(term),
       ...secretHandlers(term),
       ...configHandlers(term),
       ...extensionHandlers(term),

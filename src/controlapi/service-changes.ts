@@ -9,6 +9,7 @@ import { toTimestamp } from '../api/time.js';
 import { newId } from '../runtime/random.js';
 import type { Term } from '../store/term.js';
 import type { Transaction, View } from '../store/view.js';
+import { checkServiceNetworks } from './network-checks.js';
 import { checkOlderManagers } from './older-managers.js';
 import { checkPortsAreFree } from './ports.js';
 import { danglingReference } from './references.js';
@@ -83,4 +84,5 @@ function checkAgainstCluster(term: Term, view: View, spec: ServiceSpec, current?
   if (dangling) throw invalidArgument(dangling);
   checkServiceLabels(spec, (name) => view.byName('service', name));
   checkOlderManagers(term.membership, view, spec);
+  checkServiceNetworks(view, spec);
 }
