@@ -26,6 +26,8 @@ interface Held {
 }
 
 const NO_FILES: readonly FileId[] = [];
+/** The orchestrator keeps notes of its own in a task's annotations. */
+const NOT_FOR_AGENTS: ReadonlySet<keyof Task> = new Set(['status', 'meta', 'annotations']);
 const BLANK_TASK = Task.fromPartial({});
 
 /** What one node has been told, and so what it must be told next. It holds only that node's tasks and their files. */
@@ -101,7 +103,7 @@ function isNews(sent: Task, task: Task): boolean {
   if (task.status?.state === TaskState.ORPHANED && sent.status?.state !== TaskState.ORPHANED) return true;
   for (const key in task) {
     const field = key as keyof Task;
-    if (field !== 'status' && field !== 'meta' && !equal(sent[field], task[field])) return true;
+    if (!NOT_FOR_AGENTS.has(field) && !equal(sent[field], task[field])) return true;
   }
   return false;
 }

@@ -49,6 +49,7 @@ class Dispatcher implements Partial<Handlers<typeof DispatcherDefinition>> {
     this.#liveness = new Liveness({
       clock: runtime.clock,
       periodMs: () => this.#news.heartbeatMs,
+      isManager: (nodeId) => this.#news.shared.managers.some(({ peer }) => peer?.nodeId === nodeId),
       onSilent: (nodeId, state, message) => {
         if (state === NodeStatus_State.DOWN) runtime.log.warn({ node: nodeId, cause: message }, 'a node is down');
         this.#sessions.end(nodeId, new ApiError(Code.Aborted, `the session has ended: ${message}`));
@@ -162,10 +163,8 @@ class Dispatcher implements Partial<Handlers<typeof DispatcherDefinition>> {
   }
 
   #expectNodes(): void {
-    const { head, membership } = this.term;
-    const managers = new Set(membership.members().map(({ nodeId }) => nodeId));
-    const nodes = head.all('node').filter(({ status }) => status?.state !== NodeStatus_State.DOWN);
-    this.#liveness.expect(nodes.map(({ id }) => ({ id, isManager: managers.has(id) })));
+    const nodes = this.term.head.all('node').filter(({ status }) => status?.state !== NodeStatus_State.DOWN);
+    this.#liveness.expect(nodes.map(({ id }) => id));
     this.#doubtUnreachableManagers();
   }
 

@@ -21,8 +21,15 @@ const SHARE_DOWN_PER_STEP = 0.05;
 export interface LivenessOptions {
   readonly clock: Clock;
   periodMs(): number;
+  isManager(nodeId: string): boolean;
   /** The node must register again after either state. */
   onSilent(nodeId: string, state: NodeStatus_State.UNKNOWN | NodeStatus_State.DOWN, message: string): void;
+}
+
+interface Tally {
+  readonly name: string;
+  readonly silent: number;
+  readonly total: number;
 }
 
 interface Watched {
@@ -38,16 +45,16 @@ export class Liveness {
   readonly #held = new Set<string>();
   #brake: Timer | undefined;
   #graceTimer: Timer | undefined;
-  #census: { readonly at: number; readonly silent: number; readonly total: number } | undefined;
+  #census: { readonly at: number; readonly majority: Tally | undefined } | undefined;
 
   constructor(private readonly options: LivenessOptions) {}
 
   /** At the start of a term. A manager hears of a new leader at once, and so needs no longer than usual. */
-  expect(nodes: readonly { readonly id: string; readonly isManager: boolean }[]): void {
+  expect(nodeIds: readonly string[]): void {
     const period = this.options.periodMs();
-    for (const { id, isManager } of nodes) {
+    for (const id of nodeIds) {
       this.#expected.add(id);
-      const periods = isManager ? SILENCE_UNTIL_DOWN : GRACE_UNTIL_DOWN;
+      const periods = this.options.isManager(id) ? SILENCE_UNTIL_DOWN : GRACE_UNTIL_DOWN;
       this.#watch(id, 0, Math.max(periods * period, MIN_GRACE_MS), 'heartbeat failure for node in "unknown" state');
     }
     this.#graceTimer = this.options.clock.after(GRACE_UNTIL_UNKNOWN * period, () => {
@@ -96,14 +103,15 @@ export class Liveness {
 
   /** When most nodes fall silent together, the fault is more likely the network's, and their tasks still run. */
   #expire(nodeId: string, message: string): void {
-    const { silent, total } = this.#count();
-    if (silent < MIN_HERD || silent * 2 <= total) {
+    const majority = this.#silentMajority();
+    if (!majority) {
       this.#markDown(nodeId, message);
       return;
     }
     this.#expected.delete(nodeId);
     this.#held.add(nodeId);
-    const herd = `${silent} of ${total} nodes are silent at once, so they are marked down a few at a time`;
+    const { name, silent, total } = majority;
+    const herd = `${silent} of ${total} ${name} are silent at once, so they are marked down a few at a time`;
     this.options.onSilent(nodeId, NodeStatus_State.UNKNOWN, `${message}: ${herd}`);
     this.#brake ??= this.#nextStep(Math.ceil(total * SHARE_DOWN_PER_STEP));
   }
@@ -120,14 +128,24 @@ export class Liveness {
     this.options.onSilent(nodeId, NodeStatus_State.DOWN, message);
   }
 
-  /** One count serves all the nodes that expire at about the same time. */
-  #count(): { readonly silent: number; readonly total: number } {
-    const at = this.options.clock.monotonic();
-    if (!this.#census || at - this.#census.at > this.options.periodMs() / 10) {
-      let silent = 0;
-      for (const { suspectAt } of this.#watched.values()) if (suspectAt <= at) silent++;
-      this.#census = { at, silent, total: this.#watched.size };
+  /** Most of all nodes, or most of the workers. One count serves all that expire at about the same time. */
+  #silentMajority(): Tally | undefined {
+    const { clock, periodMs, isManager } = this.options;
+    const at = clock.monotonic();
+    if (!this.#census || at - this.#census.at > periodMs() / 10) {
+      const nodes = { name: 'nodes', silent: 0, total: 0 };
+      const workers = { name: 'workers', silent: 0, total: 0 };
+      for (const [id, { suspectAt }] of this.#watched) {
+        for (const tally of isManager(id) ? [nodes] : [nodes, workers]) {
+          tally.total++;
+          if (suspectAt <= at) tally.silent++;
+        }
+      }
+      this.#census = {
+        at,
+        majority: [nodes, workers].find(({ silent, total }) => silent >= MIN_HERD && silent * 2 > total),
+      };
     }
-    return this.#census;
+    return this.#census.majority;
   }
 }
