@@ -7,7 +7,7 @@ export const Tag = {
   OctetString: 0x04,
   Null: 0x05,
   Oid: 0x06,
-  Utf8String: 0x0c,
+  PrintableString: 0x13,
   UtcTime: 0x17,
   GeneralizedTime: 0x18,
   Sequence: 0x30,
@@ -87,6 +87,16 @@ export function members(elements: readonly Element[], position = 0): Element[] {
   return readElements(expect(elements, position, Tag.Sequence).content);
 }
 
+/** Undoes what editors and YAML do to PEM: byte order marks, UTF-16, CRLF and indentation. */
+export function plainPem(pem: Buffer): Buffer {
+  const text = new TextDecoder(pem[0] === 0xff ? 'utf-16le' : pem[0] === 0xfe ? 'utf-16be' : 'utf-8').decode(pem);
+  const lines = text
+    .slice(Math.max(0, text.indexOf('-----BEGIN')))
+    .split(/[\r\n]/)
+    .map((line) => line.trim());
+  return Buffer.from(lines.map((line) => line && `${line}\n`).join(''));
+}
+
 export function toPem(label: string, der: Buffer): Buffer {
   const lines = der.toString('base64').match(/.{1,64}/g) ?? [];
   return Buffer.from(`-----BEGIN ${label}-----\n${lines.join('\n')}\n-----END ${label}-----\n`);
@@ -94,7 +104,9 @@ export function toPem(label: string, der: Buffer): Buffer {
 
 /** The blocks whose label ends in `label`. Text around them is ignored. */
 export function fromPem(label: string, pem: Buffer): Buffer[] {
-  const blocks = pem.toString('latin1').matchAll(/-----BEGIN ([A-Z0-9 ]{1,40})-----([^-]*)-----END \1-----/g);
+  const blocks = plainPem(pem)
+    .toString('latin1')
+    .matchAll(/-----BEGIN ([A-Z0-9 ]{1,40})-----([^-]*)-----END \1-----/g);
   return [...blocks]
     .filter(([, found]) => found?.endsWith(label))
     .map(([, , body]) => Buffer.from(body ?? '', 'base64'));

@@ -162,6 +162,8 @@ export function crossSignExternally(signer: ExternalSigner, { certificate, priva
   };
   return sign(signer, body, (crossSigned) => {
     if (!crossSigned.x509.ca) throw new Error('its profile "CA" must make CA certificates');
-    if (!crossSigned.subject.equals(certificate.subject)) throw new Error("it changed the new root's subject");
+    if (!crossSigned.subject.equals(certificate.subject)) {
+      throw new Error("it rewrote the new root's subject: rotate to a generated root first, and then to this one");
+    }
   });
 }

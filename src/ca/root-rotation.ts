@@ -34,7 +34,7 @@ class RootRotationStage implements Stage {
   }
 
   changed(change: Change): void {
-    if (change.kind === 'cluster') this.#follow(change.after);
+    if (change.kind === 'cluster') this.#follow(change.after, change.before);
     if (change.kind !== 'node' || !this.#rotation) return;
     const { id, before, after } = change;
     if (!after || reportsIssuer(after, loadRoot(this.#rotation).certificate)) {
@@ -50,7 +50,11 @@ class RootRotationStage implements Stage {
   step(): boolean {
     const { head } = this.term;
     const cluster = this.#rotation && clusterOf(head);
-    if (!cluster) return false;
+    if (!cluster) {
+      if (this.#toAsk.size === 0) return false;
+      head.write((tx) => this.#askSome(tx));
+      return true;
+    }
     if (this.#addKeyId(cluster)) return true;
     if (this.#behind.size === 0) head.write((tx) => this.#finish(tx, cluster));
     else if (this.#toAsk.size > 0) head.write((tx) => this.#askSome(tx));
@@ -58,14 +62,18 @@ class RootRotationStage implements Stage {
     return true;
   }
 
-  #follow(cluster: Cluster | undefined): void {
+  #follow(cluster: Cluster | undefined, before?: Cluster): void {
     const rotation = cluster?.rootCa?.rootRotation;
     const same = rotation && this.#rotation?.caCert.equals(rotation.caCert);
     this.#rotation = rotation;
     if (same) return;
     for (const id of this.#behind) this.#forget(id);
     this.#behind.clear();
-    if (!rotation) return;
+    if (!rotation) {
+      const dropped = before?.rootCa?.rootRotation;
+      if (dropped && !cluster?.rootCa?.caCert.equals(dropped.caCert)) this.#callBack(loadRoot(dropped).certificate);
+      return;
+    }
     const { certificate } = loadRoot(rotation);
     for (const node of this.term.head.all('node')) {
       if (reportsIssuer(node, certificate)) continue;
@@ -73,6 +81,11 @@ class RootRotationStage implements Stage {
       this.#toAsk.add(node.id);
     }
     this.term.runtime.log.info({ nodes: this.#behind.size }, 'rotating the root CA');
+  }
+
+  /** After a rotation is called off, the certificates that it gave still hold, but should not stay in use. */
+  #callBack(dropped: ParsedCertificate): void {
+    for (const node of this.term.head.all('node')) if (reportsIssuer(node, dropped)) this.#toAsk.add(node.id);
   }
 
   #forget(id: string): void {

@@ -2,6 +2,7 @@
 import { createPrivateKey, type KeyObject } from 'node:crypto';
 import { invalidArgument, messageOf } from '../api/errors.js';
 import { isoTime, isSignedBy, type ParsedCertificate, parseCertificates } from './certificate.js';
+import { plainPem } from './der.js';
 import { algorithmFor, HOUR_MS, type RootPem, type Signer } from './signing.js';
 
 const MIN_ROOT_LIFETIME_MS = 365 * 24 * HOUR_MS;
@@ -37,7 +38,8 @@ export function loadRoot(pem: RootPem): Root {
 }
 
 /** Returns the root as it is stored. One that the cluster already uses may have less than a year left. */
-export function checkUserRoot(pem: RootPem, now: number, inUse = false): RootPem {
+export function checkUserRoot({ caCert, caKey }: RootPem, now: number, inUse = false): RootPem {
+  const pem = { caCert, caKey: plainPem(caKey) };
   try {
     if (parseCertificates(pem.caCert).length > 1) throw new Error('it cannot contain multiple certificates');
     const { certificate } = loadRoot(pem);

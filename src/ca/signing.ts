@@ -87,9 +87,10 @@ function signed(key: KeyObject, body: (algorithm: Buffer) => Buffer): Buffer {
   return sequence(bytes, algorithm, der.bitString(signature));
 }
 
+/** In the string type that Go writes, since it compares names by their bytes. */
 function name(...fields: [id: Buffer, value: string][]): Buffer {
   return sequence(
-    ...fields.map(([id, value]) => element(Tag.Set, sequence(id, element(Tag.Utf8String, Buffer.from(value))))),
+    ...fields.map(([id, value]) => element(Tag.Set, sequence(id, element(Tag.PrintableString, Buffer.from(value))))),
   );
 }
 
