@@ -93,7 +93,7 @@ function overlay(base: JsonObject, given: unknown): JsonObject {
   const merged = { ...base };
   for (const [key, value] of Object.entries(isObject(given) ? given : {})) {
     const below = member(base, key);
-    if (isObject(value) && isObject(below)) merged[key] = overlay(below, value);
+    if (isObject(value) && isObject(below) && key.toLowerCase() !== 'labels') merged[key] = overlay(below, value);
     else if (value || (value === 0 && ZERO_COUNTS.has(key.toLowerCase()))) merged[key] = value;
   }
   return merged;

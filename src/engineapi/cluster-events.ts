@@ -1,0 +1,70 @@
+// One watch of the cluster, shared by every client of `/events`, with a short history for `--since`.
+import type { Channel } from '../api/calls.js';
+import { Code, hasCode, messageOf } from '../api/errors.js';
+import { type Version, WatchActionKind, WatchDefinition } from '../api/swarmkit.js';
+import { toTimestamp } from '../api/time.js';
+import { childController, Listeners } from '../runtime/signals.js';
+import { Backoff, sleep } from '../runtime/waiting.js';
+import type { Context } from './cluster.js';
+import { type DockerEvent, EVENT_KINDS, toDockerEvent } from './convert/event.js';
+
+export const HISTORY_LENGTH = 1024;
+
+const ANY_ACTION =
+  WatchActionKind.WATCH_ACTION_CREATE | WatchActionKind.WATCH_ACTION_UPDATE | WatchActionKind.WATCH_ACTION_REMOVE;
+const ENTRIES = EVENT_KINDS.map((kind) => ({ kind, action: ANY_ACTION, filters: [] }));
+
+export class ClusterEvents {
+  readonly listeners = new Listeners<[DockerEvent]>();
+  /** Oldest first. */
+  readonly history: DockerEvent[] = [];
+  #following: { readonly channel: Channel; readonly stop: AbortController } | undefined;
+
+  constructor(private readonly context: Context) {
+    context.backend.onChange(() => this.#followCurrent(), context.signal);
+    this.#followCurrent();
+  }
+
+  #followCurrent(): void {
+    const channel = this.context.backend.channel();
+    if (channel === this.#following?.channel) return;
+    this.#following?.stop.abort();
+    this.#following = channel && { channel, stop: childController(this.context.signal) };
+    if (this.#following) void this.#follow(this.#following.channel, this.#following.stop.signal);
+  }
+
+  /** A broken watch resumes where it was, so a change of leader loses no event. */
+  async #follow(channel: Channel, signal: AbortSignal): Promise<void> {
+    const { clock, random, log } = this.context.runtime;
+    const backoff = new Backoff(random, 20, 1000);
+    let resumeFrom: Version | undefined;
+    while (!signal.aborted) {
+      try {
+        const watch = channel
+          .client(WatchDefinition)
+          .watch({ entries: ENTRIES, resumeFrom, includeOldObject: true }, { signal });
+        for await (const { events, version } of watch) {
+          backoff.reset();
+          if (events.length > 0 || !resumeFrom) resumeFrom = version;
+          for (const event of events) this.#publish(toDockerEvent(event, toTimestamp(clock.now())));
+        }
+      } catch (error) {
+        if (
+          resumeFrom &&
+          !signal.aborted &&
+          !hasCode(error, Code.Unavailable, Code.Canceled, Code.ResourceExhausted, Code.Aborted, Code.DeadlineExceeded)
+        ) {
+          log.warn(`some cluster events may be missing from /events: ${messageOf(error)}`);
+          resumeFrom = undefined;
+        }
+      }
+      await sleep(clock, backoff.next(), signal);
+    }
+  }
+
+  #publish(event: DockerEvent | undefined): void {
+    if (!event) return;
+    if (this.history.push(event) > HISTORY_LENGTH) this.history.shift();
+    this.listeners.emit(event);
+  }
+}

@@ -1,0 +1,130 @@
+// The sockets and ports that the Engine API is served on.
+
+import { execFileSync } from 'node:child_process';
+import { once } from 'node:events';
+import { chmodSync, chownSync, lstatSync, mkdirSync, readFileSync, unlinkSync } from 'node:fs';
+import { createServer, type Server, type ServerOptions } from 'node:http';
+import { createServer as createTlsServer } from 'node:https';
+import { dirname, resolve } from 'node:path';
+import { createSecureContext } from 'node:tls';
+import { type HostPort, splitHostPort } from '../../api/address.js';
+import { errnoOf, failedPrecondition, invalidArgument, messageOf } from '../../api/errors.js';
+import { socketIsLive } from '../../rpc/connection.js';
+
+export interface TlsFiles {
+  readonly caFile?: string | undefined;
+  readonly certFile?: string | undefined;
+  readonly keyFile?: string | undefined;
+}
+
+export type Endpoint =
+  | { readonly address: string; readonly path: string; readonly gid: number | undefined }
+  | ({ readonly address: string; readonly tls: { ca: Buffer; cert: Buffer; key: Buffer } } & HostPort);
+
+const TLS_PORT = 2376;
+const DEFAULT_GROUP = 'docker';
+/** The kernel's limit. Node would cut a longer path short without a word. */
+const MAX_SOCKET_PATH_BYTES = process.platform === 'linux' ? 107 : 103;
+
+function readFlagFile(flag: string, path: string | undefined, address: string): Buffer {
+  if (!path) {
+    throw invalidArgument(
+      `${address} needs --tlscacert, --tlscert and --tlskey, since its clients get root: ${flag} is missing`,
+    );
+  }
+  try {
+    return readFileSync(path);
+  } catch (error) {
+    throw invalidArgument(`cannot read ${flag} ${path}: ${messageOf(error)}`);
+  }
+}
+
+function loadTls(files: TlsFiles, address: string): { ca: Buffer; cert: Buffer; key: Buffer } {
+  const ca = readFlagFile('--tlscacert', files.caFile, address);
+  const cert = readFlagFile('--tlscert', files.certFile, address);
+  const key = readFlagFile('--tlskey', files.keyFile, address);
+  if (!ca.includes('BEGIN CERTIFICATE')) throw invalidArgument(`--tlscacert ${files.caFile} holds no PEM certificate`);
+  try {
+    createSecureContext({ ca, cert, key });
+  } catch (error) {
+    throw invalidArgument(`--tlscert and --tlskey are not a PEM certificate and its key: ${messageOf(error)}`);
+  }
+  return { ca, cert, key };
+}
+
+/** `getent` also knows the groups that come from a directory service. */
+function groupId(name: string): number | undefined {
+  if (/^\d+$/.test(name)) return Number(name);
+  try {
+    const entry = execFileSync('getent', ['group', '--', name], {
+      encoding: 'utf8',
+      stdio: ['ignore', 'pipe', 'ignore'],
+    });
+    return Number(entry.split(':')[2]);
+  } catch {
+    return undefined;
+  }
+}
+
+function socketGroup(group: string | undefined): number | undefined {
+  // The members of `docker` are root on this host already. A daemon that is not root keeps its socket to its own group.
+  if (group === undefined) return process.getuid?.() === 0 ? groupId(DEFAULT_GROUP) : undefined;
+  const gid = groupId(group);
+  if (gid === undefined) throw invalidArgument(`--engine-api-group: there is no group ${JSON.stringify(group)}`);
+  return gid;
+}
+
+export function parseEndpoint(address: string, tls: TlsFiles, group: string | undefined): Endpoint {
+  if (address.startsWith('tcp://')) {
+    return { address, ...splitHostPort(address.slice('tcp://'.length), TLS_PORT), tls: loadTls(tls, address) };
+  }
+  if (!/^unix:\/\/./.test(address)) {
+    throw invalidArgument(
+      `invalid Engine API address ${JSON.stringify(address)}: expected unix://PATH or tcp://HOST:PORT`,
+    );
+  }
+  const path = resolve(address.slice('unix://'.length));
+  if (Buffer.byteLength(path) > MAX_SOCKET_PATH_BYTES) {
+    throw invalidArgument(`the socket path ${path} is longer than ${MAX_SOCKET_PATH_BYTES} bytes`);
+  }
+  return { address, path, gid: socketGroup(group) };
+}
+
+async function removeStaleSocket(path: string): Promise<void> {
+  const existing = lstatSync(path, { throwIfNoEntry: false });
+  if (!existing) return;
+  if (!existing.isSocket()) throw new Error('the path exists and is not a socket');
+  if (await socketIsLive(path)) throw new Error('another process is listening there');
+  unlinkSync(path);
+}
+
+async function listenOnSocket(server: Server, path: string, gid: number | undefined): Promise<void> {
+  mkdirSync(dirname(path), { recursive: true });
+  await removeStaleSocket(path);
+  // The socket is made within `listen`, so it is never open to others, even for a moment.
+  const umask = process.umask(0o077);
+  try {
+    server.listen(path);
+  } finally {
+    process.umask(umask);
+  }
+  await once(server, 'listening');
+  if (gid !== undefined) chownSync(path, -1, gid);
+  chmodSync(path, 0o660);
+}
+
+export function createServerFor(endpoint: Endpoint, options: ServerOptions): Server {
+  if ('path' in endpoint) return createServer(options);
+  const verified = { requestCert: true, rejectUnauthorized: true, minVersion: 'TLSv1.2', allowHalfOpen: true } as const;
+  return createTlsServer({ ...options, ...endpoint.tls, ...verified });
+}
+
+export async function listen(server: Server, endpoint: Endpoint): Promise<void> {
+  try {
+    if ('path' in endpoint) await listenOnSocket(server, endpoint.path, endpoint.gid);
+    else await once(server.listen(endpoint.port, endpoint.host || undefined), 'listening');
+  } catch (error) {
+    const cause = errnoOf(error) === 'EADDRINUSE' ? 'the address is in use' : messageOf(error);
+    throw failedPrecondition(`cannot serve the Engine API on ${endpoint.address}: ${cause}`);
+  }
+}

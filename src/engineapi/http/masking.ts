@@ -1,0 +1,32 @@
+// What the debug log and the read-only socket may show of a JSON value.
+import { isObject } from '../convert/json.js';
+
+const MASK = '*****';
+
+/** Keys that hold a secret, and keys of the free-form options in which drivers take their passwords. */
+const SECRET = /^(data|secret|password|auth|jointoken|signingcakey|unlockkey|(identity|registry)token)$/i;
+const OPTIONS_OF = /^(logdriver|logconfig|driverconfig|driver|externalcas|volumeoptions)$/i;
+const OPTIONS = /^(options|config)$/i;
+
+function maskValues(value: unknown): unknown {
+  return isObject(value) ? Object.fromEntries(Object.keys(value).map((key) => [key, MASK])) : value;
+}
+
+function maskVariable(variable: unknown): unknown {
+  return typeof variable === 'string' ? variable.replace(/=.*/s, `=${MASK}`) : MASK;
+}
+
+/** A copy with secrets, the values of environment variables and drivers' options masked. Labels stay whole. */
+export function masked(value: unknown, parentKey = ''): unknown {
+  if (Array.isArray(value)) return value.map((item) => masked(item, parentKey));
+  if (!isObject(value)) return value;
+  const maskEntry = (key: string, item: unknown): unknown => {
+    if (item === null || item === undefined || /^labels$/i.test(key)) return item;
+    if (/^env$/i.test(key)) return Array.isArray(item) ? item.map(maskVariable) : MASK;
+    if (SECRET.test(key) && typeof item === 'string') return MASK;
+    if (/^(driveropts|jointokens)$/i.test(key) || (OPTIONS.test(key) && OPTIONS_OF.test(parentKey)))
+      return maskValues(item);
+    return masked(item, key);
+  };
+  return Object.fromEntries(Object.entries(value).map(([key, item]) => [key, maskEntry(key, item)]));
+}

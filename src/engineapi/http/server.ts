@@ -1,0 +1,140 @@
+// What happens to every request, whichever route it takes.
+import { IncomingMessage, type Server, type ServerOptions, ServerResponse } from 'node:http';
+import type { Socket } from 'node:net';
+import { messageOf } from '../../api/errors.js';
+import type { Runtime } from '../../runtime/runtime.js';
+import { parseJson, stringifyJson } from '../convert/json.js';
+import { formatVersion, NEWEST_API } from '../convert/version.js';
+import { isJson } from './body.js';
+import { statusOf } from './errors.js';
+import { masked } from './masking.js';
+import { type Reply, rendered, send } from './reply.js';
+import { ApiRequest } from './request.js';
+import { router } from './router.js';
+import { parseTarget } from './target.js';
+
+export interface Application {
+  answer(request: ApiRequest): Promise<Reply>;
+  /** Takes over the connection. It may still refuse by throwing, if it has written nothing. */
+  tunnel(request: ApiRequest, socket: Socket): Promise<void>;
+}
+
+export interface ServerSettings {
+  readonly runtime: Runtime;
+  readonly version: string;
+  readonly corsOrigin?: string | undefined;
+}
+
+const tunnelled = router({
+  'POST /containers/*id/attach': true,
+  'GET /containers/*id/attach/ws': true,
+  'POST /exec/*id/start': true,
+  'POST /session': true,
+  'POST /grpc': true,
+});
+
+/** The Engine takes over a connection by its route, with or without an Upgrade header, and so do we. */
+class RoutedMessage extends IncomingMessage {
+  get upgrade(): boolean {
+    try {
+      return tunnelled(this.method ?? '', parseTarget(this.url ?? '').path) !== undefined;
+    } catch {
+      return false;
+    }
+  }
+
+  set upgrade(_fromHeaders: boolean) {}
+}
+
+/** Uploads and streams may take hours, and Go's clients send registry credentials in headers of any size. */
+export const SERVER_OPTIONS: ServerOptions = {
+  IncomingMessage: RoutedMessage,
+  requestTimeout: 0,
+  keepAliveTimeout: 0,
+  headersTimeout: 60_000,
+  maxHeaderSize: 1024 * 1024,
+  requireHostHeader: false,
+};
+
+const MAX_LOGGED_BODY_BYTES = 16 * 1024;
+
+function loggedBody(request: ApiRequest | undefined): string | undefined {
+  const bytes = request?.bytes;
+  if (!request || !bytes?.length || bytes.length > MAX_LOGGED_BODY_BYTES || !isJson(request.headers)) return undefined;
+  try {
+    return stringifyJson(masked(parseJson(bytes.toString())));
+  } catch {
+    return undefined;
+  }
+}
+
+function setCommonHeaders(response: ServerResponse, { version, corsOrigin }: ServerSettings): void {
+  response.setHeader('Api-Version', formatVersion(NEWEST_API));
+  response.setHeader('Ostype', process.platform);
+  response.setHeader('Server', `Starling/${version} (${process.platform})`);
+  if (!corsOrigin) return;
+  response.setHeader('Access-Control-Allow-Origin', corsOrigin);
+  response.setHeader('Access-Control-Allow-Headers', 'Origin, X-Requested-With, Content-Type, Accept, X-Registry-Auth');
+  response.setHeader('Access-Control-Allow-Methods', 'HEAD, GET, POST, DELETE, PUT, OPTIONS');
+}
+
+export function attach(server: Server, application: Application, settings: ServerSettings): void {
+  const { clock, log } = settings.runtime;
+
+  async function refuse(response: ServerResponse, error: unknown, signal: AbortSignal): Promise<void> {
+    if (signal.aborted) return;
+    // Ending the stream cleanly would pass off a part as the whole.
+    if (response.headersSent) return void response.destroy();
+    const status = statusOf(error);
+    if (status === undefined) log.error({ err: error }, 'an Engine API request failed');
+    await send(response, rendered(clock, { status: status ?? 500, json: { message: messageOf(error) } }), signal);
+  }
+
+  /** The query is left out, since build arguments travel in it. */
+  function logRequest(
+    { method, url = '' }: IncomingMessage,
+    status: number,
+    started: number,
+    request?: ApiRequest,
+  ): void {
+    const ms = Math.round(clock.monotonic() - started);
+    log.debug({ status, ms, body: loggedBody(request) }, `${method} ${url.split('?', 1)[0]?.slice(0, 500)}`);
+  }
+
+  server.on('request', async (incoming, response) => {
+    const started = clock.monotonic();
+    const over = new AbortController();
+    response.once('close', () => over.abort());
+    setCommonHeaders(response, settings);
+    let request: ApiRequest | undefined;
+    try {
+      request = new ApiRequest(clock, incoming, over.signal);
+      const reply = incoming.method === 'OPTIONS' ? { status: 200 } : await application.answer(request);
+      await send(response, rendered(clock, reply), over.signal);
+    } catch (error) {
+      await refuse(response, error, over.signal);
+    }
+    // What is left of the body is dropped, so that a client which is still sending gets to read its answer.
+    incoming.unpipe().resume();
+    logRequest(incoming, response.statusCode, started, request);
+  });
+
+  server.on('upgrade', async (incoming: IncomingMessage, socket: Socket, head: Buffer) => {
+    const started = clock.monotonic();
+    const over = new AbortController();
+    socket.on('error', () => {}).once('close', () => over.abort());
+    if (head.length > 0) socket.unshift(head);
+    try {
+      await application.tunnel(new ApiRequest(clock, incoming, over.signal, socket), socket);
+      logRequest(incoming, 101, started);
+    } catch (error) {
+      const response = new ServerResponse(incoming);
+      response.shouldKeepAlive = false;
+      response.assignSocket(socket);
+      response.once('finish', () => socket.resume().end());
+      setCommonHeaders(response, settings);
+      await refuse(response, error, over.signal);
+      logRequest(incoming, response.statusCode, started);
+    }
+  });
+}

@@ -1,0 +1,63 @@
+import { ignoreStatus } from '../../agent/engine/client.js';
+import { withoutPrefix } from '../../api/ip.js';
+import { dataPathOf } from '../../api/networks.js';
+import { taskName } from '../../api/objects.js';
+import * as api from '../../api/swarmkit.js';
+import { type Context, type Control, controlOf } from '../cluster.js';
+import type { NetworkJson } from '../convert/engine-network.js';
+import type { JsonObject } from '../convert/json.js';
+import type { Reply } from '../http/reply.js';
+import type { ApiRequest } from '../http/request.js';
+import { asShown } from '../local-networks.js';
+import { findNetwork, mergedNetworks } from '../merged-networks.js';
+
+/** What `--verbose` adds: each service on the network with its running tasks, and the nodes that those are on. */
+async function servicesAndPeers(control: Control, networkId: string): Promise<JsonObject> {
+  const addressOf = (task: api.Task): string | undefined =>
+    task.networks.find(({ network }) => network?.id === networkId)?.addresses[0];
+  const running = api.ListTasksRequest.create({ filters: { desiredStates: [api.TaskState.RUNNING] } });
+  const [{ tasks }, { nodes }] = await Promise.all([control.listTasks(running), control.listNodes({})]);
+  const hosts = new Map(
+    nodes.map((node) => [
+      node.id,
+      { Name: node.description?.hostname ?? node.id, IP: dataPathOf(node)?.address || node.status?.addr },
+    ]),
+  );
+  const present = tasks.filter((task) => task.status?.state === api.TaskState.RUNNING && addressOf(task));
+  const services = new Map<string, JsonObject & { Tasks: JsonObject[] }>();
+  for (const task of present.filter(({ serviceId }) => serviceId)) {
+    const name = task.serviceAnnotations?.name ?? '';
+    const entry = services.get(name) ?? {
+      VIP: withoutPrefix(task.endpoint?.virtualIps.find((vip) => vip.networkId === networkId)?.addr ?? ''),
+      Ports: (task.endpoint?.ports ?? []).map((port) => `Target: ${port.targetPort}, Publish: ${port.publishedPort}`),
+      LocalLBIndex: 0,
+      Tasks: [],
+    };
+    services.set(name, entry);
+    const EndpointIP = withoutPrefix(addressOf(task) ?? '');
+    entry.Tasks.push({
+      Name: taskName(task),
+      EndpointID: task.id,
+      EndpointIP,
+      Info: { 'Host IP': hosts.get(task.nodeId)?.IP },
+    });
+  }
+  const Peers = [...new Set(present.map(({ nodeId }) => nodeId))].flatMap((id) => hosts.get(id) ?? []);
+  return { Peers, Services: Object.fromEntries(services) };
+}
+
+export async function inspectNetwork(context: Context, request: ApiRequest, term: string): Promise<Reply> {
+  const { query, version } = request;
+  const [verbose, scope] = [query.strictFlag('verbose'), query.text('scope')];
+  const merged = await mergedNetworks(context, request);
+  const networks = merged.networks.filter(({ json }) => !scope || json.Scope === scope);
+  const { Id, json, localId, stored } = findNetwork({ ...merged, networks }, term);
+  if (Id === localId) return context.upstream.forward(request, { path: `/networks/${localId}` });
+  const local = localId
+    ? await context.upstream.get<NetworkJson>(request, `/networks/${localId}`).catch(ignoreStatus(404))
+    : undefined;
+  if (!stored) return { status: 200, json: local ? asShown(local) : json };
+  const control = controlOf(context, request);
+  const Containers = local?.Containers ?? (version >= 52 ? {} : null);
+  return { status: 200, json: { ...json, Containers, ...(verbose && (await servicesAndPeers(control, Id))) } };
+}

@@ -1,0 +1,35 @@
+// The cluster's own settings and keys.
+import { CADefinition } from '../../api/swarmkit.js';
+import { formatUnlockKey } from '../../ca/tokens.js';
+import { type Context, callsOf, controlOf, getCluster } from '../cluster.js';
+import { clusterSpec, clusterToJson } from '../convert/swarm.js';
+import { OK } from '../http/reply.js';
+import type { Routes } from '../http/router.js';
+
+export function swarmRoutes(context: Context): Routes {
+  return {
+    'GET /swarm': async (request) => ({
+      status: 200,
+      json: clusterToJson(await getCluster(controlOf(context, request)), request.version),
+    }),
+
+    'POST /swarm/update': async (request) => {
+      const { query } = request;
+      const spec = await request.read(clusterSpec);
+      const clusterVersion = query.version('swarm');
+      const rotation = {
+        workerJoinToken: query.strictFlag('rotateWorkerToken'),
+        managerJoinToken: query.strictFlag('rotateManagerToken'),
+        managerUnlockKey: query.strictFlag('rotateManagerUnlockKey'),
+      };
+      const control = controlOf(context, request);
+      await control.updateCluster({ clusterId: (await getCluster(control)).id, clusterVersion, spec, rotation });
+      return OK;
+    },
+
+    'GET /swarm/unlockkey': async ({ signal }) => {
+      const { unlockKey } = await callsOf(context.backend, CADefinition, signal).getUnlockKey({});
+      return { status: 200, json: { UnlockKey: unlockKey.length > 0 ? formatUnlockKey(unlockKey) : '' } };
+    },
+  };
+}

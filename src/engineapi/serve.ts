@@ -1,0 +1,142 @@
+// Docker's HTTP API: the cluster's routes are answered here, and all others by the Engine underneath.
+import type { Server } from 'node:http';
+import type { Socket } from 'node:net';
+import { resolve } from 'node:path';
+import { parseEngineAddress } from '../agent/engine/client.js';
+import { invalidArgument } from '../api/errors.js';
+import { forModule, type Runtime } from '../runtime/runtime.js';
+import { childController } from '../runtime/signals.js';
+import type { Backend } from './backend.js';
+import type { Context } from './cluster.js';
+import { createServerFor, type Endpoint, listen, parseEndpoint, type TlsFiles } from './http/listeners.js';
+import { router } from './http/router.js';
+import { type Application, attach, SERVER_OPTIONS } from './http/server.js';
+import { readOnly } from './read-only.js';
+import { containerRoutes } from './routes/containers.js';
+import { eventRoutes } from './routes/events.js';
+import { logRoutes } from './routes/logs.js';
+import { membershipRoutes } from './routes/membership.js';
+import { networkRoutes } from './routes/networks.js';
+import { nodeRoutes } from './routes/nodes.js';
+import { configRoutes, secretRoutes } from './routes/secrets.js';
+import { serviceRoutes } from './routes/services.js';
+import { swarmRoutes } from './routes/swarm.js';
+import { systemRoutes } from './routes/system.js';
+import { taskRoutes } from './routes/tasks.js';
+import { Upstream } from './upstream.js';
+
+export interface EngineApiSettings {
+  /** Undefined on a node without an Engine. */
+  readonly engineAddress?: string | undefined;
+  /** Each is `unix://PATH` or `tcp://HOST:PORT`. */
+  readonly listen: readonly string[];
+  readonly listenReadOnly?: readonly string[] | undefined;
+  readonly tls?: TlsFiles | undefined;
+  /** The group of the sockets, by name or number. */
+  readonly group?: string | undefined;
+  readonly corsOrigin?: string | undefined;
+}
+
+export interface EngineApiOptions extends EngineApiSettings {
+  readonly runtime: Runtime;
+  readonly backend: Backend;
+  /** Starling's own. */
+  readonly version: string;
+}
+
+export interface EngineApi {
+  close(): Promise<void>;
+}
+
+type Door = Endpoint & { readonly readOnly: boolean };
+
+function doorsOf({
+  listen,
+  listenReadOnly = [],
+  tls = {},
+  group,
+  engineAddress,
+  corsOrigin,
+}: EngineApiSettings): Door[] {
+  if (corsOrigin && !/^[\x21-\x7e]+$/.test(corsOrigin)) {
+    throw invalidArgument(`--api-cors-header must be one origin, such as https://example.com, or *`);
+  }
+  const doors = [...listen, ...listenReadOnly].map((address, index) => ({
+    ...parseEndpoint(address, tls, group),
+    readOnly: index >= listen.length,
+  }));
+  const engine = engineAddress === undefined ? undefined : parseEngineAddress(engineAddress);
+  const loop =
+    engine &&
+    'socketPath' in engine &&
+    doors.find((door) => 'path' in door && door.path === resolve(engine.socketPath));
+  if (loop) throw invalidArgument(`${loop.address} is the Engine's own socket (--engine-addr): serve on another path`);
+  return doors;
+}
+
+/** Throws what `serveEngineApi` would, without listening. */
+export function checkEngineApiOptions(settings: EngineApiSettings): void {
+  doorsOf(settings);
+}
+
+function applicationOf(context: Context, version: string): Application {
+  const routeOf = router({
+    ...systemRoutes(context, version),
+    ...membershipRoutes(context),
+    ...swarmRoutes(context),
+    ...serviceRoutes(context),
+    ...taskRoutes(context),
+    ...logRoutes(context),
+    ...nodeRoutes(context),
+    ...secretRoutes(context),
+    ...configRoutes(context),
+    ...networkRoutes(context),
+    ...containerRoutes(context),
+    ...eventRoutes(context),
+  });
+  return {
+    async answer(request) {
+      const route = routeOf(request.method, request.target.path);
+      return route ? route.value(request, route.id) : context.upstream.forward(request);
+    },
+    tunnel: (request, socket) => context.upstream.tunnel(request, socket),
+  };
+}
+
+export async function serveEngineApi(options: EngineApiOptions): Promise<EngineApi> {
+  const doors = doorsOf(options);
+  if (doors.length === 0) return { close: async () => {} };
+  const runtime = forModule(options.runtime, 'engineapi');
+  const life = childController();
+  const upstream = new Upstream(options.engineAddress);
+  const full = applicationOf({ runtime, backend: options.backend, upstream, signal: life.signal }, options.version);
+  const servers: Server[] = [];
+  // The server forgets a connection once it is taken over, and would wait for it for ever.
+  const sockets = new Set<Socket>();
+
+  async function close(): Promise<void> {
+    life.abort();
+    const closed = servers.map((server) => new Promise((done) => server.close(done)));
+    for (const socket of sockets) socket.destroy();
+    upstream.close();
+    await Promise.all(closed);
+  }
+
+  try {
+    for (const door of doors) {
+      const server = createServerFor(door, SERVER_OPTIONS);
+      servers.push(server);
+      server.on('connection', (socket: Socket) => sockets.add(socket.once('close', () => sockets.delete(socket))));
+      attach(server, door.readOnly ? readOnly(full) : full, { ...options, runtime });
+      await listen(server, door);
+      server.on('error', (err) =>
+        runtime.log.error({ err }, `the Engine API cannot accept a connection on ${door.address}`),
+      );
+      runtime.log.info(`serving the Engine API${door.readOnly ? ', read-only,' : ''} on ${door.address}`);
+    }
+  } catch (error) {
+    await close();
+    throw error;
+  }
+  return { close };
+}
