@@ -1,12 +1,15 @@
 // The one place where what users ask for is checked. The front doors only translate.
+
 import { type Binding, bind } from '../api/calls.js';
 import { ControlDefinition } from '../api/swarmkit.js';
 import type { Term } from '../store/term.js';
 import { clusterHandlers } from './clusters.js';
+import { execServices } from './exec.js';
 import { extensionHandlers, resourceHandlers } from './extensions.js';
 import { logServices } from './logs/broker.js';
 import { networkHandlers } from './networks.js';
 import { nodeHandlers } from './nodes.js';
+import { revisionService } from './revisions/service.js';
 import { configHandlers, secretHandlers } from './secrets.js';
 import { serviceHandlers } from './services.js';
 import { taskHandlers } from './tasks.js';
@@ -27,5 +30,7 @@ export function startControlApi(term: Term): Binding[] {
     }),
     watchService(term),
     ...logServices(term),
+    ...execServices(term),
+    revisionService(term),
   ];
 }

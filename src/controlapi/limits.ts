@@ -21,6 +21,11 @@ export const MAX_WATCH_TERMS = 1024;
 export const MAX_LOG_SUBSCRIPTIONS = 4096;
 export const MAX_LOG_SELECTOR_IDS = 10_000;
 
+export const MAX_EXECS = 1024;
+export const MAX_EXEC_START_BYTES = 256 * KIB;
+/** The current spec is one more. */
+export const MAX_OLD_REVISIONS = 10;
+
 export function checkLimit(what: string, amount: number, limit: number, unit = ''): void {
   if (amount > limit) throw invalidArgument(`${what}: ${amount}${unit && ` ${unit}`} is over the limit of ${limit}`);
 }

@@ -1,12 +1,14 @@
 // What a reply or a watch may show of an object. Secrets' data and private keys never leave through this API.
+
 import { DEFAULT_ADDRESS_POOL, DEFAULT_SUBNET_SIZE, DEFAULT_VXLAN_PORT } from '../api/defaults.js';
 import type { Kind, StoredObject } from '../api/objects.js';
 import type { Cluster, Secret } from '../api/swarmkit.js';
+import { withoutMarks } from './revisions/marks.js';
 
 const NOTHING = Buffer.alloc(0);
 
 export function redactSecret(secret: Secret): Secret {
-  return { ...secret, spec: secret.spec && { ...secret.spec, data: NOTHING } };
+  return withoutMarks({ ...secret, spec: secret.spec && { ...secret.spec, data: NOTHING } });
 }
 
 /** Names each field that it shows, so that a key which a later release adds stays hidden. */

@@ -1,9 +1,11 @@
 // What a service's spec points at. No stored spec may name an object that is gone.
+
 import { invalidArgument } from '../api/errors.js';
 import { nameOf } from '../api/objects.js';
 import { ResourceType, type ServiceSpec, type TaskSpec } from '../api/swarmkit.js';
 import type { View } from '../store/view.js';
 import { listed, plural } from './checks.js';
+import { publicNameOf } from './revisions/marks.js';
 
 export type FileKind = 'secret' | 'config';
 
@@ -34,7 +36,7 @@ export function danglingReference(view: View, spec: ServiceSpec): string | undef
   for (const [kind, wanted] of references) {
     const missing = wanted.filter(({ id, name }) => {
       const object = view.get(kind, id);
-      return !object || (name !== undefined && name !== nameOf(object));
+      return !object || (name !== undefined && name !== publicNameOf(object));
     });
     if (missing.length === 0) continue;
     return `${plural(kind, missing.length)} not found: ${listed(missing.map(({ id, name }) => name ?? id))}`;
@@ -43,7 +45,10 @@ export function danglingReference(view: View, spec: ServiceSpec): string | undef
 }
 
 export function checkUnused(view: View, kind: FileKind, id: string, name: string): void {
-  const users = { service: view.find('service', kind, id).map(nameOf) };
+  const users = {
+    service: view.find('service', kind, id).map(nameOf),
+    volume: kind === 'secret' ? view.find('volume', 'secret', id).map(nameOf) : [],
+  };
   for (const [user, names] of Object.entries(users)) {
     if (names.length === 0) continue;
     const following = `${plural(user, names.length)}: ${listed(names.sort())}`;

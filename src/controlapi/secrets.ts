@@ -1,4 +1,3 @@
-import { timingSafeEqual } from 'node:crypto';
 import { equal } from '../api/equal.js';
 import { alreadyExists, unimplemented } from '../api/errors.js';
 import { nameOf } from '../api/objects.js';
@@ -15,6 +14,7 @@ import { checkFileAnnotations, checkLabelSize } from './names.js';
 import { read, readOne } from './reads.js';
 import { redactSecret } from './redaction.js';
 import { checkUnused, type FileKind } from './references.js';
+import { earlierValuesOf, hadValue, isMark, isReplaced, sameBytes } from './revisions/marks.js';
 
 export function secretHandlers(term: Term): ControlHandlers {
   const { head, runtime } = term;
@@ -32,7 +32,7 @@ export function secretHandlers(term: Term): ControlHandlers {
 
     async listSecrets({ filters }) {
       const secrets = listMatchingAny(await read(term), 'secret', filters);
-      return { secrets: secrets.filter(({ internal }) => !internal).map(redactSecret) };
+      return { secrets: secrets.filter((secret) => !secret.internal && !isReplaced(secret)).map(redactSecret) };
     },
 
     async updateSecret({ secretId, secretVersion, spec }) {
@@ -42,7 +42,7 @@ export function secretHandlers(term: Term): ControlHandlers {
       return { secret: redactSecret(secret) };
     },
 
-    removeSecret: ({ secretId }) => head.transact((tx) => remove(tx, 'secret', secretId)),
+    removeSecret: ({ secretId }) => remove(term, 'secret', secretId),
   };
 }
 
@@ -61,7 +61,9 @@ export function configHandlers(term: Term): ControlHandlers {
 
     getConfig: async ({ configId }) => ({ config: await readOne(term, 'config', configId) }),
 
-    listConfigs: async ({ filters }) => ({ configs: listMatchingAny(await read(term), 'config', filters) }),
+    listConfigs: async ({ filters }) => ({
+      configs: listMatchingAny(await read(term), 'config', filters).filter((config) => !isReplaced(config)),
+    }),
 
     async updateConfig({ configId, configVersion, spec }) {
       const config = await head.save('config', (tx) =>
@@ -70,7 +72,7 @@ export function configHandlers(term: Term): ControlHandlers {
       return { config };
     },
 
-    removeConfig: ({ configId }) => head.transact((tx) => remove(tx, 'config', configId)),
+    removeConfig: ({ configId }) => remove(term, 'config', configId),
   };
 }
 
@@ -80,6 +82,7 @@ export function checkFileSpec<S extends FileSpec>(kind: FileKind, given: S | und
   const spec = required(given, 'spec');
   const { annotations, data, driver } = spec;
   checkFileAnnotations(annotations);
+  ensure(!annotations?.indices.some(isMark), 'Indices: keys that start with "starling." are reserved');
   if (driver) {
     ensure(driver.name, 'secret driver must have a name');
     throw unimplemented(`Driver: the secret driver ${quoted(driver.name)} is not supported`);
@@ -95,13 +98,13 @@ function checkNameIsFree(view: View, kind: FileKind, { annotations }: FileSpec):
   if (view.byName(kind, name)) throw alreadyExists(`${kind} ${name} already exists`);
 }
 
-/** A client may send the rest of the spec back as it is, or leave it out. */
+/** A client may send the rest of the spec back as it is, or leave it out. A stack may still hold a value from before a rotation. */
 function relabelled<T extends Secret | Config>(object: T, given: FileSpec | undefined): T {
   const { annotations, data, templating, driver } = required(given, 'spec');
   const spec: FileSpec = required(object.spec, 'the stored spec');
   const isSame =
     annotations?.name === nameOf(object) &&
-    (data.length === 0 || (data.length === spec.data.length && timingSafeEqual(data, spec.data))) &&
+    (data.length === 0 || sameBytes(data, spec.data) || hadValue(object, data)) &&
     (!templating || equal(templating, spec.templating)) &&
     (!driver || equal(driver, spec.driver));
   ensure(isSame, 'only updates to Labels are allowed');
@@ -109,8 +112,20 @@ function relabelled<T extends Secret | Config>(object: T, given: FileSpec | unde
   return { ...object, spec: { ...spec, annotations: { ...spec.annotations, labels: annotations.labels } } };
 }
 
-function remove(tx: Transaction, kind: FileKind, id: string): Record<string, never> {
-  checkUnused(tx, kind, id, nameOf(existing(tx, kind, id)));
-  tx.remove(kind, id);
+/** The values that rotation has replaced go with it, each in a transaction of its own because of their size. */
+async function remove({ head }: Term, kind: FileKind, id: string): Promise<Record<string, never>> {
+  const earlier = await head.transact((tx) => {
+    const file = existing(tx, kind, id);
+    const replaced = earlierValuesOf(tx, kind, file);
+    for (const each of [file, ...replaced]) checkUnused(tx, kind, each.id, nameOf(file));
+    tx.remove(kind, id);
+    return replaced;
+  });
+  await Promise.all(earlier.map((file) => head.transact((tx) => removeIfUnused(tx, kind, file.id))));
   return {};
+}
+
+export function removeIfUnused(tx: Transaction, kind: FileKind, id: string): void {
+  const hasVolumes = kind === 'secret' && tx.find('volume', 'secret', id).length > 0;
+  if (tx.get(kind, id) && !hasVolumes && tx.find('service', kind, id).length === 0) tx.remove(kind, id);
 }

@@ -93,6 +93,8 @@ describe.each(['secret', 'config'])('a reference to a %s never dangles', (kind) 
 });
 
 describe('published ports', () => {
+  beforeEach(() => control.createNetwork({ spec: { annotations: { name: 'ingress' }, ingress: true } }));
+
   const port = (publishMode, protocol = 0) => ({
     endpoint: { ports: [{ publishedPort: 8080, targetPort: 80, publishMode, protocol }] },
   });

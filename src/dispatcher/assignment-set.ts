@@ -10,6 +10,7 @@ import {
   type TaskSpec,
   TaskState,
 } from '../api/swarmkit.js';
+import { withoutMarks } from '../controlapi/revisions/marks.js';
 import type { View } from '../store/view.js';
 
 const { UPDATE, REMOVE } = AssignmentChange_AssignmentAction;
@@ -71,7 +72,7 @@ export class AssignmentSet {
       if (users === 0) {
         const file = this.view.get(kind, id);
         if (!file) return false;
-        changes.push({ action: UPDATE, assignment: { [kind]: file } });
+        changes.push({ action: UPDATE, assignment: { [kind]: withoutMarks(file) } });
       }
       this.#users.set(id, users + 1);
       return true;

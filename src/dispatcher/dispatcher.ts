@@ -1,4 +1,5 @@
 // The leader's end of every agent's session. All that it sends follows the committed state.
+
 import { type Binding, bind, type Call, type Handlers } from '../api/calls.js';
 import { ApiError, Code } from '../api/errors.js';
 import {
@@ -17,6 +18,7 @@ import {
   type UpdateTaskStatusResponse,
 } from '../api/swarmkit.js';
 import { toDuration } from '../api/time.js';
+import { nodeIdOf } from '../controlapi/handlers.js';
 import { newId } from '../runtime/random.js';
 import { onAbort } from '../runtime/signals.js';
 import type { Term } from '../store/term.js';
@@ -25,7 +27,7 @@ import { AssignmentSet, isAssignedTo } from './assignment-set.js';
 import { ClusterNews } from './cluster-news.js';
 import { Liveness } from './liveness.js';
 import { NodeStates } from './node-states.js';
-import { checkRegistration, markReady, nodeIdOf } from './registration.js';
+import { checkRegistration, markReady } from './registration.js';
 import { type Session, Sessions } from './sessions.js';
 import { storeStatuses } from './task-status.js';
 
@@ -70,7 +72,7 @@ class Dispatcher implements Partial<Handlers<typeof DispatcherDefinition>> {
 
   async *session({ sessionId, description }: SessionRequest, { caller, signal }: Call): AsyncGenerator<SessionMessage> {
     const { head, store, runtime } = this.term;
-    const nodeId = nodeIdOf(caller);
+    const nodeId = nodeIdOf({ caller });
     head.signal.throwIfAborted();
     checkRegistration(head, nodeId, description);
     const resumed = this.#sessions.of(nodeId);
@@ -138,9 +140,9 @@ class Dispatcher implements Partial<Handlers<typeof DispatcherDefinition>> {
     }
   }
 
-  #sessionOf({ caller }: Call, sessionId: string): Session {
+  #sessionOf(call: Call, sessionId: string): Session {
     this.term.head.signal.throwIfAborted();
-    return this.#sessions.require(nodeIdOf(caller), sessionId);
+    return this.#sessions.require(nodeIdOf(call), sessionId);
   }
 
   #route({ kind, id, before, after }: Change): void {

@@ -1,18 +1,14 @@
 import { splitHostPort } from '../api/address.js';
 import type { Caller } from '../api/calls.js';
 import { equal } from '../api/equal.js';
-import { invalidArgument, notFound, permissionDenied } from '../api/errors.js';
+import { invalidArgument, notFound } from '../api/errors.js';
 import { type Node, NodeDescription, NodeStatus_State } from '../api/swarmkit.js';
 import { encode } from '../api/wire.js';
+import { nodeIdOf } from '../controlapi/handlers.js';
 import type { Term } from '../store/term.js';
 import type { View } from '../store/view.js';
 
 export const MAX_DESCRIPTION_BYTES = 256 * 1024;
-
-export function nodeIdOf({ identity }: Caller): string {
-  if (!identity) throw permissionDenied('this call needs a node certificate');
-  return identity.nodeId;
-}
 
 export function checkRegistration(view: View, nodeId: string, description: NodeDescription | undefined): Node {
   if (description && encode(NodeDescription, description).length > MAX_DESCRIPTION_BYTES) {
@@ -27,7 +23,7 @@ export function checkRegistration(view: View, nodeId: string, description: NodeD
 
 /** Marks the node ready. Writes nothing where nothing changed, so the return of every agent at once costs no entry. */
 export function markReady(term: Term, caller: Caller, reported: NodeDescription | undefined): Promise<void> {
-  const nodeId = nodeIdOf(caller);
+  const nodeId = nodeIdOf({ caller });
   return term.head.transact((tx) => {
     const node = checkRegistration(tx, nodeId, reported);
     const description = reported ?? node.description;

@@ -1,4 +1,5 @@
 // Relays logs from the nodes that have them to the clients that ask. It stores none.
+
 import { type Binding, bind, type Call } from '../../api/calls.js';
 import { ApiError, Code, invalidArgument, notFound, permissionDenied, resourceExhausted } from '../../api/errors.js';
 import {
@@ -19,6 +20,7 @@ import { Wakeup } from '../../runtime/waiting.js';
 import type { Term } from '../../store/term.js';
 import type { Change } from '../../store/view.js';
 import { ensure } from '../checks.js';
+import { nodeIdOf } from '../handlers.js';
 import { checkLimit, MAX_LOG_SELECTOR_IDS, MAX_LOG_SUBSCRIPTIONS } from '../limits.js';
 import { Subscription } from './subscription.js';
 
@@ -190,9 +192,4 @@ class LogBroker {
       if (after?.nodeId && subscription.include(after.nodeId)) this.#ask(subscription, after.nodeId);
     }
   }
-}
-
-function nodeIdOf({ caller }: Call): string {
-  if (!caller.identity) throw permissionDenied('this call needs a node certificate');
-  return caller.identity.nodeId;
 }

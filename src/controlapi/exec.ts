@@ -1,0 +1,164 @@
+// Joins a client's stream to one that the task's node opens. Each side is read only as fast as the other takes it.
+import { type Binding, bind, type Call } from '../api/calls.js';
+import { capabilitiesOf } from '../api/capabilities.js';
+import { ApiError, Code, failedPrecondition, notFound, resourceExhausted, unavailable } from '../api/errors.js';
+import { taskName } from '../api/objects.js';
+import {
+  ExecInput,
+  type ExecOffer,
+  type ExecOutput,
+  ExecRelayDefinition,
+  ExecStart,
+  TaskExecDefinition,
+} from '../api/starling.js';
+import { type Task, TaskState } from '../api/swarmkit.js';
+import { isLost, stateOf } from '../api/tasks.js';
+import { encode } from '../api/wire.js';
+import { untilAborted } from '../rpc/local.js';
+import { Queue } from '../runtime/queue.js';
+import { newId } from '../runtime/random.js';
+import { childController, onAbort, unlessAborted } from '../runtime/signals.js';
+import { type Deferred, deferred, within } from '../runtime/waiting.js';
+import type { Term } from '../store/term.js';
+import type { View } from '../store/view.js';
+import { ensure, existing, shown } from './checks.js';
+import { nodeIdOf } from './handlers.js';
+import { checkLimit, MAX_EXEC_START_BYTES, MAX_EXECS } from './limits.js';
+import { read } from './reads.js';
+
+const ATTACH_TIMEOUT_MS = 10_000;
+
+interface Exec {
+  readonly nodeId: string;
+  readonly start: ExecStart;
+  readonly life: AbortController;
+  readonly inputs: AsyncIterator<ExecInput>;
+  readonly outputs: Deferred<AsyncIterator<ExecOutput>>;
+  attached: boolean;
+}
+
+export function execServices(term: Term): Binding[] {
+  const relay = new Relay(term);
+  return [bind(TaskExecDefinition, relay), bind(ExecRelayDefinition, relay)];
+}
+
+class Relay {
+  readonly #execs = new Map<string, Exec>();
+  readonly #listeners = new Map<string, Queue<string>>();
+
+  constructor(private readonly term: Term) {
+    term.store.onCommit(({ changes }) => {
+      for (const { kind, id, after } of this.#execs.size > 0 ? changes : []) {
+        if (kind !== 'node' || !isLost(after)) continue;
+        for (const { nodeId, life } of this.#execs.values())
+          if (nodeId === id) life.abort(unavailable(`node ${id} is down`));
+      }
+    }, term.head.signal);
+  }
+
+  async *exec(stream: AsyncIterable<ExecInput>, call: Call): AsyncGenerator<ExecOutput> {
+    const { head, runtime } = this.term;
+    const inputs = stream[Symbol.asyncIterator]();
+    const start = checkStart((await inputs.next()).value?.start);
+    const task = reachableTask(await read(this.term), start.taskId);
+    if (this.#execs.size >= MAX_EXECS)
+      throw resourceExhausted(`too many commands are running: the limit is ${MAX_EXECS}`);
+    const id = newId(runtime.random);
+    const life = childController(call.signal, head.signal);
+    const exec: Exec = { nodeId: task.nodeId, start, life, inputs, outputs: deferred(), attached: false };
+    // Arguments may hold passwords, so only the program is logged.
+    const log = runtime.log.child({ exec: id, task: taskName(task), node: task.nodeId });
+    const client = { caller: nodeIdOf(call), from: call.caller.address || 'control socket' };
+    log.info(
+      { ...client, program: shown(start.command[0] ?? ''), user: shown(start.user), tty: start.tty },
+      'exec started',
+    );
+    let exitCode: number | undefined;
+    this.#execs.set(id, exec);
+    onAbort(life.signal, () => {
+      this.#execs.delete(id);
+      log.info({ exitCode }, 'exec ended');
+    });
+    this.#listeners.get(task.nodeId)?.push(id);
+    try {
+      const late = (): Error =>
+        unavailable(`node ${task.nodeId} did not take the command within ${ATTACH_TIMEOUT_MS / 1000} s`);
+      const outputs = await within(
+        runtime.clock,
+        ATTACH_TIMEOUT_MS,
+        unlessAborted(exec.outputs.promise, life.signal),
+        late,
+      );
+      for await (const output of rest(outputs, life.signal)) {
+        if (output.error) throw failedPrecondition(output.error.slice(0, 1000));
+        exitCode = output.exit?.code;
+        yield output;
+        if (output.exit) return;
+      }
+      throw unavailable(`node ${task.nodeId} broke off before the command ended`);
+    } finally {
+      life.abort(new ApiError(Code.Canceled, 'the exec has ended'));
+    }
+  }
+
+  async *listenExecs(_: unknown, call: Call): AsyncGenerator<ExecOffer> {
+    const nodeId = nodeIdOf(call);
+    const life = childController(call.signal, this.term.head.signal);
+    const offers = new Queue<string>();
+    this.#listeners.get(nodeId)?.abort(new ApiError(Code.Aborted, 'this node has opened a newer stream'));
+    this.#listeners.set(nodeId, offers);
+    onAbort(life.signal, () => {
+      offers.abort(life.signal.reason);
+      if (this.#listeners.get(nodeId) === offers) this.#listeners.delete(nodeId);
+    });
+    for (const [id, exec] of this.#execs) if (exec.nodeId === nodeId) offers.push(id);
+    try {
+      for await (const execId of offers) {
+        const exec = this.#execs.get(execId);
+        if (exec && !exec.attached) yield { execId, start: exec.start };
+      }
+    } finally {
+      life.abort();
+    }
+  }
+
+  async *attachExec(stream: AsyncIterable<ExecOutput>, call: Call): AsyncGenerator<ExecInput> {
+    const outputs = stream[Symbol.asyncIterator]();
+    const exec = this.#execs.get((await outputs.next()).value?.execId ?? '');
+    if (!exec || exec.attached || exec.nodeId !== nodeIdOf(call))
+      throw notFound('no such exec is waiting for this node');
+    const { life, inputs, nodeId } = exec;
+    exec.attached = true;
+    exec.outputs.resolve(outputs);
+    onAbort(call.signal, () => life.abort(unavailable(`node ${nodeId} broke off before the command ended`)));
+    for await (const input of rest(inputs, life.signal)) yield { ...input, start: undefined };
+    yield ExecInput.create({ closeStdin: true });
+    // Ending this stream would end the node's call, and the output with it.
+    await unlessAborted(deferred().promise, life.signal);
+  }
+}
+
+function rest<T>(iterator: AsyncIterator<T>, signal: AbortSignal): AsyncIterable<T> {
+  return untilAborted({ [Symbol.asyncIterator]: () => iterator }, signal);
+}
+
+function checkStart(start: ExecStart | undefined): ExecStart {
+  ensure(start, 'the first message of an exec must say what to start');
+  ensure(start.command[0], 'Command must be provided');
+  checkLimit('the command and its environment', encode(ExecStart, start).length, MAX_EXEC_START_BYTES, 'bytes');
+  return start;
+}
+
+function reachableTask(view: View, taskId: string): Task {
+  const task = existing(view, 'task', taskId);
+  const name = `task ${taskName(task)}`;
+  // A container whose health check has yet to pass is the one that most needs a look inside.
+  if (stateOf(task) !== TaskState.RUNNING && stateOf(task) !== TaskState.STARTING) {
+    throw failedPrecondition(`${name} is not running: its state is ${TaskState[stateOf(task)]?.toLowerCase()}`);
+  }
+  const node = view.get('node', task.nodeId);
+  const where = `${name} is on node ${node?.description?.hostname || task.nodeId}`;
+  if (!node || isLost(node)) throw failedPrecondition(`${where}, which is down`);
+  if (!capabilitiesOf(node)) throw failedPrecondition(`${where}, which runs stock Docker: use docker exec there`);
+  return task;
+}
