@@ -21,6 +21,15 @@ export function targetRoot({ rootCa }: Cluster): Root {
   return loadRoot(rootCa.rootRotation ?? rootCa);
 }
 
+export function nodeLifetime({ spec }: Cluster): number {
+  const configured = toMillis(spec?.caConfig?.nodeCertExpiry);
+  return configured < MIN_EXPIRY_MS ? DEFAULT_EXPIRY_MS : configured;
+}
+
+export function signsExternally(cluster: Cluster): boolean {
+  return urlsFor(cluster.spec?.caConfig, targetRoot(cluster).certificate, !cluster.rootCa?.rootRotation).length > 0;
+}
+
 /** Gives the leaf and its intermediates. An external CA that is configured for the root signs even if we could. */
 export async function issue(
   runtime: Runtime,
@@ -28,14 +37,17 @@ export async function issue(
   identity: Identity,
   csr: Buffer,
   tls?: TlsMaterial,
+  lifetimeMs?: number,
 ): Promise<Buffer> {
   const publicKey = publicKeyOfCsr(csr);
   const { certificate: root, signer } = targetRoot(cluster);
   const rotation = cluster.rootCa?.rootRotation;
   const config = cluster.spec?.caConfig;
   const urls = urlsFor(config, root, !rotation);
-  const configured = toMillis(config?.nodeCertExpiry);
-  const expiryMs = configured < MIN_EXPIRY_MS ? DEFAULT_EXPIRY_MS : configured;
+  const expiryMs = lifetimeMs ?? nodeLifetime(cluster);
+  if (lifetimeMs !== undefined && urls.length > 0) {
+    throw failedPrecondition("the external CA's profile decides how long a certificate lasts: give no duration");
+  }
   const leaf =
     signer && urls.length === 0
       ? signLeaf(runtime, signer, { identity, publicKey, expiryMs })

@@ -1,6 +1,7 @@
 import { expect, test } from 'vitest';
 import { caCluster, skewed } from '../../test/support/ca.js';
 import { Code } from '../api/errors.js';
+import { SecurityDefinition } from '../api/starling.js';
 import {
   CADefinition,
   IssuanceStatus_State,
@@ -148,4 +149,15 @@ test('a host without a certificate is slowed down, and nodes are not', async () 
     Code.Ok,
     Code.ResourceExhausted,
   ]);
+});
+
+test("an operator's certificate is a manager's, is short-lived, and adds no node", async () => {
+  const ca = await caCluster();
+  const csr = createCsr(newKeyPair(ca.runtime.random));
+  const ask = (duration = undefined) =>
+    ca.client(SecurityDefinition, ca.keys).issueClientCertificate({ csr, duration });
+  const [leaf] = parseCertificates((await ask()).certificate);
+  expect([identityOf(leaf).role, leaf.notAfter - ca.clock.now()]).toEqual(['swarm-manager', 24 * HOUR_MS]);
+  expect(ca.solo.store.committed.count('node')).toBe(1);
+  await expect(ask(toDuration(2161 * HOUR_MS))).rejects.toThrow("at most a node's 2160h");
 });
