@@ -1,0 +1,89 @@
+// Changes of membership, on the leader.
+import type { Channel } from '../api/calls.js';
+import { failedPrecondition, messageOf, unavailable } from '../api/errors.js';
+import { ConfChangeType } from '../api/raftpb.js';
+import { HealthCheckResponse_ServingStatus, HealthDefinition, type RaftMember } from '../api/swarmkit.js';
+import { currentTerm, handOver } from './handover.js';
+import { describeMembers, whyNotRemove } from './members.js';
+import { newRaftId } from './raft-id.js';
+import type { Replica } from './replica.js';
+import { encodeChange } from './roster.js';
+
+const HEALTH_TIMEOUT_MS = 5000;
+
+export class Changes {
+  #last: Promise<unknown> = Promise.resolve();
+
+  constructor(private readonly replica: Replica) {}
+
+  /** Adds a node, or moves the member that it already is. Returns its Raft ID. */
+  async admit(nodeId: string, addr: string): Promise<string> {
+    const { replica } = this;
+    currentTerm(replica);
+    if (nodeId !== replica.options.nodeId) await checkHealth(replica.options.dial(addr), addr);
+    const moved = replica.roster.ofNode(nodeId);
+    // Its own answer may be needed to commit its new address.
+    if (moved) replica.peers.meet(moved.raftId, addr);
+    return this.#inTurn(async () => {
+      const known = replica.roster.ofNode(nodeId);
+      const raftId = known?.raftId ?? newRaftId(replica.options.runtime.random, replica.roster);
+      if (known?.addr === addr) return raftId;
+      const type = known ? ConfChangeType.ConfChangeUpdateNode : ConfChangeType.ConfChangeAddNode;
+      await this.#commit(type, { raftId, nodeId, addr });
+      replica.options.runtime.log.info(
+        { nodeId, address: addr },
+        known ? 'a manager has moved' : 'a manager has joined',
+      );
+      return raftId;
+    });
+  }
+
+  /** Does nothing for one that is no member. */
+  remove(raftId: string): Promise<void> {
+    const { replica } = this;
+    return this.#inTurn(async () => {
+      const member = replica.roster.get(raftId);
+      if (!member) return;
+      const reason = whyNotRemove(describeMembers(replica, replica.roster.members), member.nodeId);
+      if (reason) throw failedPrecondition(`manager ${member.nodeId} cannot leave the quorum: ${reason}`);
+      if (raftId === replica.core.id) {
+        await handOver(replica);
+        throw unavailable('this manager has handed over, and the new leader must remove it');
+      }
+      await this.#commit(ConfChangeType.ConfChangeRemoveNode, member);
+      replica.options.runtime.log.info({ nodeId: member.nodeId }, 'a manager has left the quorum');
+    });
+  }
+
+  #inTurn<T>(change: () => Promise<T>): Promise<T> {
+    const result = this.#last.then(async () => {
+      // The roster is current only if we really lead. This also keeps a change out of a log that has no majority.
+      await currentTerm(this.replica).barrier();
+      return change();
+    });
+    this.#last = result.catch(() => {});
+    return result;
+  }
+
+  #commit(type: ConfChangeType, member: RaftMember): Promise<void> {
+    const term = currentTerm(this.replica);
+    this.replica.options.machine.flush();
+    return term.proposeChange(encodeChange(term.nextIndex(), type, member));
+  }
+}
+
+/** A member that cannot be reached would count against the quorum from its first moment. */
+async function checkHealth(channel: Channel, address: string): Promise<void> {
+  try {
+    const { status } = await channel
+      .client(HealthDefinition)
+      .check({ service: 'Raft' }, { timeoutMs: HEALTH_TIMEOUT_MS });
+    if (status !== HealthCheckResponse_ServingStatus.SERVING) throw new Error('it is not serving Raft');
+  } catch (error) {
+    throw failedPrecondition(
+      `the leader cannot reach the manager at its advertised address ${address}: ${messageOf(error)}`,
+    );
+  } finally {
+    channel.close();
+  }
+}

@@ -1,0 +1,291 @@
+// A running member: the loop that joins the core to the disk, the network, the clock and the state machine.
+import { messageOf } from '../api/errors.js';
+import { type Message, MessageType } from '../api/raftpb.js';
+import type { Timer } from '../runtime/clock.js';
+import { childController, Listeners } from '../runtime/signals.js';
+import { deferred } from '../runtime/waiting.js';
+import { Applier } from './applier.js';
+import { Compactor } from './compactor.js';
+import { newMessage } from './core/messages.js';
+import { LostEntries, Raft, type SavedState } from './core/raft.js';
+import { bestSuccessor } from './handover.js';
+import { Patience } from './patience.js';
+import type { Roster } from './roster.js';
+import { Saver } from './saver.js';
+import type { Storage } from './storage/storage.js';
+import { Term } from './term.js';
+import { TICK_MS, timingOf } from './timing.js';
+import { Peers } from './transport/peers.js';
+import { sendSnapshot } from './transport/snapshot-transfer.js';
+import type { Ending, RaftOptions } from './types.js';
+
+/** Under steady writes the next append carries the commit index, so a message for it alone waits this long. */
+const ANNOUNCE_COMMIT_MS = 10;
+/** A quiet log gets one more record, so that damage to its last entries cannot pass for a torn write. */
+const SAVE_COMMIT_AFTER_TICKS = 5;
+
+/** The state machine and the roster are as of `saved.base`. */
+export interface Start {
+  readonly raftId: string;
+  readonly saved: SavedState;
+  readonly roster: Roster;
+}
+
+export class Replica {
+  readonly core: Raft;
+  readonly peers: Peers;
+  /** Called after each pass of the loop. */
+  readonly afterPass = new Listeners();
+  /** Present while the state machine may write. */
+  term: Term | undefined;
+  /** Counts the changes to the roster and to what the links know. */
+  revision = 0;
+  readonly #life = childController();
+  readonly signal: AbortSignal = this.#life.signal;
+  readonly #ending = deferred<Ending>();
+  readonly #applier: Applier;
+  readonly #saver: Saver;
+  readonly #compactor: Compactor;
+  readonly #patience: Patience;
+  #scheduled = false;
+  #ticker: Timer;
+  #announcer: Timer | undefined;
+  #lastCommit = 0;
+  #ticksSinceCommit = 0;
+
+  constructor(
+    readonly options: RaftOptions,
+    storage: Storage,
+    { raftId, saved, roster }: Start,
+  ) {
+    const { runtime, machine } = options;
+    const { signal, wake } = this;
+    const events = {
+      changed: () => this.#peersChanged(),
+      broken: (id: string) => this.#linkBroken(id),
+      removed: () => this.end({ reason: 'removed', message: 'this manager was removed from the quorum' }),
+    };
+    this.peers = new Peers({ ...options, raftId, events, signal });
+    const core = new Raft(raftId, saved, timingOf(options, this.peers), () => runtime.random.fraction());
+    this.core = core;
+    const applier = new Applier(runtime.clock, core, machine, roster, {
+      wake,
+      rosterChanged: (before) => this.#rosterChanged(before),
+    });
+    const saver = new Saver(
+      options,
+      core,
+      storage,
+      {
+        wake,
+        diskFull: (full) => this.#diskFull(full),
+        checkpointed: (index) => this.#compactor.checkpointed(index),
+        received: (snapshot) => void applier.restore(snapshot).catch((error) => this.#fail(error)),
+        failed: (error) => this.#fail(error),
+      },
+      signal,
+    );
+    this.#applier = applier;
+    this.#saver = saver;
+    this.#compactor = new Compactor(options, { core, storage, applier, saver, signal, wake });
+    this.#patience = new Patience(core, this.peers, options.knock);
+    for (const peer of storage.peers) this.peers.meet(peer.raftId, peer.address, peer.implementation);
+    this.#rosterChanged(undefined);
+    this.#ticker = runtime.clock.after(TICK_MS, () => this.#tick());
+  }
+
+  get roster(): Roster {
+    return this.#applier.roster;
+  }
+
+  get diskFull(): boolean {
+    return this.core.benched;
+  }
+
+  /** Resolves once the replica has stopped and no longer touches the disk. */
+  get ended(): Promise<Ending> {
+    return this.#ending.promise;
+  }
+
+  /** Asks for a pass of the loop. All that happens before the current task ends shares one. */
+  readonly wake = (): void => {
+    if (this.#scheduled) return;
+    this.#scheduled = true;
+    queueMicrotask(() => {
+      this.#scheduled = false;
+      this.#guard(() => this.#pass());
+    });
+  };
+
+  receive(message: Message): void {
+    const { core } = this;
+    // With no room for entries or votes, all that is left to follow is who leads.
+    if (message.to !== core.id || (this.diskFull && message.type !== MessageType.MsgHeartbeat)) return;
+    this.#guard(() => {
+      core.step(message);
+      if (core.idleTicks === 0 && message.from === core.leaderId) this.#patience.heardLeader();
+      this.wake();
+    });
+  }
+
+  /** Resolves after the first pass of the loop that leaves the condition true. Rejects if the replica ends. */
+  until(condition: () => boolean): Promise<void> {
+    const waiting = childController(this.signal);
+    return new Promise((resolve, reject) => {
+      const check = (): void => {
+        if (!condition()) return;
+        resolve();
+        waiting.abort();
+      };
+      if (waiting.signal.aborted) reject(this.signal.reason);
+      waiting.signal.addEventListener('abort', () => reject(this.signal.reason));
+      this.afterPass.add(check, waiting.signal);
+      this.wake();
+    });
+  }
+
+  endTerm(): void {
+    const { term } = this;
+    this.term = undefined;
+    term?.end();
+  }
+
+  end(ending: Ending): void {
+    if (this.signal.aborted) return;
+    this.#life.abort(new Error(ending.message));
+    this.#ticker.cancel();
+    this.#announcer?.cancel();
+    this.core.stepDown();
+    this.endTerm();
+    void Promise.allSettled([this.#compactor.finish(), this.#saver.finish()]).then(() => this.#ending.resolve(ending));
+  }
+
+  #pass(): void {
+    const { core } = this;
+    const { log } = core;
+    if (core.voters.length === 1 && core.voters[0] === core.id) core.campaign();
+    this.#applier.run();
+    if (this.signal.aborted) return;
+    const quiet = this.#ticksSinceCommit >= SAVE_COMMIT_AFTER_TICKS && log.commit === this.#lastCommit;
+    this.#saver.run(this.#applier.needsCommitSaved || (quiet && log.commit > core.savedCommit));
+    for (const message of core.takeMessages()) if (!this.diskFull) this.#send(message);
+    if (log.commit !== this.#lastCommit) this.#committed();
+    this.#followLeadership();
+    this.term?.settle();
+    this.#compactor.run();
+    this.afterPass.emit();
+  }
+
+  #followLeadership(): void {
+    const { leader, log } = this.core;
+    if (this.term && this.term.leader !== leader) this.endTerm();
+    if (this.term || !leader || leader.transferee || log.applied < log.lastIndex) return;
+    this.options.runtime.log.info({ term: this.core.term }, 'this manager is the leader');
+    this.term = new Term(leader, log, this.wake);
+    this.options.machine.lead(this.term);
+  }
+
+  #committed(): void {
+    this.#lastCommit = this.core.log.commit;
+    this.#ticksSinceCommit = 0;
+    if (this.#announcer || !this.core.leader?.followers.size) return;
+    this.#announcer = this.options.runtime.clock.after(ANNOUNCE_COMMIT_MS, () => {
+      this.#announcer = undefined;
+      this.core.leader?.announceCommit();
+      this.wake();
+    });
+  }
+
+  /** Each tick is timed from the last, so a stall of this process counts as one tick however long it was. */
+  #tick(): void {
+    this.#ticker = this.options.runtime.clock.after(TICK_MS, () => this.#tick());
+    this.#ticksSinceCommit++;
+    this.#guard(() => {
+      for (const link of this.peers.all()) link.tick();
+      this.#patience.tick();
+      this.core.tick();
+      this.wake();
+    });
+  }
+
+  #send(message: Message): void {
+    const link = this.peers.get(message.to);
+    if (message.type === MessageType.MsgSnap) void this.#sendSnapshot(message);
+    else if (link) link.send(message);
+    else void this.peers.resolve(message.to);
+  }
+
+  async #sendSnapshot(message: Message): Promise<void> {
+    const { clock, log } = this.options.runtime;
+    const follower = this.core.leader?.followers.get(message.to);
+    const { channel, address } = this.peers.get(message.to) ?? {};
+    let sent: number | undefined;
+    try {
+      if (follower && channel) {
+        const image = await this.#applier.capture();
+        await sendSnapshot(clock, channel, message, image, this.signal);
+        sent = image.metadata.index;
+        log.info({ address, index: sent }, 'sent a snapshot to a manager that was far behind');
+      }
+    } catch (error) {
+      log.warn({ address, cause: messageOf(error) }, 'could not send a snapshot, and will try again');
+    }
+    follower?.snapshotSent(sent);
+  }
+
+  #rosterChanged(before: Roster | undefined): void {
+    const { roster } = this;
+    this.peers.forget((raftId) => roster.removed.has(raftId));
+    for (const { raftId, addr } of roster.members) {
+      if (addr !== '' && addr !== before?.get(raftId)?.addr) this.peers.meet(raftId, addr);
+    }
+    this.#peersChanged();
+  }
+
+  #peersChanged(): void {
+    this.revision++;
+    this.#saver.rememberPeers(this.peers.known());
+    this.wake();
+  }
+
+  #linkBroken(raftId: string): void {
+    const follower = this.core.leader?.followers.get(raftId);
+    if (follower?.state === 'streaming') follower.probe();
+  }
+
+  #diskFull(full: boolean): void {
+    const { core } = this;
+    const { runtime, folder } = this.options;
+    if (full) runtime.log.error({ folder }, 'the disk is full: this manager steps aside until there is room');
+    else runtime.log.info('the disk has room again: this manager is back in the quorum');
+    const successor = full ? bestSuccessor(this) : undefined;
+    if (successor) this.#send(newMessage(MessageType.MsgTimeoutNow, core.id, successor, { term: core.term }));
+    core.benched = full;
+    this.revision++;
+    this.#guard(() => {
+      if (core.leader || core.election) core.stepDown();
+      this.wake();
+    });
+  }
+
+  /** A term must end in the same step as the leadership that it rests on. */
+  #guard(step: () => void): void {
+    if (this.signal.aborted) return;
+    try {
+      step();
+      if (this.term && this.term.leader !== this.core.leader) this.endTerm();
+    } catch (error) {
+      this.#fail(error);
+    }
+  }
+
+  #fail(err: unknown): void {
+    if (this.signal.aborted) return;
+    this.options.runtime.log.error({ err }, 'replication cannot go on');
+    if (err instanceof LostEntries) {
+      this.end({ reason: 'damaged', message: `the log in ${this.options.folder} is damaged: ${err.message}` });
+    } else {
+      this.end({ reason: 'failed', message: `replication failed: ${messageOf(err)}` });
+    }
+  }
+}

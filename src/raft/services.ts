@@ -1,0 +1,119 @@
+// The calls that other managers make.
+import { isWildcard, joinHostPort, splitHostPort } from '../api/address.js';
+import { type Binding, bind, type Call, type Caller } from '../api/calls.js';
+import { failedPrecondition, invalidArgument, notFound, permissionDenied, unavailable } from '../api/errors.js';
+import type { Message } from '../api/raftpb.js';
+import { type RaftBatch, type RaftGreeting, RaftPeerDefinition, type RaftReceipt } from '../api/starling.js';
+import {
+  HealthDefinition,
+  RaftDefinition,
+  RaftMembershipDefinition,
+  HealthCheckResponse_ServingStatus as ServingStatus,
+} from '../api/swarmkit.js';
+import { untilAborted } from '../rpc/local.js';
+import { childController, unlessAborted } from '../runtime/signals.js';
+import type { Changes } from './changes.js';
+import type { Replica } from './replica.js';
+import { memberRemoved } from './transport/removal.js';
+import { assemble } from './transport/snapshot-transfer.js';
+
+export interface Running {
+  readonly replica: Replica;
+  readonly changes: Changes;
+}
+
+export interface Host {
+  readonly running: Running | undefined;
+  /** Resolves when there is a replica, or never will be. */
+  readonly started: Promise<void>;
+  readonly stopped: boolean;
+}
+
+export function raftServices(host: Host): Binding[] {
+  /** A caller that lost power never closes its stream, so its next one does. */
+  const streams = new Map<string, AbortController>();
+
+  function running(): Running {
+    if (!host.running || host.running.replica.signal.aborted) throw unavailable('this manager is not in the quorum');
+    return host.running;
+  }
+
+  function replicaFor(sender: string): Replica {
+    const { replica } = running();
+    if (replica.roster.removed.has(sender)) throw memberRemoved();
+    return replica;
+  }
+
+  function take(message: Message | undefined): object {
+    // A leader writes to a new member before that has had the reply to its Join.
+    if (message && (host.running || host.stopped)) replicaFor(message.from).receive(message);
+    return {};
+  }
+
+  function greet({ from, to, address }: RaftGreeting, caller: Caller, stream: AbortController): void {
+    const { core, peers } = replicaFor(from);
+    if (to !== core.id) throw failedPrecondition(`the manager at this address is not Raft member ${to}`);
+    streams.get(from)?.abort(unavailable('the caller has opened a newer stream'));
+    streams.set(from, stream);
+    const actual = reachedAt(address, caller);
+    (peers.get(from) ?? peers.meet(from, actual))?.greeted(actual);
+  }
+
+  async function* deliver(batches: AsyncIterable<RaftBatch>, call: Call): AsyncGenerator<RaftReceipt> {
+    await unlessAborted(host.started, call.signal);
+    const stream = childController(call.signal, running().replica.signal);
+    let from: string | undefined;
+    try {
+      for await (const { greeting, messages, ping } of untilAborted(batches, stream.signal)) {
+        if (greeting && from === undefined) greet(greeting, call.caller, stream);
+        from ??= greeting?.from;
+        if (from === undefined) throw invalidArgument('a Raft stream must start with a greeting');
+        const replica = replicaFor(from);
+        for (const message of messages) if (message.from === from) replica.receive(message);
+        if (ping) yield { diskFull: replica.diskFull };
+      }
+    } finally {
+      stream.abort();
+      if (from !== undefined && streams.get(from) === stream) streams.delete(from);
+    }
+  }
+
+  return [
+    bind(RaftPeerDefinition, { deliver }),
+    bind(RaftDefinition, {
+      processRaftMessage: async ({ message }) => take(message),
+      streamRaftMessage: async (requests) => take(await assemble(requests)),
+      async resolveAddress({ raftId }) {
+        const member = running().replica.roster.get(raftId);
+        if (!member) throw notFound(`there is no Raft member ${raftId}`);
+        return { addr: member.addr };
+      },
+    }),
+    bind(RaftMembershipDefinition, {
+      async join({ addr }, { caller }) {
+        if (!caller.identity) throw permissionDenied('only a manager can join the quorum');
+        const { changes, replica } = running();
+        const raftId = await changes.admit(caller.identity.nodeId, reachedAt(addr, caller));
+        return { raftId, members: [...replica.roster.members], removedMembers: [...replica.roster.removed] };
+      },
+      async leave({ node }) {
+        if (!node) throw invalidArgument('the request names no member to remove');
+        await running().changes.remove(node.raftId);
+        return {};
+      },
+    }),
+    bind(HealthDefinition, {
+      async check({ service }) {
+        if (!['', 'Raft', 'ControlAPI'].includes(service)) throw notFound(`unknown service ${JSON.stringify(service)}`);
+        const serving = !host.stopped && (service !== 'ControlAPI' || host.running !== undefined);
+        return { status: serving ? ServingStatus.SERVING : ServingStatus.NOT_SERVING };
+      },
+    }),
+  ];
+}
+
+/** A manager that listens on every address is reached at the one that it calls from. */
+function reachedAt(address: string, caller: Caller): string {
+  const { host, port } = splitHostPort(address);
+  return isWildcard(host) && caller.address !== '' ? joinHostPort(splitHostPort(caller.address).host, port) : address;
+}

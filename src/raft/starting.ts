@@ -1,0 +1,138 @@
+// The four ways to start a member. Each leaves the disk and the state machine ready for a Replica.
+import type { Channel } from '../api/calls.js';
+import { ApiError, Code, hasCode, messageOf } from '../api/errors.js';
+import { ConfChangeType, EntryType, HardState } from '../api/raftpb.js';
+import { ControlDefinition, type RaftMember, RaftMembershipDefinition } from '../api/swarmkit.js';
+import { nextTurn } from '../runtime/waiting.js';
+import type { Position } from './core/log.js';
+import { changesMembership, NOBODY } from './core/messages.js';
+import { newRaftId } from './raft-id.js';
+import type { Start } from './replica.js';
+import { encodeChange, Roster } from './roster.js';
+import type { Storage, Stored } from './storage/storage.js';
+import type { RaftOptions, StoreImage } from './types.js';
+
+const CALL_TIMEOUT_MS = 20_000;
+const ORIGIN: Position = { index: 0, term: 0 };
+
+export async function resume({ machine }: RaftOptions, { raftId, snapshot, state, entries }: Stored): Promise<Start> {
+  if (!snapshot) return { raftId, roster: new Roster(), saved: { state, base: ORIGIN, voters: [], entries } };
+  const { roster, store } = Roster.unpack(snapshot);
+  const { index, term } = snapshot.metadata;
+  await machine.restore(index, store);
+  return { raftId, roster, saved: { state, base: { index, term }, voters: roster.voters, entries } };
+}
+
+/** A joiner learns the voters only from the log, so the first entry adds the founder. */
+export async function found(options: RaftOptions, storage: Storage): Promise<Start> {
+  const roster = new Roster();
+  const founder = memberFor(options, roster);
+  const { raftId } = founder;
+  const Data = encodeChange(1, ConfChangeType.ConfChangeAddNode, founder);
+  const entries = [{ Term: 1, Index: 1, Type: EntryType.EntryConfChange, Data }];
+  const state = { term: 1, vote: NOBODY, commit: 1 };
+  await storage.markBlank();
+  await storage.checkpoint({ identity: { raftId, peers: [] }, state, entries });
+  return { raftId, roster, saved: { state, base: ORIGIN, voters: [], entries } };
+}
+
+export async function foundFrom(
+  options: RaftOptions,
+  storage: Storage,
+  { index, snapshot }: StoreImage,
+): Promise<Start> {
+  await options.machine.restore(index + 1, snapshot);
+  await storage.markBlank();
+  return foundAlone(options, storage, { index: index + 1, term: 1 }, snapshot, new Roster());
+}
+
+/** Entries past the known commit index are kept too: the lost majority may have acknowledged them. */
+export async function forceNewCluster(options: RaftOptions, storage: Storage, stored: Stored): Promise<Start> {
+  const { machine, runtime } = options;
+  let { roster, saved } = await resume(options, stored);
+  for (const entry of saved.entries) {
+    const change = changesMembership(entry);
+    if (change) roster = roster.after(entry);
+    machine.apply(entry.Index, change || entry.Data.length === 0 ? undefined : entry.Data);
+    if (entry.Index % 64 === 0) await nextTurn(runtime.clock);
+  }
+  const index = saved.base.index + saved.entries.length + 1;
+  machine.apply(index);
+  const former = new Roster([], new Set([...roster.removed, ...roster.voters]));
+  return foundAlone(options, storage, { index, term: saved.state.term + 1 }, await machine.snapshot(), former);
+}
+
+/** The new Raft ID means that no manager of the old quorum can write to this one. */
+async function foundAlone(
+  options: RaftOptions,
+  storage: Storage,
+  base: Position,
+  store: Buffer,
+  former: Roster,
+): Promise<Start> {
+  const founder = memberFor(options, former);
+  const { raftId } = founder;
+  const roster = new Roster([founder], former.removed);
+  const state = { term: base.term, vote: NOBODY, commit: base.index };
+  const snapshot = await storage.writeSnapshot(roster.pack(base, store));
+  await storage.checkpoint({ identity: { raftId, peers: [] }, snapshot, state, entries: [] });
+  return { raftId, roster, saved: { state, base, voters: roster.voters, entries: [] } };
+}
+
+function memberFor({ runtime, nodeId, address }: RaftOptions, roster: Roster): RaftMember {
+  return { raftId: newRaftId(runtime.random, roster), nodeId, addr: address };
+}
+
+export interface Joined extends Start {
+  /** The members as the leader gave them, which the log will confirm. */
+  readonly expected: readonly RaftMember[];
+}
+
+export async function join(
+  options: RaftOptions,
+  storage: Storage,
+  channel: Channel,
+  signal: AbortSignal,
+): Promise<Joined> {
+  // Join gives a member its old ID back. That is safe only if the ID was never used, which the mark records.
+  if (!(await storage.isMarkedBlank())) {
+    await leaveFormerPlace(options, channel, storage.raftId, signal);
+    await storage.markBlank();
+  }
+  const { raftId, members } = await channel
+    .client(RaftMembershipDefinition)
+    .join({ addr: options.address }, { timeoutMs: CALL_TIMEOUT_MS, signal });
+  const peers = members
+    .filter((member) => member.raftId !== raftId)
+    .map((member) => ({ raftId: member.raftId, address: member.addr, implementation: 'unknown' as const }));
+  const state = HardState.create();
+  await storage.checkpoint({ identity: { raftId, peers }, state, entries: [] });
+  return { raftId, roster: new Roster(), saved: { state, base: ORIGIN, voters: [], entries: [] }, expected: members };
+}
+
+/** What a stock leader answers when the member is gone already. */
+const ALREADY_GONE = /membership: (member not found|node was removed)/;
+
+async function leaveFormerPlace(
+  { nodeId, runtime }: RaftOptions,
+  channel: Channel,
+  known: string | undefined,
+  signal: AbortSignal,
+): Promise<void> {
+  const call = { timeoutMs: CALL_TIMEOUT_MS, signal };
+  let raftId = known;
+  try {
+    raftId ??= (await channel.client(ControlDefinition).getNode({ nodeId }, call)).node?.managerStatus?.raftId;
+  } catch (error) {
+    if (!hasCode(error, Code.NotFound, Code.Unimplemented)) throw error;
+  }
+  if (raftId === undefined || raftId === NOBODY) return;
+  runtime.log.warn({ raftId }, 'this manager has lost its log, so it gives up its Raft ID and joins under a new one');
+  try {
+    await channel.client(RaftMembershipDefinition).leave({ node: { raftId, nodeId, addr: '' } }, call);
+  } catch (error) {
+    if (ALREADY_GONE.test(messageOf(error))) return;
+    const code = error instanceof ApiError ? error.code : Code.Unknown;
+    throw new ApiError(code, `this manager cannot be rebuilt until the others have a quorum: ${messageOf(error)}`);
+  }
+}

@@ -1,0 +1,16 @@
+import { connect } from 'node:net';
+import { splitHostPort } from '../../api/address.js';
+
+const TIMEOUT_MS = 400;
+
+/** The real network's Knock. */
+export function tcpKnock(address: string): Promise<boolean> {
+  return new Promise((resolve) => {
+    const socket = connect({ ...splitHostPort(address), timeout: TIMEOUT_MS });
+    const answer = (accepted: boolean) => (): void => {
+      socket.destroy();
+      resolve(accepted);
+    };
+    socket.on('connect', answer(true)).on('error', answer(false)).on('timeout', answer(false));
+  });
+}
