@@ -59,6 +59,11 @@ export const TOPICS: readonly Topic[] = [
     load: async () => (await import('./cluster/commands.js')).commands,
   },
   {
+    name: 'migrate',
+    summary: 'Move a Docker swarm to Starling, or back',
+    load: async () => (await import('./migrate/commands.js')).commands,
+  },
+  {
     name: 'completion',
     summary: 'Print a completion script for a shell',
     load: async () => (await import('./completion.js')).command,

@@ -1,3 +1,5 @@
+import { type AddressUse, addressUseOf, WITH_ADDRESS_USE } from '../../api/address-use.js';
+import { formatSubnet, parseCidr } from '../../api/ip.js';
 import { driverOf } from '../../api/networks.js';
 import { labelsOf, nameOf } from '../../api/objects.js';
 import { IPAMConfig_AddressFamily, type Network, RemoveNetworkRequest } from '../../api/swarmkit.js';
@@ -18,7 +20,22 @@ function assignments(indent: string, heading: string, map: Record<string, string
   );
 }
 
-async function page(_: Context, network: Network): Promise<Line[]> {
+async function addressUse(context: Context, { id }: Network): Promise<AddressUse[]> {
+  const { network } = await context.control.getNetwork({ networkId: id, name: '', appdata: WITH_ADDRESS_USE });
+  return network ? addressUseOf(network) : [];
+}
+
+/** An IPv6 subnet has more addresses than a number counts exactly. */
+const amount = (value: number): string => (Number.isSafeInteger(value) ? String(value) : value.toExponential(1));
+
+function useText(uses: readonly AddressUse[], subnet: string): string | undefined {
+  const cidr = parseCidr(subnet);
+  const use = cidr && uses.find((each) => each.subnet === formatSubnet(cidr));
+  return use && `${amount(use.used)} used, ${amount(use.free)} free`;
+}
+
+async function page(context: Context, network: Network): Promise<Line[]> {
+  const uses = await addressUse(context, network);
   const { spec, driverState, ipam } = network;
   const subnets = (ipam?.configs ?? []).flatMap((config): Detail[] => [
     '  IPAM Config:',
@@ -26,6 +43,7 @@ async function page(_: Context, network: Network): Promise<Line[]> {
     ['    Subnet', config.subnet],
     ['    Range', config.range],
     ['    Gateway', config.gateway],
+    ['    Addresses', useText(uses, config.subnet)],
     ...assignments('    ', 'Reserved:', config.reserved),
   ]);
   return details([
@@ -67,7 +85,12 @@ export const commands: readonly Command[] = [
     cells: (network) => [network.id, nameOf(network), driverOf(network)],
     json: (network) => toJson(network, ['network']),
   }),
-  inspection({ kind: 'network', examples: ['network inspect backend'], page }),
+  inspection({
+    kind: 'network',
+    examples: ['network inspect backend'],
+    page,
+    extra: async (context, network) => ({ addressUse: await addressUse(context, network) }),
+  }),
   {
     name: 'remove',
     aliases: ['rm'],
