@@ -10,7 +10,9 @@ const ACCESS: ReadonlyMap<string, Access> = new Map([
   ['docker.swarmkit.v1.Dispatcher', 'nodes'],
   ['docker.swarmkit.v1.LogBroker', 'nodes'],
   ['docker.swarmkit.v1.ResourceAllocator', 'nodes'],
+  ['starling.v1.ExpiredCA', 'anyone'],
   ['starling.v1.Endpoints', 'nodes'],
+  ['starling.v1.ExecRelay', 'nodes'],
 ]);
 
 export function accessTo(path: string): Access {

@@ -7,6 +7,7 @@ import type { CallOptions, Channel, Client, ServiceDefinition } from '../api/cal
 import { ApiError, Code } from '../api/errors.js';
 import { encode } from '../api/wire.js';
 import { onAbort } from '../runtime/signals.js';
+import './hard-cancel.js';
 import { clientOf, type Method } from './local.js';
 import { pump } from './streams.js';
 
@@ -20,6 +21,8 @@ export interface TlsMaterial {
 export interface DialOptions extends Partial<TlsMaterial> {
   /** The name that the server's certificate must hold. It is never the host's. */
   readonly serverName?: 'swarm-manager' | 'swarm-ca';
+  /** For a connection that may outlive its certificate: replaces the three above. */
+  latest?(): TlsMaterial;
 }
 
 export interface ConnectionCallOptions extends CallOptions {
@@ -47,20 +50,28 @@ const CLIENT_OPTIONS: grpc.ChannelOptions = {
 type ClientCall = grpc.ClientDuplexStream<unknown, unknown>;
 
 export class Connection implements Channel {
-  readonly #client: grpc.Client;
   readonly #calls = new Set<{ cancel(): void }>();
+  #current: { readonly client: grpc.Client; readonly tls: Partial<TlsMaterial> } | undefined;
   #closed = false;
 
   constructor(
     readonly target: string,
-    { ca, cert, key, serverName = 'swarm-manager' }: DialOptions,
-  ) {
-    const credentials = grpc.credentials.createSsl(ca, key, cert, { rejectUnauthorized: ca !== undefined });
-    this.#client = new grpc.Client(target, credentials, {
-      ...CLIENT_OPTIONS,
-      'grpc.ssl_target_name_override': serverName,
-      'grpc.default_authority': serverName,
-    });
+    private readonly options: DialOptions,
+  ) {}
+
+  /** After a renewal, new calls get a new connection. Closing the old client lets its calls run on. */
+  get #client(): grpc.Client {
+    const { serverName = 'swarm-manager', latest } = this.options;
+    const tls = latest?.() ?? this.options;
+    if (this.#current?.tls !== tls) {
+      this.#current?.client.close();
+      const credentials = grpc.credentials.createSsl(tls.ca, tls.key, tls.cert, {
+        rejectUnauthorized: tls.ca !== undefined,
+      });
+      const names = { 'grpc.ssl_target_name_override': serverName, 'grpc.default_authority': serverName };
+      this.#current = { tls, client: new grpc.Client(this.target, credentials, { ...CLIENT_OPTIONS, ...names }) };
+    }
+    return this.#current.client;
   }
 
   client<D extends ServiceDefinition>(definition: D): Client<D> {
@@ -74,7 +85,7 @@ export class Connection implements Channel {
   close(): void {
     this.#closed = true;
     for (const call of this.#calls) call.cancel();
-    this.#client.close();
+    this.#current?.client.close();
   }
 
   #single(method: Method, input: unknown, options: ConnectionCallOptions): Promise<unknown> {

@@ -1,7 +1,7 @@
 // Takes a call to the leader: to this manager's own handlers while it leads, and otherwise over a connection.
 import type { Call, Caller } from '../api/calls.js';
-import { ApiError, Code, hasCode, isNotLeading, resourceExhausted, unavailable } from '../api/errors.js';
-import type { Member, Membership } from '../api/replication.js';
+import { type ApiError, Code, hasCode, isNotLeading, resourceExhausted, unavailable } from '../api/errors.js';
+import type { Membership } from '../api/replication.js';
 import type { Clock } from '../runtime/clock.js';
 import { childController, Listeners, onAbort } from '../runtime/signals.js';
 import { sleep } from '../runtime/waiting.js';
@@ -24,6 +24,7 @@ export interface LeaderRouteOptions {
   readonly nodeId: string;
   readonly membership: Pick<Membership, 'members' | 'onChange'>;
   connect(address: string): Forwarder;
+  whyNoLeader(): string;
   readonly signal: AbortSignal;
 }
 
@@ -169,13 +170,7 @@ export class LeaderRoute {
     };
   }
 
-  /** The first sentence is Docker's, which its users search for. */
   #noLeader(): ApiError {
-    const members = this.options.membership.members();
-    const missing = members.filter(({ reachable, nodeId }) => !reachable && nodeId !== this.options.nodeId);
-    const describe = ({ nodeId, address }: Member): string => `${nodeId} at ${address}`;
-    const needed = `It needs ${Math.floor(members.length / 2) + 1} of its ${members.length} managers online`;
-    const detail = missing.length > 0 ? `${needed}, and cannot reach ${missing.map(describe).join(', ')}` : needed;
-    return new ApiError(Code.Unavailable, `The swarm does not have a leader. ${detail}.`);
+    return unavailable(this.options.whyNoLeader());
   }
 }

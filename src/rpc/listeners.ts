@@ -5,7 +5,7 @@ import { dirname, resolve } from 'node:path';
 import { createServer, type TLSSocket, type Server as TlsServer } from 'node:tls';
 import { type Server as GrpcServer, ServerCredentials } from '@grpc/grpc-js';
 import { joinHostPort, splitHostPort } from '../api/address.js';
-import type { Caller, Identity } from '../api/calls.js';
+import type { Caller } from '../api/calls.js';
 import { errnoOf, failedPrecondition, messageOf, unavailable } from '../api/errors.js';
 import type { Logger } from '../runtime/logger.js';
 import { socketIsLive, type TlsMaterial } from './connection.js';
@@ -28,7 +28,6 @@ const MAX_SOCKET_PATH_BYTES = process.platform === 'linux' ? 107 : 103;
 
 export interface ListenerOptions {
   readonly log: Logger;
-  readonly identity: Identity;
   readonly tls: TlsMaterial;
   readonly invoke: Invoke;
 }
@@ -134,13 +133,13 @@ class Strangers {
  * We end TLS ourselves and hand grpc-js the connection. Its own TLS parses the peer's certificate on every call,
  * and has one set of limits for nodes and strangers alike.
  */
-export async function listenRemote(address: string, options: ListenerOptions): Promise<Listener> {
+export async function listenRemote(address: string, clusterId: string, options: ListenerOptions): Promise<Listener> {
   const { host, port } = splitHostPort(address);
   const peers = new Map<string, Caller>();
   const identify: Parameters<typeof createGrpcServer>[0]['identify'] = (key, metadata) => {
     const peer = peers.get(key);
     if (!peer) throw unavailable('the connection has closed');
-    return callerBehind(peer, metadata, options.identity.clusterId);
+    return callerBehind(peer, metadata, clusterId);
   };
   const grpcServers = [NODE_LIMITS, STRANGER_LIMITS].map((limits) =>
     createGrpcServer({ ...options, ...limits, identify }),
@@ -164,7 +163,7 @@ export async function listenRemote(address: string, options: ListenerOptions): P
   return asListener(server, joinHostPort(host, (server.address() as AddressInfo).port), grpcServers);
 }
 
-/** Whoever can open the socket acts as this manager, so only its owner can. */
+/** Whoever can open the socket acts as this node, so only its owner can. `invoke` supplies the identity. */
 export async function listenLocal(socketPath: string, options: ListenerOptions): Promise<Listener> {
   const path = [resolve(socketPath), socketPath].find((each) => Buffer.byteLength(each) <= MAX_SOCKET_PATH_BYTES);
   if (!path) {
@@ -175,7 +174,7 @@ export async function listenLocal(socketPath: string, options: ListenerOptions):
   await mkdir(dirname(path), { recursive: true, mode: 0o700 });
   const leftOver = (await stat(path).catch(() => undefined))?.isSocket() && !(await socketIsLive(path));
   if (leftOver) await rm(path);
-  const caller: Caller = { identity: options.identity, address: '' };
+  const caller: Caller = { address: '' };
   const grpcServer = createGrpcServer({ ...options, ...NODE_LIMITS, identify: () => caller });
   addReflection(grpcServer);
   const injector = grpcServer.createConnectionInjector(ServerCredentials.createInsecure());

@@ -1,0 +1,167 @@
+// The real TLS listener and client, with real certificates.
+import { Metadata } from '@grpc/grpc-js';
+import { afterAll, beforeAll, expect, it } from 'vitest';
+import { recordingLogger } from '../../test/support/runtime.js';
+import { eventually } from '../../test/support/wait.js';
+import { bind } from '../api/calls.js';
+import { Code, notFound } from '../api/errors.js';
+import {
+  ControlDefinition,
+  DispatcherDefinition,
+  LogBrokerDefinition,
+  NodeCADefinition,
+  Task,
+} from '../api/swarmkit.js';
+import { loadRoot } from '../ca/roots.js';
+import { createRoot, newKeyPair, signLeaf } from '../ca/signing.js';
+import { systemRuntime } from '../runtime/runtime.js';
+import { dial } from './connection.js';
+import { decoding } from './decoding.js';
+import { forwardingMetadata } from './forwarding.js';
+import { Guard } from './guard.js';
+import { listenRemote } from './listeners.js';
+import { handlerTable, methodsOf } from './local.js';
+
+const runtime = systemRuntime(recordingLogger());
+const root = createRoot(runtime);
+const removed = new Set();
+const connections = [];
+const seen = { produced: 0, uploads: [] };
+let listener;
+let guard;
+
+function certify(nodeId, role, signer = root) {
+  const { publicKey, pem } = newKeyPair(runtime.random);
+  const { certificate, privateKey } = loadRoot(signer).signer;
+  const cert = signLeaf(
+    runtime,
+    { certificate, privateKey },
+    { identity: { nodeId, role, clusterId: 'ours' }, publicKey, expiryMs: 3_600_000 },
+  );
+  return { ca: root.caCert, cert, key: pem };
+}
+
+function connect(options) {
+  connections.push(dial(listener.address, options));
+  return connections.at(-1);
+}
+
+const describeCaller = ({ identity, forwardedBy }) => `${identity?.nodeId} via ${forwardedBy}`;
+
+beforeAll(async () => {
+  const { invoke } = handlerTable([
+    bind(NodeCADefinition, {
+      issueNodeCertificate: async (_, { caller }) => ({ nodeId: describeCaller(caller), nodeMembership: 0 }),
+    }),
+    bind(ControlDefinition, {
+      listTasks: async () => ({ tasks: Array.from({ length: 4500 }, (_, i) => Task.create({ id: `${i}` })) }),
+    }),
+    bind(DispatcherDefinition, {
+      async *tasks({ sessionId }) {
+        for (let i = 0; sessionId === 'endless' || i < 3; i++) {
+          seen.produced++;
+          yield { tasks: [Task.create({ id: 'x'.repeat(100_000) })] };
+        }
+        throw notFound(`${'é'.repeat(50_000)}`);
+      },
+    }),
+    bind(LogBrokerDefinition, {
+      async publishLogs(messages) {
+        try {
+          for await (const { subscriptionId } of messages) seen.uploads.push(subscriptionId);
+        } catch {
+          seen.uploads.push('cancelled');
+        }
+        return {};
+      },
+    }),
+  ]);
+  guard = new Guard(
+    { clusterId: 'ours', isRemoved: (id) => removed.has(id), isDemoted: () => false },
+    decoding(runtime.clock, invoke),
+  );
+  listener = await listenRemote('127.0.0.1:0', 'ours', {
+    log: runtime.log,
+    tls: certify('m', 'swarm-manager'),
+    invoke: guard.invoke,
+  });
+});
+afterAll(async () => {
+  for (const connection of connections) connection.close();
+  await listener.close();
+});
+
+const [[, ISSUE]] = methodsOf(NodeCADefinition);
+const REQUEST = { role: 0, csr: Buffer.alloc(0), token: '', availability: 0 };
+const whoAmI = async (connection, metadata = new Metadata()) =>
+  (await connection.call(ISSUE, REQUEST, { metadata })).nodeId;
+
+it('lets a manager, and no one else, speak for another caller', async () => {
+  const [manager, worker] = [connect(certify('m2', 'swarm-manager')), connect(certify('w', 'swarm-worker'))];
+  const other = forwardingMetadata({
+    identity: { nodeId: 'x', role: 'swarm-manager', clusterId: 'ours' },
+    address: '192.0.2.1:1',
+  });
+  expect(await whoAmI(manager, other)).toBe('x via m2');
+  expect(await whoAmI(manager, forwardingMetadata({ address: '192.0.2.1:1' }))).toBe('undefined via m2');
+  expect(await whoAmI(worker)).toBe('w via undefined');
+  await expect(whoAmI(worker, other)).rejects.toThrow('only a manager may speak');
+});
+
+it("takes another CA's certificate for a stranger's, and bounds what strangers send", async () => {
+  const foreigner = connect(certify('f', 'swarm-manager', createRoot(runtime)));
+  await expect(foreigner.client(ControlDefinition).listTasks({})).rejects.toThrow('not issued by its CA');
+  const large = { ...REQUEST, csr: Buffer.alloc(70_000) };
+  await expect(foreigner.call(ISSUE, large, {})).rejects.toMatchObject({ code: Code.ResourceExhausted });
+});
+
+it('uses the newest certificate for each new call', async () => {
+  let tls = certify('before', 'swarm-worker');
+  const connection = connect({ latest: () => tls });
+  expect(await whoAmI(connection)).toBe('before via undefined');
+  tls = certify('after', 'swarm-worker');
+  expect(await whoAmI(connection)).toBe('after via undefined');
+});
+
+it('sends a long listing whole and in order', async () => {
+  const { tasks } = await connect(certify('m2', 'swarm-manager')).client(ControlDefinition).listTasks({});
+  expect(tasks.map(({ id }) => Number(id))).toEqual([...Array(4500).keys()]);
+});
+
+it("delivers a stream's messages before its error, however long that is", async () => {
+  let received = 0;
+  const reading = (async () => {
+    for await (const _ of connect(certify('w', 'swarm-worker')).client(DispatcherDefinition).tasks({ sessionId: '' }))
+      received++;
+  })();
+  await expect(reading).rejects.toMatchObject({ code: Code.NotFound });
+  expect(received).toBe(3);
+});
+
+it('holds back a stream that is not read, and ends it when its node is removed', async () => {
+  const connection = connect(certify('doomed', 'swarm-worker'));
+  const stream = connection.client(DispatcherDefinition).tasks({ sessionId: 'endless' })[Symbol.asyncIterator]();
+  await stream.next();
+  for (let i = 0; i < 50; i++) await whoAmI(connection);
+  expect(seen.produced).toBeLessThan(200);
+  removed.add('doomed');
+  guard.review();
+  const reading = (async () => {
+    while (!(await stream.next()).done);
+  })();
+  await expect(reading).rejects.toThrow('node doomed was removed');
+  await expect(whoAmI(connection)).rejects.toMatchObject({ code: Code.PermissionDenied });
+});
+
+it('tells an upload that failed from one that finished', async () => {
+  const broker = connect(certify('w', 'swarm-worker')).client(LogBrokerDefinition);
+  async function* upload(subscriptionId, fail) {
+    yield { subscriptionId, messages: [], close: false };
+    await eventually(() => seen.uploads.includes(subscriptionId));
+    if (fail) throw new Error('broken');
+  }
+  await broker.publishLogs(upload('good', false));
+  await expect(broker.publishLogs(upload('bad', true))).rejects.toMatchObject({ code: Code.Canceled });
+  await eventually(() => seen.uploads.length === 3, 10_000);
+  expect(seen.uploads).toEqual(['good', 'bad', 'cancelled']);
+});
