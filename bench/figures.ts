@@ -1,0 +1,16 @@
+export function median(values) {
+  const sorted = values.toSorted((a, b) => a - b);
+  return (sorted[(sorted.length - 1) >> 1] + sorted[sorted.length >> 1]) / 2;
+}
+
+export const rounded = (value) => Number(value.toPrecision(3)).toLocaleString('en');
+
+/** The median, and the range where there are several. */
+export function summary(values, unit) {
+  const spread = values.length > 1 ? ` (${rounded(Math.min(...values))} to ${rounded(Math.max(...values))})` : '';
+  return values.length > 0 ? `${rounded(median(values))} ${unit}${spread}` : '';
+}
+
+export function printTable(heading, rows) {
+  for (const row of [heading, heading.map(() => '---'), ...rows]) console.log(`| ${row.join(' | ')} |`);
+}
