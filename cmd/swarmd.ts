@@ -1,2 +1,4 @@
 #!/usr/bin/env node
-export {};
+import { swarmd } from '../src/node/swarmd.js';
+
+process.exit(await swarmd(process.argv));

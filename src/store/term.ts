@@ -1,4 +1,5 @@
 import type { Membership } from '../api/replication.js';
+import type { TlsMaterial } from '../rpc/connection.js';
 import type { Runtime } from '../runtime/runtime.js';
 import type { Store } from './store.js';
 import type { Head } from './view.js';
@@ -13,4 +14,6 @@ export interface Term {
   /** The leader's own node. */
   readonly nodeId: string;
   readonly clusterId: string;
+  /** The leader's own certificate, with which it calls an external CA. */
+  readonly tls?: () => TlsMaterial;
 }

@@ -1,8 +1,9 @@
 // Real swarmd processes on loopback, with the process executor. They need neither root nor Docker.
-import { mkdtempSync, readdirSync, readFileSync, rmSync } from 'node:fs';
+import { mkdtempSync, rmSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
+import { killProcessTasks } from '../../src/agent/executors/process/executor.js';
 import { Daemon, formCluster, leaderOf } from './daemon.js';
 
 /** Below the kernel's ephemeral range, so that no outgoing connection takes the port of a stopped daemon. */
@@ -17,20 +18,6 @@ export async function freePort() {
       server.once('error', () => resolve(false)).listen(port, '127.0.0.1', () => server.close(() => resolve(true)));
     });
     if (free) return port;
-  }
-}
-
-/** Tasks outlive a killed swarmd by design. They inherit this variable, and are found by it. */
-const OWNER = 'STARLING_TEST_CLUSTER';
-
-function killTasksOf(dir) {
-  for (const pid of process.platform === 'linux' ? readdirSync('/proc').filter(Number) : []) {
-    try {
-      if (readFileSync(`/proc/${pid}/environ`, 'utf8').includes(`${OWNER}=${dir}\0`))
-        process.kill(Number(pid), 'SIGKILL');
-    } catch {
-      // It has ended, or is another user's.
-    }
   }
 }
 
@@ -55,7 +42,8 @@ export class LoopbackCluster {
 
   async destroy() {
     await Promise.all(this.nodes.map((node) => node.stop('SIGKILL')));
-    killTasksOf(this.dir);
+    // Tasks outlive their swarmd by design.
+    await Promise.all(this.nodes.map(({ stateDir }) => killProcessTasks(join(stateDir, 'agent', 'processes'))));
     if (process.env.TEST_LOG) console.log(`kept ${this.dir}`);
     else rmSync(this.dir, { recursive: true, force: true, maxRetries: 5 });
   }

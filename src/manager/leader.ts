@@ -1,0 +1,28 @@
+import type { Binding } from '../api/calls.js';
+import { startCa } from '../ca/service.js';
+import { startControlApi } from '../controlapi/control-api.js';
+import { startDispatcher } from '../dispatcher/dispatcher.js';
+import type { Plugins } from '../plugins/plugins.js';
+import { forModule } from '../runtime/runtime.js';
+import type { Term } from '../store/term.js';
+import { startAllocator } from './allocator/allocator.js';
+import { startRoleManager } from './roles/role-manager.js';
+
+type Start<Result> = (term: Term, plugins?: Plugins) => Result;
+type Part = Start<readonly Binding[]> | Start<void>;
+
+/** Stages run in this order, so that a task is created, allocated and assigned in one entry. */
+const PARTS: Readonly<Record<string, Part>> = {
+  dispatcher: startDispatcher,
+  allocator: startAllocator,
+  roles: startRoleManager,
+  ca: startCa,
+  control: startControlApi,
+};
+
+/** Starts all that only the leader does, until the term ends. Returns the services that it answers. */
+export function startLeader(term: Term, plugins?: Plugins): Binding[] {
+  return Object.entries(PARTS).flatMap(
+    ([name, start]) => start({ ...term, runtime: forModule(term.runtime, name) }, plugins) ?? [],
+  );
+}

@@ -1,0 +1,139 @@
+// One manager: a store, the replication under it, and the way from any call to whoever answers it.
+import { own } from '../api/objects.js';
+import { NodeRole, RaftMembershipDefinition } from '../api/swarmkit.js';
+import { writeFirstObjects } from '../ca/founding.js';
+import type { KeyStore } from '../ca/key-store.js';
+import { followClusterKeys } from '../ca/manager-keys.js';
+import type { Plugins } from '../plugins/plugins.js';
+import { openRaft } from '../raft/open.js';
+import type { RaftOptions, Replication } from '../raft/types.js';
+import { decoding } from '../rpc/decoding.js';
+import { Guard } from '../rpc/guard.js';
+import { type Forwarder, LeaderRoute } from '../rpc/leader-route.js';
+import { handlerTable, type Invoke } from '../rpc/local.js';
+import { forModule } from '../runtime/runtime.js';
+import { childController } from '../runtime/signals.js';
+import { deferred } from '../runtime/waiting.js';
+import { Store } from '../store/store.js';
+import { type Commit, clusterOf, type Head } from '../store/view.js';
+import { startLeader } from './leader.js';
+
+export interface ManagerOptions extends Omit<RaftOptions, 'nodeId' | 'machine' | 'keys' | 'settings'> {
+  readonly keys: KeyStore;
+  readonly plugins?: Plugins;
+  connect(address: string): Forwarder;
+}
+
+function changesStanding({ changes }: Commit): boolean {
+  return changes.some(
+    ({ kind, before, after }) => kind === 'cluster' || (kind === 'node' && before && before.role !== after?.role),
+  );
+}
+
+export class Manager {
+  /** Authorises a call, and answers it here or through the leader. */
+  readonly invoke: Invoke;
+  readonly #life = childController();
+  readonly #route: LeaderRoute;
+  readonly #led = deferred();
+  #head: Head | undefined;
+
+  /** Serve `invoke`, and then start `replication`. */
+  static async open(options: ManagerOptions): Promise<Manager> {
+    const { runtime, keys } = options;
+    const store = new Store(forModule(runtime, 'store'));
+    const replication = await openRaft({
+      ...options,
+      runtime: forModule(runtime, 'raft'),
+      nodeId: keys.identity.nodeId,
+      machine: store,
+      keys: keys.dataKeys,
+      settings: () => clusterOf(store.committed)?.spec?.raft,
+    });
+    return new Manager(options, store, replication);
+  }
+
+  private constructor(
+    private readonly options: ManagerOptions,
+    readonly store: Store,
+    readonly replication: Replication,
+  ) {
+    const { runtime, keys, connect } = options;
+    const { nodeId, clusterId } = keys.identity;
+    const { signal } = this.#life;
+    const whyNoLeader = (): string => replication.whyNoLeader();
+    this.#route = new LeaderRoute({
+      clock: runtime.clock,
+      nodeId,
+      membership: replication,
+      connect,
+      whyNoLeader,
+      signal,
+    });
+
+    const local = handlerTable(
+      replication.services.filter(({ definition }) => definition !== RaftMembershipDefinition),
+    );
+    const answer = decoding(runtime.clock, local.invoke);
+    const guard = new Guard(
+      {
+        clusterId,
+        isRemoved: (id) => own(clusterOf(store.committed)?.blacklistedCertificates, id) !== undefined,
+        // A follower may not have heard of a promotion yet.
+        isDemoted: (id) => this.leads && store.committed.get('node', id)?.role === NodeRole.WORKER,
+      },
+      (method, input, call) => (local.has(method) ? answer : this.#route.invoke)(method, input, call),
+    );
+    this.invoke = guard.invoke;
+
+    store.onCommit((commit) => changesStanding(commit) && guard.review(), signal);
+    store.onRestore(() => guard.review(), signal);
+    store.onLead((head) => void this.#lead(head), signal);
+    followClusterKeys({ runtime: forModule(runtime, 'ca'), keys, store, signal });
+    void replication.ended.then(() => this.#life.abort());
+  }
+
+  /** Aborts when this manager has ended. */
+  get signal(): AbortSignal {
+    return this.#life.signal;
+  }
+
+  get leads(): boolean {
+    return this.#head?.signal.aborted === false;
+  }
+
+  /** Resolves the first time that this manager answers as the leader. */
+  get led(): Promise<void> {
+    return this.#led.promise;
+  }
+
+  async stop(): Promise<void> {
+    await this.replication.stop();
+    this.#life.abort();
+  }
+
+  async #lead(head: Head): Promise<void> {
+    const { runtime, keys } = this.options;
+    const { store, replication } = this;
+    try {
+      await writeFirstObjects(head, keys);
+      if (head.signal.aborted) return;
+      const { nodeId, clusterId } = keys.identity;
+      const services = [
+        ...startLeader(
+          { runtime, store, head, membership: replication, nodeId, clusterId, tls: () => keys.tls },
+          this.options.plugins,
+        ),
+        ...replication.services.filter(({ definition }) => definition === RaftMembershipDefinition),
+      ];
+      this.#head = head;
+      this.#route.lead(decoding(runtime.clock, handlerTable(services).invoke), head.signal);
+      this.#led.resolve();
+    } catch (err) {
+      if (head.signal.aborted) return;
+      runtime.log.error({ err }, 'this manager cannot act as the leader, and hands over');
+      this.#led.reject(err);
+      await replication.transferLeadership().catch(() => {});
+    }
+  }
+}

@@ -1,0 +1,157 @@
+// Everything that swarmd can be told, once: each entry is both a flag and a key of the config file.
+
+export interface Setting {
+  readonly type: 'string' | 'list' | 'boolean' | 'integer';
+  /** The placeholder in `--help`. */
+  readonly value?: string;
+  readonly short?: string;
+  readonly help: string;
+  readonly default?: string;
+  readonly choices?: readonly string[];
+  readonly range?: readonly [min: number, max: number];
+  /** Takes effect on SIGHUP. */
+  readonly reloads?: true;
+  /** A one-time action, which a config file would repeat at every start. */
+  readonly flagOnly?: true;
+}
+
+export const SETTINGS = {
+  'state-dir': {
+    type: 'string',
+    value: 'dir',
+    short: 'd',
+    default: './swarmkitstate',
+    help: 'where this node keeps its state',
+  },
+  'log-level': {
+    type: 'string',
+    value: 'level',
+    short: 'l',
+    default: 'info',
+    choices: ['debug', 'info', 'warn', 'error', 'fatal', 'panic'],
+    reloads: true,
+    help: 'the least severe messages to log',
+  },
+  hostname: { type: 'string', value: 'name', help: "report this name instead of the host's" },
+  label: { type: 'list', value: 'key=value', reloads: true, help: 'an engine label, for constraints' },
+  'generic-node-resources': {
+    type: 'string',
+    value: 'list',
+    help: 'what tasks can reserve here, such as fpga=2,gpu=UUID1,gpu=UUID2',
+  },
+  availability: {
+    type: 'string',
+    value: 'state',
+    default: 'active',
+    choices: ['active', 'pause', 'drain'],
+    help: 'how this node starts out, when it founds or joins a cluster',
+  },
+
+  'join-addr': {
+    type: 'string',
+    value: 'host:port',
+    help: 'join the cluster of this manager, or of any in a comma-separated list',
+  },
+  'join-token': { type: 'string', value: 'token', help: 'the worker or manager token to join with' },
+  standby: { type: 'boolean', help: 'found and join nothing: wait for `docker swarm init` or `docker swarm join`' },
+
+  'listen-remote-api': {
+    type: 'string',
+    value: 'host:port',
+    help: 'where a manager listens for other nodes (default: 0.0.0.0:4242)',
+  },
+  'advertise-remote-api': { type: 'string', value: 'host:port', help: 'where other nodes reach this one' },
+  'listen-control-api': {
+    type: 'string',
+    value: 'path',
+    help: 'the socket for swarmctl (default: swarmd.sock in the state directory)',
+  },
+  'data-path-addr': {
+    type: 'string',
+    value: 'ip',
+    help: 'the address for overlay traffic (default: the advertised one)',
+  },
+  'data-path-port': {
+    type: 'integer',
+    value: 'port',
+    range: [1024, 49_151],
+    help: "a new cluster's UDP port for overlay traffic (default: 4789)",
+  },
+
+  executor: {
+    type: 'string',
+    value: 'kind',
+    default: 'docker',
+    choices: ['docker', 'process'],
+    help: 'run tasks as containers, or as plain processes for trying Starling out',
+  },
+  'engine-addr': {
+    type: 'string',
+    value: 'url',
+    default: 'unix:///var/run/docker.sock',
+    help: 'the local Docker Engine',
+  },
+
+  'listen-engine-api': {
+    type: 'list',
+    value: 'url',
+    help: 'serve the docker client on unix://PATH or tcp://HOST:PORT',
+  },
+  'engine-api-group': {
+    type: 'string',
+    value: 'group',
+    help: 'the group of those sockets (default: docker, if it exists)',
+  },
+  'api-cors-header': { type: 'string', value: 'origin', help: 'let pages of this origin call the Engine API' },
+  tlscacert: { type: 'string', value: 'file', help: 'for tcp://, the CA that signs clients' },
+  tlscert: { type: 'string', value: 'file', help: "for tcp://, the server's certificate" },
+  tlskey: { type: 'string', value: 'file', help: "for tcp://, the server's key" },
+
+  'heartbeat-tick': {
+    type: 'integer',
+    value: 'seconds',
+    range: [1, 3600],
+    help: 'between heartbeats of the leader (default: adaptive)',
+  },
+  'election-tick': {
+    type: 'integer',
+    value: 'seconds',
+    range: [2, 3600],
+    help: 'without a leader before an election (default: adaptive)',
+  },
+
+  autolock: { type: 'boolean', help: "lock a new cluster's managers whenever they stop" },
+  'unlock-key': { type: 'string', value: 'key', flagOnly: true, help: 'unlock this manager with its SWMKEY-1-… key' },
+  'force-new-cluster': {
+    type: 'boolean',
+    flagOnly: true,
+    help: "after quorum is lost: carry on alone with this manager's state",
+  },
+
+  pidfile: { type: 'string', value: 'file', help: 'write the process ID here' },
+  'config-file': {
+    type: 'string',
+    value: 'file',
+    flagOnly: true,
+    help: 'read settings from this JSON file, whose keys are these flags',
+  },
+  validate: { type: 'boolean', flagOnly: true, help: 'check the settings, and exit' },
+} as const satisfies Record<string, Setting>;
+
+export type SettingName = keyof typeof SETTINGS;
+
+type ValueOf<S extends Setting> = {
+  string:
+    | (S extends { choices: readonly (infer Choice)[] } ? Choice : string)
+    | (S extends { default: string } ? never : undefined);
+  list: readonly string[];
+  boolean: boolean;
+  integer: number | undefined;
+}[S['type']];
+
+export type Config = { readonly [Name in SettingName]: ValueOf<(typeof SETTINGS)[Name]> };
+
+/** The settings that one source gives, not checked yet. */
+export type Given = Partial<Record<SettingName, unknown>>;
+
+export const ALL_SETTINGS = Object.entries(SETTINGS) as [SettingName, Setting][];

@@ -1,0 +1,78 @@
+// One swarmd process: its locks, its listeners, its node and its signals.
+import { join } from 'node:path';
+import type { Logger } from 'pino';
+import { systemDisk } from '../runtime/disk.js';
+import { packageVersion } from '../runtime/package.js';
+import { systemRuntime } from '../runtime/runtime.js';
+import { deferred } from '../runtime/waiting.js';
+import { LiveConfig } from './config/live-config.js';
+import type { Given } from './config/settings.js';
+import { serveControlSocket } from './control-socket.js';
+import { writeDiagnostics } from './diagnostics.js';
+import { serveDocker } from './engine-api.js';
+import { createLogger, levelOf } from './logging.js';
+import { LocalNode } from './node.js';
+import { writePidfile } from './pidfile.js';
+import { startNode } from './startup.js';
+import { StateDirectory } from './state-directory.js';
+import { systemHost } from './system-host.js';
+
+function stopRequested(log: Logger): Promise<void> {
+  const requested = deferred();
+  let asked = false;
+  for (const signal of ['SIGTERM', 'SIGINT'] as const) {
+    process.on(signal, () => {
+      if (asked) {
+        log.warn({ signal }, 'asked again, so exiting at once');
+        process.exit(1);
+      }
+      asked = true;
+      log.info({ signal }, 'stopping; tasks keep running');
+      requested.resolve();
+    });
+  }
+  return requested.promise;
+}
+
+/** Resolves once it has stopped on a signal, and rejects with whatever kept it from starting or going on. */
+export async function runDaemon(flags: Given): Promise<void> {
+  const live = new LiveConfig(flags);
+  const config = live.current;
+  const log = await createLogger(levelOf(config));
+  const runtime = systemRuntime(log);
+  const life = new AbortController();
+  const directory = new StateDirectory(systemDisk, config['state-dir']);
+  const node = new LocalNode(systemHost(runtime, directory, live));
+  const stopping = stopRequested(log);
+  live.onReload.add(() => {
+    log.level = levelOf(live.current);
+    node.member?.agent?.describeAgain();
+  }, life.signal);
+  process.on('SIGHUP', () => live.reload(log));
+  process.on('SIGUSR1', () => void writeDiagnostics(runtime, directory, node));
+  // A forgotten promise is a bug to log. It is no reason to take a manager out of its quorum.
+  process.on('unhandledRejection', (err) => log.error({ err }, 'an error was not handled'));
+
+  const closers: (() => Promise<void>)[] = [];
+  try {
+    closers.push(await directory.lock());
+    if (config.pidfile) closers.push(await writePidfile(config.pidfile));
+    let started = false;
+    const socketPath = config['listen-control-api'] ?? join(config['state-dir'], 'swarmd.sock');
+    const socket = await serveControlSocket(socketPath, { runtime, node, config, started: () => started });
+    closers.push(
+      () => socket.close(),
+      () => node.stop(),
+    );
+    log.info({ version: packageVersion(), stateDir: directory.path, socket: socket.address }, 'starting');
+    closers.push(await serveDocker(runtime, node, live));
+    const starting = startNode(node, config, log).then(() => {
+      started = true;
+      return node.failure;
+    });
+    await Promise.race([starting, stopping]);
+  } finally {
+    life.abort();
+    for (const close of closers.reverse()) await close().catch((err) => log.error({ err }, 'failed to stop cleanly'));
+  }
+}

@@ -1,0 +1,44 @@
+// All that a node needs from the machine under it. A simulation supplies its own.
+
+import type { AgentOptions } from '../agent/agent.js';
+import type { Dialer } from '../api/calls.js';
+import type { SecureDialer } from '../ca/joining.js';
+import type { ContainerNetworks } from '../engineapi/backend.js';
+import type { Plugins } from '../plugins/plugins.js';
+import type { RaftOptions } from '../raft/types.js';
+import type { DialOptions } from '../rpc/connection.js';
+import type { Forwarder } from '../rpc/leader-route.js';
+import type { Listener, ListenerOptions } from '../rpc/listeners.js';
+import type { Runtime } from '../runtime/runtime.js';
+import type { NodeRecord, StateDirectory } from './state-directory.js';
+
+/** What runs this node's tasks and networks. */
+export interface Workload {
+  readonly agent: Omit<AgentOptions, 'runtime' | 'nodeId' | 'dial' | 'managers'>;
+  readonly containerNetworks?: ContainerNetworks;
+  /** Called after the agent has stopped. Tasks and networks carry on. */
+  stop(): Promise<void>;
+  /** Called instead, after the agent has removed its tasks: removes all else that was made on this machine. */
+  leave(): Promise<void>;
+}
+
+export interface WorkloadContext {
+  readonly nodeId: string;
+  readonly record: NodeRecord;
+  readonly dial: Dialer;
+  /** Tells the managers that this node's description may have changed. */
+  describeAgain(): void;
+}
+
+export interface Host {
+  readonly runtime: Runtime;
+  readonly directory: StateDirectory;
+  readonly raft: Pick<RaftOptions, 'knock' | 'heartbeatTick' | 'electionTick'>;
+  readonly plugins?: Plugins;
+  readonly dial: SecureDialer;
+  forwardTo(address: string, options: DialOptions): Forwarder;
+  listen(address: string, clusterId: string, options: ListenerOptions): Promise<Listener>;
+  /** The address at which other machines most likely reach this one. */
+  guessOwnHost(): Promise<string>;
+  openWorkload(context: WorkloadContext): Promise<Workload>;
+}

@@ -1,0 +1,206 @@
+// A node while it is in a cluster: its agent, its certificate's renewal, and its manager if it has that role.
+import { type Agent, startAgent } from '../agent/agent.js';
+import { isWildcard, splitHostPort } from '../api/address.js';
+import type { Caller, Channel, Dialer } from '../api/calls.js';
+import { equal } from '../api/equal.js';
+import { messageOf } from '../api/errors.js';
+import { type Node, NodeRole, type Peer, type SessionMessage } from '../api/swarmkit.js';
+import type { KeyStore } from '../ca/key-store.js';
+import { startRenewal } from '../ca/renewal.js';
+import type { ContainerNetworks, NodeState } from '../engineapi/backend.js';
+import type { Manager } from '../manager/manager.js';
+import { localChannel } from '../rpc/local.js';
+import { forModule } from '../runtime/runtime.js';
+import { childController, onAbort } from '../runtime/signals.js';
+import type { Host, Workload } from './host.js';
+import { ManagerRole, type ManagerStart } from './manager-role.js';
+import type { NodeRecord } from './state-directory.js';
+
+export interface MemberOptions {
+  readonly host: Host;
+  readonly keys: KeyStore;
+  readonly record: NodeRecord;
+  onChange(): void;
+  onFatal(error: Error): void;
+}
+
+export class Member {
+  readonly keys: KeyStore;
+  readonly #life = childController();
+  readonly #role: ManagerRole;
+  #record: NodeRecord;
+  #tasks: { readonly agent: Agent; readonly workload: Workload } | undefined;
+  #control: { readonly manager: Manager; readonly channel: Channel } | undefined;
+  /** As the managers last sent it. */
+  #node: Node | undefined;
+  #hadSession = false;
+  #sessionProblem: string | undefined;
+
+  constructor(private readonly options: MemberOptions) {
+    this.keys = options.keys;
+    this.#record = options.record;
+    this.#role = new ManagerRole({
+      ...options,
+      record: () => this.#record,
+      wanted: () => this.#node?.spec?.desiredRole !== NodeRole.WORKER,
+      onChange: () => this.#managerChanged(),
+    });
+  }
+
+  get manager(): Manager | undefined {
+    return this.#role.manager;
+  }
+
+  get agent(): Agent | undefined {
+    return this.#tasks?.agent;
+  }
+
+  get containerNetworks(): ContainerNetworks | undefined {
+    return this.#tasks?.workload.containerNetworks;
+  }
+
+  /** The cluster's API, as this node. */
+  get channel(): Channel | undefined {
+    return this.#control?.channel;
+  }
+
+  state(): NodeState {
+    const { nodeId, role } = this.keys.identity;
+    const isManager = role === 'swarm-manager';
+    const active = this.manager !== undefined || this.#hadSession;
+    const error = this.#role.problem ?? this.#sessionProblem;
+    const { host } = splitHostPort(this.#role.address ?? this.#record.advertiseAddress ?? '', 0);
+    const address = isWildcard(host) ? (this.#node?.status?.addr ?? '') : host;
+    return { state: active ? 'active' : 'pending', error, nodeId, address, isManager, managers: this.#record.managers };
+  }
+
+  /** After a rejection, call `stop`. */
+  async start(start: ManagerStart): Promise<void> {
+    const { host, keys } = this.options;
+    const { runtime } = host;
+    const { signal } = this.#life;
+    const { nodeId } = keys.identity;
+    const dial: Dialer = (address) => this.#dial(address);
+    const managers = (): string[] => this.#managerAddresses();
+    const renewal = startRenewal({ runtime: forModule(runtime, 'ca'), keys, dial: host.dial, managers, signal });
+    const describeAgain = (): void => this.agent?.describeAgain();
+    const workload = await host.openWorkload({ nodeId, record: this.#record, dial, describeAgain });
+    const agent = startAgent({
+      ...workload.agent,
+      runtime,
+      nodeId,
+      dial,
+      managers,
+      localManager: () => (this.manager ? this.#role.address : undefined),
+      tlsInfo: () => keys.tlsInfo,
+      onMessage: (message) => {
+        this.#heard(message);
+        if (message.RootCA.length > 0) renewal.sawRoot(message.RootCA);
+        if (message.node) renewal.sawNode(message.node);
+        workload.agent.onMessage?.(message);
+      },
+      onFailure: (error) => {
+        renewal.sawFailure(error);
+        this.#sessionProblem = renewal.problem ?? messageOf(error);
+      },
+    });
+    this.#tasks = { agent, workload };
+    this.#followKeys(agent);
+    await this.#role.start(start);
+  }
+
+  /** Tasks keep running. */
+  async stop(): Promise<void> {
+    await this.#tasks?.agent.stop();
+    await this.#tasks?.workload.stop();
+    await this.#stopManaging();
+  }
+
+  /** Removes this node's tasks and networks, and stops. */
+  async leave(): Promise<void> {
+    await this.#tasks?.agent.leave();
+    await this.#tasks?.workload.leave();
+    await this.#stopManaging();
+  }
+
+  async #stopManaging(): Promise<void> {
+    await this.#role.stop();
+    this.#life.abort();
+    await this.keys.close();
+  }
+
+  /** A plain renewal keeps the session. A new role or issuer must be told to the managers. */
+  #followKeys(agent: Agent): void {
+    const shown = (): unknown => [this.keys.identity, this.keys.tlsInfo];
+    let last = shown();
+    this.keys.onChange(() => {
+      if (!equal(last, shown())) agent.reconnect();
+      last = shown();
+      this.options.onChange();
+    }, this.#life.signal);
+  }
+
+  /** A manager's agent goes through its own manager, which knows at once when the leader changes. */
+  #dial(address: string): Channel {
+    const { manager } = this;
+    if (!manager || address !== this.#role.address)
+      return this.options.host.dial(address, { latest: () => this.keys.tls });
+    return this.#channelTo(manager, { identity: this.keys.identity, address });
+  }
+
+  #channelTo(manager: Manager, caller: Caller): Channel {
+    const channel = localChannel(this.options.host.runtime.clock, manager.invoke, caller);
+    const withdraw = onAbort(manager.signal, () => channel.close());
+    return {
+      client: (definition) => channel.client(definition),
+      close() {
+        withdraw();
+        channel.close();
+      },
+    };
+  }
+
+  /** This node's own first. */
+  #managerAddresses(): string[] {
+    const own = this.manager ? this.#role.address : undefined;
+    const { nodeId } = this.keys.identity;
+    const others = this.#record.managers.filter((peer) => peer.nodeId !== nodeId).map(({ addr }) => addr);
+    return own ? [own, ...others.filter((address) => address !== own)] : others;
+  }
+
+  #managerChanged(): void {
+    const { manager } = this;
+    if (manager !== this.#control?.manager) {
+      this.#control = manager && {
+        manager,
+        channel: this.#channelTo(manager, { identity: this.keys.identity, address: '' }),
+      };
+      if (manager && !this.agent?.session()) this.agent?.reconnect();
+    }
+    const members = manager?.replication.members() ?? [];
+    // A manager that is still replaying its log knows no leader, and sees the members of long ago.
+    if (members.some(({ leader }) => leader))
+      this.#remember(members.map(({ nodeId, address }) => ({ nodeId, addr: address })));
+    this.options.onChange();
+  }
+
+  #heard({ node, managers }: SessionMessage): void {
+    this.#node = node ?? this.#node;
+    this.#hadSession = true;
+    this.#sessionProblem = undefined;
+    this.#remember(
+      managers.flatMap(({ peer, weight }) => (peer && weight > 0 ? [{ nodeId: peer.nodeId, addr: peer.addr }] : [])),
+    );
+    this.options.onChange();
+  }
+
+  #remember(peers: Peer[]): void {
+    const managers = peers.toSorted((a, b) => a.nodeId.localeCompare(b.nodeId));
+    if (managers.length === 0 || this.#life.signal.aborted || equal(managers, this.#record.managers)) return;
+    const { runtime, directory } = this.options.host;
+    this.#record = { ...this.#record, managers };
+    directory
+      .writeRecord(this.#record)
+      .catch((err) => runtime.log.warn({ err }, "cannot save the managers' addresses"));
+  }
+}

@@ -1,0 +1,223 @@
+// One swarmd's place in the world: in no cluster, locked, or a member. Every change of that goes through here.
+import type { Channel } from '../api/calls.js';
+import { failedPrecondition } from '../api/errors.js';
+import { ClusterSpec } from '../api/swarmkit.js';
+import { type FoundingOptions, foundCluster } from '../ca/founding.js';
+import { joinCluster } from '../ca/joining.js';
+import { type KeyPlace, type KeyStore, type LockedKeys, openKeys } from '../ca/key-store.js';
+import type {
+  Backend,
+  ContainerNetworks,
+  InitRequest,
+  JoinRequest,
+  NodeAddresses,
+  NodeState,
+} from '../engineapi/backend.js';
+import { forModule } from '../runtime/runtime.js';
+import { childController, Listeners } from '../runtime/signals.js';
+import { deferred, sleep } from '../runtime/waiting.js';
+import type { Host } from './host.js';
+import type { ManagerStart } from './manager-role.js';
+import { Member } from './member.js';
+import type { NodeRecord } from './state-directory.js';
+
+/** A join waits this long for the first session, so that the node is listed as ready when the command returns. */
+const FIRST_SESSION_MS = 5000;
+
+export interface Resumption {
+  /** These replace what the node used before. */
+  readonly addresses: Partial<NodeAddresses>;
+  /** Where the node would listen if nothing says otherwise. */
+  readonly defaultListenAddress: string;
+  /** Tried along with the managers that the node remembers. */
+  readonly managerAddresses: readonly string[];
+  readonly unlockKey?: string;
+  readonly forceNewCluster?: boolean;
+}
+
+export class LocalNode implements Backend {
+  readonly #life = childController();
+  readonly #changed = new Listeners();
+  readonly #failure = deferred<never>();
+  readonly #place: KeyPlace;
+  #member: Member | undefined;
+  #locked: { readonly keys: LockedKeys; readonly record: NodeRecord; readonly start: ManagerStart } | undefined;
+  #entering = false;
+  #operations: Promise<unknown> = Promise.resolve();
+
+  constructor(private readonly host: Host) {
+    const { runtime, directory } = host;
+    this.#place = { runtime: forModule(runtime, 'ca'), disk: directory.disk, folder: directory.keys };
+  }
+
+  get member(): Member | undefined {
+    return this.#member;
+  }
+
+  /** Rejects when the node has met an error that only a restart or an operator can mend. */
+  get failure(): Promise<never> {
+    return this.#failure.promise;
+  }
+
+  state(): NodeState {
+    const outside = { nodeId: '', address: '', isManager: false, managers: [] };
+    if (this.#locked) return { ...outside, state: 'locked', isManager: true };
+    return this.#member?.state() ?? { ...outside, state: this.#entering ? 'pending' : 'inactive' };
+  }
+
+  onChange(listener: () => void, signal: AbortSignal): void {
+    this.#changed.add(listener, signal);
+  }
+
+  channel(): Channel | undefined {
+    return this.#member?.channel;
+  }
+
+  containerNetworks(): ContainerNetworks | undefined {
+    return this.#member?.containerNetworks;
+  }
+
+  /** Takes up the cluster that the state directory belongs to. False if there is none. */
+  resume({
+    addresses,
+    defaultListenAddress,
+    managerAddresses,
+    unlockKey,
+    forceNewCluster,
+  }: Resumption): Promise<boolean> {
+    return this.#inTurn(async () => {
+      const { directory } = this.host;
+      await directory.finishClearing();
+      const keys = await openKeys(this.#place);
+      if (!keys) return false;
+      const { managers = [], ...before } = (await directory.readRecord()) ?? {};
+      const added = managerAddresses.filter((address) => !managers.some(({ addr }) => addr === address));
+      const record = {
+        listenAddress: defaultListenAddress,
+        ...before,
+        ...Object.fromEntries(Object.entries(addresses).filter(([, address]) => address !== undefined)),
+        managers: [...managers, ...added.map((addr) => ({ nodeId: '', addr }))],
+      };
+      if (!keys.locked) await this.#run(keys, record, { forceNewCluster });
+      else if (unlockKey !== undefined) await this.#run(keys.unlock(unlockKey), record, { forceNewCluster });
+      else this.#locked = { keys, record, start: { forceNewCluster } };
+      return true;
+    });
+  }
+
+  init(request: InitRequest): Promise<void> {
+    const { autoLock, forceNewCluster, listenAddress, advertiseAddress, dataPathAddress } = request;
+    const addresses = { listenAddress, advertiseAddress, dataPathAddress };
+    if (forceNewCluster && this.#member) return this.forceNewCluster(addresses);
+    return this.found(addresses, {
+      ...request,
+      spec: ClusterSpec.create({ encryptionConfig: { autoLockManagers: autoLock } }),
+    });
+  }
+
+  found(addresses: NodeAddresses, options: FoundingOptions): Promise<void> {
+    return this.#enter({ ...addresses, managers: [] }, () => foundCluster(this.#place, options));
+  }
+
+  forceNewCluster(addresses: Partial<NodeAddresses>): Promise<void> {
+    return this.#inTurn(async () => {
+      if (!this.#member?.state().isManager) throw failedPrecondition('only a running manager can force a new cluster');
+      const { unlockKey = '' } = this.#member.keys;
+      await this.#stopMember();
+      const stored = (await openKeys(this.#place)) as KeyStore | LockedKeys;
+      const keys = stored.locked ? stored.unlock(unlockKey) : stored;
+      const record = { ...((await this.host.directory.readRecord()) as NodeRecord), ...addresses };
+      await this.#run(keys, record, { forceNewCluster: true }).catch((error) => {
+        this.#failure.reject(error);
+        throw error;
+      });
+    });
+  }
+
+  /** `patienceMs` is how long to keep trying managers that are out of reach. */
+  async join(request: JoinRequest, patienceMs?: number): Promise<void> {
+    const { listenAddress, advertiseAddress, dataPathAddress, remoteAddresses: addresses } = request;
+    const { dial, runtime } = this.host;
+    const { signal } = this.#life;
+    const managers = addresses.map((addr) => ({ nodeId: '', addr }));
+    await this.#enter({ listenAddress, advertiseAddress, dataPathAddress, managers }, () =>
+      joinCluster(this.#place, { ...request, addresses, dial, signal, patienceMs }),
+    );
+    const waiting = childController(signal);
+    await Promise.race([this.#member?.agent?.ready, sleep(runtime.clock, FIRST_SESSION_MS, waiting.signal)]);
+    waiting.abort();
+  }
+
+  unlock(key: string): Promise<void> {
+    return this.#inTurn(async () => {
+      if (!this.#locked) throw failedPrecondition('swarm is not locked');
+      const { keys, record, start } = this.#locked;
+      const unlocked = keys.unlock(key);
+      this.#locked = undefined;
+      await this.#run(unlocked, record, start).catch((error) => {
+        this.#locked = { keys, record, start };
+        throw error;
+      });
+    });
+  }
+
+  leave(): Promise<void> {
+    return this.#inTurn(async () => {
+      if (!this.#member && !this.#locked) throw failedPrecondition('This node is not part of a swarm');
+      await this.#member?.leave();
+      await this.host.directory.clear();
+      this.#member = undefined;
+      this.#locked = undefined;
+      this.host.runtime.log.info('this node has left its cluster');
+    });
+  }
+
+  /** Tasks keep running. */
+  stop(): Promise<void> {
+    this.#life.abort();
+    return this.#inTurn(() => this.#stopMember());
+  }
+
+  /** The record goes first, so that a node with keys always knows where its cluster is. */
+  #enter(record: NodeRecord, obtainKeys: () => Promise<KeyStore>): Promise<void> {
+    return this.#inTurn(async () => {
+      if (this.#member || this.#locked)
+        throw failedPrecondition('This node is already part of a swarm. Leave that one first.');
+      this.#entering = true;
+      try {
+        await this.host.directory.writeRecord(record);
+        await this.#run(await obtainKeys(), record, { mustJoin: true });
+      } catch (error) {
+        await this.host.directory.clear();
+        throw error;
+      } finally {
+        this.#entering = false;
+      }
+    });
+  }
+
+  async #run(keys: KeyStore, record: NodeRecord, start: ManagerStart): Promise<void> {
+    await this.host.directory.writeRecord(record);
+    const onChange = (): void => this.#changed.emit();
+    const member = new Member({ host: this.host, keys, record, onChange, onFatal: this.#failure.reject });
+    this.#member = member;
+    try {
+      await member.start(start);
+    } catch (error) {
+      await (start.mustJoin ? member.leave() : member.stop());
+      this.#member = undefined;
+      throw error;
+    }
+  }
+
+  async #stopMember(): Promise<void> {
+    await this.#member?.stop();
+    this.#member = undefined;
+  }
+
+  #inTurn<T>(operation: () => Promise<T>): Promise<T> {
+    const done = this.#operations.then(operation).finally(() => this.#changed.emit());
+    this.#operations = done.catch(() => {});
+    return done;
+  }
+}

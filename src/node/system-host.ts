@@ -1,0 +1,50 @@
+import { readFile } from 'node:fs/promises';
+import { networkInterfaces } from 'node:os';
+import { Engine, ignoreStatus, path } from '../agent/engine/client.js';
+import type { ManagedPlugin } from '../plugins/discovery.js';
+import { Plugins } from '../plugins/plugins.js';
+import { tcpKnock } from '../raft/transport/knock.js';
+import { dial } from '../rpc/connection.js';
+import { forwarderOn } from '../rpc/forwarding.js';
+import { listenRemote } from '../rpc/listeners.js';
+import type { Runtime } from '../runtime/runtime.js';
+import type { LiveConfig } from './config/live-config.js';
+import type { Config } from './config/settings.js';
+import type { Host } from './host.js';
+import type { StateDirectory } from './state-directory.js';
+import { openWorkload } from './workload.js';
+
+/** The address of the default route's interface, or else of any that is not Docker's own. */
+async function guessOwnHost(): Promise<string> {
+  const routes = await readFile('/proc/net/route', 'utf8').catch(() => '');
+  const preferred = /^(\S+)\s+00000000\s/m.exec(routes)?.[1];
+  const candidates = Object.entries(networkInterfaces())
+    .filter(([name]) => !/^(docker|br-|veth)/.test(name))
+    .flatMap(([name, addresses = []]) => addresses.map((address) => ({ name, ...address })))
+    .filter(({ internal, family }) => !internal && family === 'IPv4');
+  return (candidates.find(({ name }) => name === preferred) ?? candidates[0])?.address ?? '127.0.0.1';
+}
+
+function pluginsOf(runtime: Runtime, config: Config): Plugins {
+  if (config.executor !== 'docker') return new Plugins(runtime, {});
+  const engine = new Engine(config['engine-addr']);
+  return new Plugins(runtime, {
+    inspectManaged: (name, signal) =>
+      engine.json<ManagedPlugin>('GET', path`/plugins/${name}/json`, { signal }).catch(ignoreStatus(404)),
+  });
+}
+
+export function systemHost(runtime: Runtime, directory: StateDirectory, config: LiveConfig): Host {
+  const { 'heartbeat-tick': heartbeatTick, 'election-tick': electionTick } = config.current;
+  return {
+    runtime,
+    directory,
+    raft: { knock: tcpKnock, heartbeatTick, electionTick },
+    plugins: pluginsOf(runtime, config.current),
+    dial,
+    forwardTo: (address, options) => forwarderOn(dial(address, options)),
+    listen: listenRemote,
+    guessOwnHost,
+    openWorkload: (context) => openWorkload(runtime, directory, config, context),
+  };
+}
