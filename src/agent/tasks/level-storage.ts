@@ -18,7 +18,7 @@ export async function openTaskStorage(folder: string, log: Logger): Promise<Task
   const [db, tasks] = await open(folder).catch(async (error: Error) => {
     const cause = error.cause ?? error;
     if (errnoOf(cause) === 'LEVEL_LOCKED') throw failedPrecondition(`${folder} is in use by another swarmd`);
-    if (errnoOf(cause) !== 'LEVEL_CORRUPTION' && !(cause instanceof RangeError) && !isMissingFile(cause)) {
+    if (!isDamage(cause)) {
       throw failedPrecondition(`cannot open ${folder}: ${messageOf(cause)}`);
     }
     log.warn(`${folder} is damaged and is rebuilt from the managers: ${messageOf(cause)}`);
@@ -37,8 +37,10 @@ export async function openTaskStorage(folder: string, log: Logger): Promise<Task
   };
 }
 
-function isMissingFile(error: unknown): boolean {
-  return errnoOf(error) === 'LEVEL_IO_ERROR' && messageOf(error).includes('No such file');
+/** A bad checksum, a record that does not decode, or a table that is missing or cut short. */
+function isDamage(error: unknown): boolean {
+  if (errnoOf(error) === 'LEVEL_IO_ERROR') return /No such file|Invalid argument/.test(messageOf(error));
+  return errnoOf(error) === 'LEVEL_CORRUPTION' || error instanceof RangeError;
 }
 
 async function open(folder: string): Promise<[Database, Task[]]> {

@@ -1,4 +1,5 @@
 // What a node tells the managers about its Engine.
+import { capabilityLabels } from '../../../api/capabilities.js';
 import { NodeDescription, type PluginDescription } from '../../../api/swarmkit.js';
 import type { RootIds } from '../files.js';
 
@@ -37,7 +38,11 @@ function list<T>(value: readonly T[] | null | undefined): readonly T[] {
 const text = (value: unknown): string => (typeof value === 'string' ? value : '');
 const count = (value: unknown): number => (Number.isSafeInteger(value) ? (value as number) : 0);
 
-export function describeEngine(info: EngineInfo, managed: readonly ManagedPlugin[]): NodeDescription {
+export function describeEngine(
+  info: EngineInfo,
+  managed: readonly ManagedPlugin[],
+  privileged: boolean,
+): NodeDescription {
   const labels = list(info.Labels).map((label) => text(label).split(/=(.*)/s, 2));
   const generic = list(info.GenericResources).flatMap((resource) => list(Object.values(resource)));
   return NodeDescription.fromPartial({
@@ -54,7 +59,10 @@ export function describeEngine(info: EngineInfo, managed: readonly ManagedPlugin
     },
     engine: {
       engineVersion: text(info.ServerVersion),
-      labels: Object.fromEntries(labels.filter((pair) => pair.length === 2)),
+      labels: {
+        ...Object.fromEntries(labels.filter((pair) => pair.length === 2)),
+        ...capabilityLabels({ executor: 'docker', privileged, runtimes: Object.keys(info.Runtimes ?? {}) }),
+      },
       plugins: pluginsOf(info, managed),
     },
   });

@@ -78,7 +78,7 @@ class DockerExecutor implements Executor {
         host.engine.json<ManagedPlugin[]>('GET', '/plugins', request).catch(() => []),
       ]);
       this.#info = info ?? {};
-      const found = describeEngine(this.#info, plugins);
+      const found = describeEngine(this.#info, plugins, this.#parts.allowPrivileged);
       this.#described = {
         ...found,
         engine: await networking.describe(found.engine ?? EngineDescription.fromPartial({})),

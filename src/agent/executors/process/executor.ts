@@ -2,6 +2,7 @@
 import { readdir } from 'node:fs/promises';
 import { availableParallelism, hostname, machine, totalmem } from 'node:os';
 import { join } from 'node:path';
+import { capabilityLabels } from '../../../api/capabilities.js';
 import { NodeDescription, Task } from '../../../api/swarmkit.js';
 import { forModule, type Runtime } from '../../../runtime/runtime.js';
 import { childController, onAbort } from '../../../runtime/signals.js';
@@ -47,6 +48,11 @@ export function createProcessExecutor(options: ProcessExecutorOptions): Executor
         hostname: hostname(),
         platform: { architecture: machine(), os: process.platform },
         resources: { nanoCpus: availableParallelism() * 1e9, memoryBytes: totalmem() },
+        // Every process is on the machine's own network, which stands in for any network that a service names.
+        engine: {
+          labels: capabilityLabels({ executor: 'process' }),
+          plugins: ['bridge', 'host', 'overlay'].map((name) => ({ type: 'Network', name })),
+        },
       }),
     onChange() {},
     controller(context) {
