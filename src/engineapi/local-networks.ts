@@ -1,9 +1,13 @@
 // The Engine's networks. Some stand for a cluster network on this node, and are shown as that network.
 import { invalidArgument } from '../api/errors.js';
 import { ENGINE_DRIVER, NETWORK_ID_LABEL, OVERLAY } from '../api/networks.js';
+import { childController } from '../runtime/signals.js';
 import type { Context } from './cluster.js';
 import type { NetworkJson } from './convert/engine-network.js';
 import type { ApiRequest } from './http/request.js';
+
+/** Our networks have no subnet in the Engine, so the agent lists theirs here. */
+const SUBNETS_LABEL = 'starling.network.subnets';
 
 export interface KnownNetwork {
   readonly Id: string;
@@ -13,11 +17,20 @@ export interface KnownNetwork {
   readonly localId?: string | undefined;
 }
 
+function parseSubnets(label: string): unknown {
+  try {
+    return JSON.parse(label);
+  } catch {
+    return [];
+  }
+}
+
 export function asShown(network: NetworkJson): NetworkJson {
-  const { [NETWORK_ID_LABEL]: clusterId, ...Labels } = network.Labels ?? {};
+  const { [NETWORK_ID_LABEL]: clusterId, [SUBNETS_LABEL]: subnets, ...Labels } = network.Labels ?? {};
   if (!clusterId) return network;
   const Driver = network.Driver === ENGINE_DRIVER ? OVERLAY : network.Driver;
-  return { ...network, Id: clusterId, Scope: 'swarm', Driver, Labels };
+  const IPAM = subnets ? { Driver: 'default', Options: null, Config: parseSubnets(subnets) } : network.IPAM;
+  return { ...network, Id: clusterId, Scope: 'swarm', Driver, IPAM, Labels };
 }
 
 export async function localNetworks(
@@ -41,4 +54,29 @@ export function pickNetwork<T extends KnownNetwork>(networks: readonly T[], term
   if (found.length <= 1) return found[0];
   const basis = named.length > 0 ? 'name' : 'ID prefix';
   throw invalidArgument(`network ${term} is ambiguous (${found.length} matches found based on ${basis})`);
+}
+
+const REGISTRATION_TIMEOUT_MS = 3000;
+
+/** Waits a little for the agent to give the Engine a new attachable network, so that `docker run` can use it at once. */
+export async function whenRegistered(
+  context: Context,
+  request: ApiRequest,
+  networkId: string,
+  since: number,
+): Promise<void> {
+  const { upstream, runtime } = context;
+  const over = childController(request.signal);
+  const timer = runtime.clock.after(REGISTRATION_TIMEOUT_MS, () => over.abort());
+  try {
+    const query = { since: since / 1000, filters: { type: ['network'], event: ['create'] } };
+    for await (const _ of upstream.engine.lines('GET', '/events', { query, signal: over.signal })) {
+      if ((await localNetworks(context, request)).some(({ Id }) => Id === networkId)) return;
+    }
+  } catch {
+    // The network exists in the cluster, whatever becomes of this node's copy.
+  } finally {
+    timer.cancel();
+    over.abort();
+  }
 }

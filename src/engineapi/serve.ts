@@ -6,6 +6,7 @@ import { parseEngineAddress } from '../agent/engine/client.js';
 import { invalidArgument } from '../api/errors.js';
 import { forModule, type Runtime } from '../runtime/runtime.js';
 import { childController } from '../runtime/signals.js';
+import { type Authorization, authorized } from './authorization.js';
 import type { Backend } from './backend.js';
 import type { Context } from './cluster.js';
 import { createServerFor, type Endpoint, listen, parseEndpoint, type TlsFiles } from './http/listeners.js';
@@ -23,6 +24,7 @@ import { serviceRoutes } from './routes/services.js';
 import { swarmRoutes } from './routes/swarm.js';
 import { systemRoutes } from './routes/system.js';
 import { taskRoutes } from './routes/tasks.js';
+import { volumeRoutes } from './routes/volumes.js';
 import { Upstream } from './upstream.js';
 
 export interface EngineApiSettings {
@@ -42,6 +44,7 @@ export interface EngineApiOptions extends EngineApiSettings {
   readonly backend: Backend;
   /** Starling's own. */
   readonly version: string;
+  readonly authorization?: Authorization | undefined;
 }
 
 export interface EngineApi {
@@ -92,6 +95,7 @@ function applicationOf(context: Context, version: string): Application {
     ...configRoutes(context),
     ...networkRoutes(context),
     ...containerRoutes(context),
+    ...volumeRoutes(context),
     ...eventRoutes(context),
   });
   return {
@@ -127,7 +131,11 @@ export async function serveEngineApi(options: EngineApiOptions): Promise<EngineA
       const server = createServerFor(door, SERVER_OPTIONS);
       servers.push(server);
       server.on('connection', (socket: Socket) => sockets.add(socket.once('close', () => sockets.delete(socket))));
-      attach(server, door.readOnly ? readOnly(full) : full, { ...options, runtime });
+      const served = door.readOnly ? readOnly(full) : full;
+      attach(server, options.authorization ? authorized(served, runtime.clock, options.authorization) : served, {
+        ...options,
+        runtime,
+      });
       await listen(server, door);
       server.on('error', (err) =>
         runtime.log.error({ err }, `the Engine API cannot accept a connection on ${door.address}`),

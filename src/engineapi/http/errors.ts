@@ -1,6 +1,7 @@
 // The one mapping from errors to status codes.
 import { EngineError, EngineUnreachable } from '../../agent/engine/client.js';
 import { ApiError, Code } from '../../api/errors.js';
+import type { Reply } from './reply.js';
 
 /** A refusal that no gRPC code stands for. */
 export class HttpError extends Error {
@@ -30,4 +31,11 @@ export function statusOf(error: unknown): number | undefined {
   if (error instanceof HttpError || error instanceof EngineError) return error.status;
   if (error instanceof EngineUnreachable) return 503;
   return error instanceof ApiError ? (STATUSES[error.code] ?? 500) : undefined;
+}
+
+/** For `.catch`: a refusal as the reply that the client will get. */
+export function errorReply(error: unknown): Reply {
+  const status = statusOf(error);
+  if (status === undefined) throw error;
+  return { status, json: { message: (error as Error).message } };
 }

@@ -1,8 +1,10 @@
 // What happens to every request, whichever route it takes.
 import { IncomingMessage, type Server, type ServerOptions, ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
+import { finished } from 'node:stream/promises';
 import { messageOf } from '../../api/errors.js';
 import type { Runtime } from '../../runtime/runtime.js';
+import { within } from '../../runtime/waiting.js';
 import { parseJson, stringifyJson } from '../convert/json.js';
 import { formatVersion, NEWEST_API } from '../convert/version.js';
 import { isJson } from './body.js';
@@ -56,6 +58,7 @@ export const SERVER_OPTIONS: ServerOptions = {
   requireHostHeader: false,
 };
 
+const LINGER_MS = 5000;
 const MAX_LOGGED_BODY_BYTES = 16 * 1024;
 
 function loggedBody(request: ApiRequest | undefined): string | undefined {
@@ -87,7 +90,18 @@ export function attach(server: Server, application: Application, settings: Serve
     if (response.headersSent) return void response.destroy();
     const status = statusOf(error);
     if (status === undefined) log.error({ err: error }, 'an Engine API request failed');
-    await send(response, rendered(clock, { status: status ?? 500, json: { message: messageOf(error) } }), signal);
+    const text = `${JSON.stringify({ message: messageOf(error) })}\n`;
+    const headers = { 'content-type': 'application/json', 'content-length': Buffer.byteLength(text) };
+    await send(response, { status: status ?? 500, headers, body: lingering(text, response.req) }, signal);
+  }
+
+  /** A client that is still sending would see only a broken pipe if the connection closed with the answer. */
+  async function* lingering(text: string, incoming: IncomingMessage): AsyncGenerator<string> {
+    yield text;
+    if (incoming.complete) return;
+    await within(clock, LINGER_MS, finished(incoming.unpipe().resume()), () => new Error('still sending')).catch(
+      () => {},
+    );
   }
 
   /** The query is left out, since build arguments travel in it. */

@@ -66,13 +66,12 @@ export function containerRoutes(context: Context): Routes {
     return pickNetwork((await mergedNetworks(context, request)).networks, term);
   }
 
-  /** Undefined if the term names no cluster network. Otherwise the Engine has the network once this resolves. */
+  /** Undefined if the term names no cluster network. */
   async function attachable(request: ApiRequest, term: unknown): Promise<MergedNetwork | undefined> {
     const network = await clusterNetwork(request, term);
     if (network?.stored && !network.stored.spec?.attachable) {
       throw permissionDenied(`Could not attach to network ${term}: network ${network.Name} not manually attachable`);
     }
-    if (network && !network.localId) await backend.containerNetworks()?.prepare(network.Id, request.signal);
     return network;
   }
 

@@ -1,4 +1,5 @@
 import { ignoreStatus } from '../../agent/engine/client.js';
+import { addressUseOf, WITH_ADDRESS_USE } from '../../api/address-use.js';
 import { withoutPrefix } from '../../api/ip.js';
 import { dataPathOf } from '../../api/networks.js';
 import { taskName } from '../../api/objects.js';
@@ -6,6 +7,8 @@ import * as api from '../../api/swarmkit.js';
 import { type Context, type Control, controlOf } from '../cluster.js';
 import type { NetworkJson } from '../convert/engine-network.js';
 import type { JsonObject } from '../convert/json.js';
+import { uint64 } from '../convert/values.js';
+import { NEWEST_API } from '../convert/version.js';
 import type { Reply } from '../http/reply.js';
 import type { ApiRequest } from '../http/request.js';
 import { asShown } from '../local-networks.js';
@@ -46,6 +49,16 @@ async function servicesAndPeers(control: Control, networkId: string): Promise<Js
   return { Peers, Services: Object.fromEntries(services) };
 }
 
+async function addressUse(control: Control, networkId: string): Promise<JsonObject | undefined> {
+  const { network } = await control.getNetwork({ networkId, name: '', appdata: WITH_ADDRESS_USE });
+  const subnets = (network && addressUseOf(network)) ?? [];
+  const entries = subnets.map(({ subnet, used, free }) => [
+    subnet,
+    { IPsInUse: uint64.write(used, NEWEST_API), DynamicIPsAvailable: uint64.write(free, NEWEST_API) },
+  ]);
+  return entries.length > 0 ? { IPAM: { Subnets: Object.fromEntries(entries) } } : undefined;
+}
+
 export async function inspectNetwork(context: Context, request: ApiRequest, term: string): Promise<Reply> {
   const { query, version } = request;
   const [verbose, scope] = [query.strictFlag('verbose'), query.text('scope')];
@@ -59,5 +72,6 @@ export async function inspectNetwork(context: Context, request: ApiRequest, term
   if (!stored) return { status: 200, json: local ? asShown(local) : json };
   const control = controlOf(context, request);
   const Containers = local?.Containers ?? (version >= 52 ? {} : null);
-  return { status: 200, json: { ...json, Containers, ...(verbose && (await servicesAndPeers(control, Id))) } };
+  const Status = version >= 52 || verbose ? await addressUse(control, Id) : undefined;
+  return { status: 200, json: { ...json, Containers, ...(verbose && (await servicesAndPeers(control, Id))), Status } };
 }

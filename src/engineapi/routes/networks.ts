@@ -12,7 +12,7 @@ import { parseUnixTime } from '../http/query.js';
 import { NO_CONTENT, type Reply } from '../http/reply.js';
 import type { ApiRequest } from '../http/request.js';
 import type { Routes } from '../http/router.js';
-import { localNetworks } from '../local-networks.js';
+import { localNetworks, whenRegistered } from '../local-networks.js';
 import { findNetwork, mergedNetworks } from '../merged-networks.js';
 import { parsed, whenDown } from '../upstream.js';
 import { inspectNetwork } from './network-inspect.js';
@@ -62,7 +62,9 @@ async function createInCluster(context: Context, request: ApiRequest, { spec, ip
     );
   }
   if (!ipv4) throw invalidArgument('EnableIPv4 cannot be false: a cluster network always has IPv4 addresses');
+  const started = context.runtime.clock.now();
   const { network } = await controlOf(context, request).createNetwork({ spec });
+  if (network && spec.attachable) await whenRegistered(context, request, network.id, started);
   return { status: 201, json: { Id: network?.id, Warning: '' } };
 }
 
