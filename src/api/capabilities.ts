@@ -7,31 +7,24 @@ export interface Capabilities {
   readonly executor: 'docker' | 'process';
   /** It was started with --allow-privileged. */
   readonly privileged?: boolean;
-  /** Its data path is a WireGuard interface. */
-  readonly encrypted?: boolean;
+
   /** The Engine's OCI runtimes. */
   readonly runtimes?: readonly string[];
-  /** Why it cannot carry overlay networks, if it cannot. */
-  readonly noOverlay?: string;
 }
 
 export type NodeKind = 'starling' | 'docker';
 
 const EXECUTOR = 'starling.executor';
 const PRIVILEGED = 'starling.allow-privileged';
-const ENCRYPTED = 'starling.encrypted-data-path';
 const RUNTIMES = 'starling.runtimes';
-const NO_OVERLAY = 'starling.no-overlay';
 
 /** For an agent to add to `description.engine.labels`. */
 export function capabilityLabels(capabilities: Capabilities): Record<string, string> {
-  const { executor, privileged, encrypted, runtimes, noOverlay } = capabilities;
+  const { executor, privileged, runtimes } = capabilities;
   return {
     [EXECUTOR]: executor,
     ...(privileged && { [PRIVILEGED]: 'true' }),
-    ...(encrypted && { [ENCRYPTED]: 'true' }),
     ...(runtimes?.length && { [RUNTIMES]: runtimes.toSorted().join(',') }),
-    ...(noOverlay && { [NO_OVERLAY]: noOverlay }),
   };
 }
 
@@ -43,9 +36,7 @@ export function capabilitiesOf(node: Node): Capabilities | undefined {
   return {
     executor: executor === 'process' ? 'process' : 'docker',
     privileged: own(labels, PRIVILEGED) === 'true',
-    encrypted: own(labels, ENCRYPTED) === 'true',
     runtimes: own(labels, RUNTIMES)?.split(',') ?? [],
-    noOverlay: own(labels, NO_OVERLAY),
   };
 }
 

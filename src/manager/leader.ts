@@ -6,7 +6,9 @@ import type { Plugins } from '../plugins/plugins.js';
 import { forModule } from '../runtime/runtime.js';
 import type { Term } from '../store/term.js';
 import { startAllocator } from './allocator/allocator.js';
+import { startOrchestrator } from './orchestrator/orchestrator.js';
 import { startRoleManager } from './roles/role-manager.js';
+import { startScheduler } from './scheduler/scheduler.js';
 
 type Start<Result> = (term: Term, plugins?: Plugins) => Result;
 type Part = Start<readonly Binding[]> | Start<void>;
@@ -14,7 +16,9 @@ type Part = Start<readonly Binding[]> | Start<void>;
 /** Stages run in this order, so that a task is created, allocated and assigned in one entry. */
 const PARTS: Readonly<Record<string, Part>> = {
   dispatcher: startDispatcher,
+  orchestrator: startOrchestrator,
   allocator: startAllocator,
+  scheduler: startScheduler,
   roles: startRoleManager,
   ca: startCa,
   control: startControlApi,

@@ -1,0 +1,61 @@
+// What reconcilers are given, and what they answer with.
+import type { Service, Task, TaskState } from '../../api/swarmkit.js';
+import type { View } from '../../store/view.js';
+import type { Note } from './notes.js';
+
+export interface Context {
+  readonly view: View;
+  readonly service: Service;
+  readonly now: number;
+  /** Tasks kept for each slot. Below zero, all are. */
+  readonly historyLimit: number;
+}
+
+/** A slot's number, or in the global modes its node's ID. */
+export type SlotKey = number | string;
+
+export interface Slot {
+  readonly key: SlotKey;
+  /** Oldest first. */
+  readonly tasks: readonly Task[];
+}
+
+/**
+ * Each edit is a transaction of its own, since two tasks with a large spec may not fit in one. So every prefix of
+ * a plan must be a state that the next leader can go on from: a replacement is created before its forerunner stops.
+ */
+export type Edit =
+  | {
+      readonly do: 'create';
+      readonly slot: SlotKey;
+      readonly desired: TaskState;
+      readonly note?: Note;
+      /** A task whose spec to use in place of the service's. */
+      readonly like?: Task;
+    }
+  | { readonly do: 'desire'; readonly id: string; readonly desired: TaskState }
+  | { readonly do: 'note'; readonly id: string; readonly note: Note }
+  | { readonly do: 'delete'; readonly id: string }
+  | { readonly do: 'service'; readonly change: Partial<Service> };
+
+export interface Plan {
+  readonly edits: readonly Edit[];
+  /** When to look again although nothing changed. */
+  readonly wakeAt?: number;
+}
+
+export const NOTHING: Plan = { edits: [] };
+
+export const desire = ({ id }: Task, desired: TaskState): Edit => ({ do: 'desire', id, desired });
+export const annotate = ({ id }: Task, note: Note): Edit => ({ do: 'note', id, note });
+export const remove = ({ id }: Task): Edit => ({ do: 'delete', id });
+
+/** When a period ends, or undefined if it has. One that starts far ahead was timed by a wrong clock, and is over. */
+export function endOf(start: number | undefined, length: number, now: number): number | undefined {
+  if (start === undefined || length <= 0 || start - now > length) return undefined;
+  return start + length > now ? start + length : undefined;
+}
+
+export function earliest(...times: (number | undefined)[]): number | undefined {
+  return times.reduce((first, time) => (first === undefined || (time ?? first) < first ? time : first), undefined);
+}

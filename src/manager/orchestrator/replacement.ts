@@ -1,0 +1,52 @@
+// The edits that put a new task into a slot.
+import { policyOf } from '../../api/labels.js';
+import { type Service, type Task, TaskState, UpdateConfig_UpdateOrder } from '../../api/swarmkit.js';
+import { isJob, isLost, isRunning, isWanted, occupiesNode } from '../../api/tasks.js';
+import type { View } from '../../store/view.js';
+import { type Note, nextBirth } from './notes.js';
+import { annotate, type Context, desire, type Edit, type Slot } from './plan.js';
+import { rolloutConfigOf } from './update-status.js';
+
+export function startedState({ spec }: Service): TaskState {
+  return isJob(spec) ? TaskState.COMPLETE : TaskState.RUNNING;
+}
+
+/** It may have a container, on a node that can be asked to stop it. */
+export function isWithinReach(view: View, task: Task): boolean {
+  return occupiesNode(task) && !isLost(view.get('node', task.nodeId));
+}
+
+export function isServing(view: View, task: Task): boolean {
+  return isWanted(task) && isRunning(task, view.get('node', task.nodeId));
+}
+
+/** Fills a vacant slot. A job's next run, or a node's next task, waits for the last one to stop. */
+export function fill({ view, service, now }: Context, { key, tasks }: Slot): Edit {
+  if (tasks.length === 0) return { do: 'create', slot: key, desired: startedState(service) };
+  const waits = !service.spec?.replicated && tasks.some((task) => isWithinReach(view, task));
+  const desired = waits ? TaskState.READY : startedState(service);
+  return { do: 'create', slot: key, desired, note: { born: nextBirth(tasks, now) } };
+}
+
+/** Replaces all of the slot's wanted tasks, in the order that the service's update rules ask for. */
+export function replace(context: Context, slot: Slot, note: Note, like?: Task): Edit[] {
+  const { view, service, now } = context;
+  const wanted = slot.tasks.filter(isWanted);
+  const startFirst = !isJob(service.spec) && rolloutConfigOf(service).order === UpdateConfig_UpdateOrder.START_FIRST;
+  // A task that will wait for other services must not take the old one down while it waits.
+  const mayBeHeld = note.cause === 'update' && policyOf(service.spec?.annotations).dependsOn !== undefined;
+  const kept = startFirst || mayBeHeld ? wanted.findLast((task) => isServing(view, task)) : undefined;
+  const stopFirst = (kept && !startFirst) || undefined;
+  const waits = note.wait || stopFirst || slot.tasks.some((task) => task !== kept && isWithinReach(view, task));
+  return [
+    ...(kept ? [annotate(kept, { leaving: true })] : []),
+    {
+      do: 'create',
+      slot: slot.key,
+      desired: waits ? TaskState.READY : startedState(service),
+      note: { ...note, born: nextBirth(slot.tasks, now), replaces: kept?.id, stopFirst },
+      like,
+    },
+    ...wanted.filter((task) => task !== kept).map((task) => desire(task, TaskState.SHUTDOWN)),
+  ];
+}

@@ -1,0 +1,102 @@
+// How a slot stands in its service. Scaling, rollouts and jobs are decided from these tags alone.
+import { policyOf } from '../../api/labels.js';
+import { NodeSpec_Availability, type Task, TaskState, UpdateConfig_FailureAction } from '../../api/swarmkit.js';
+import { hasEnded, isGlobal, isJob, isUpToDate, isWanted, stateOf } from '../../api/tasks.js';
+import { toMillis } from '../../api/time.js';
+import { createdAt, noteOf } from './notes.js';
+import { type Context, earliest, endOf } from './plan.js';
+import { mayRestart } from './restarts.js';
+import { rolloutConfigOf, rolloutId } from './update-status.js';
+
+export type Tag =
+  /** It has a wanted task, or its last one must not be replaced. */
+  | 'filled'
+  /** Its task has yet to run. */
+  | 'starting'
+  /** Its task is one of a job's, and has yet to complete. */
+  | 'working'
+  /** Its task needs an update and runs, does not run, or has no node. */
+  | 'outdated'
+  | 'outdated-idle'
+  | 'outdated-unplaced'
+  /** Its task waits to be moved by rebalancing. */
+  | 'misplaced'
+  /** It takes up one place of the update's parallelism. */
+  | 'busy'
+  /** The task that an update made has yet to run, is within the monitor period, or is past the deadline. */
+  | 'updating'
+  | 'monitored'
+  | 'stalled'
+  /** The present rollout has replaced its task, and that has failed. */
+  | 'touched'
+  | 'failed';
+
+export interface Standing {
+  readonly tags: readonly Tag[];
+  /** When time alone changes the tags. */
+  readonly until?: number;
+}
+
+const VACANT: Standing = { tags: [] };
+
+export function standingOf(context: Context, own: readonly Task[]): Standing {
+  const { view, service } = context;
+  const newest = own.at(-1);
+  const current = own.findLast(isWanted);
+  if (!newest) return VACANT;
+  const job = isJob(service.spec);
+  if (job && own.some((task) => stateOf(task) === TaskState.COMPLETE)) return { tags: ['filled'] };
+  if (!current && mayRestart(own, newest)) return VACANT;
+
+  const task = current ?? newest;
+  const running = current !== undefined && stateOf(current) === TaskState.RUNNING;
+  const tags: Tag[] = current && !running ? ['filled', 'starting'] : ['filled'];
+  if (job) return { tags: current ? [...tags, 'working'] : tags };
+
+  const { rollout, failure } = noteOf(newest);
+  const touched = rollout !== undefined && rollout === rolloutId(service);
+  if (touched) tags.push('touched');
+  if (touched && failure) tags.push('failed');
+
+  const node = view.get('node', task.nodeId);
+  if (isUpToDate(service, task, node)) {
+    if (running && noteOf(task).misplaced) tags.push('misplaced');
+    return { tags, until: addProgress(context, task, tags) };
+  }
+  // A rollout tries each slot once. On a paused node, a global service's new task would have nowhere to go.
+  const pinnedToPaused = isGlobal(service.spec) && node?.spec?.availability !== NodeSpec_Availability.ACTIVE;
+  if (!(touched && failure) && !pinnedToPaused) {
+    const interruptsNothing = stateOf(task) < TaskState.ASSIGNED && !holdsPlace(task) && own.find(isWanted) === task;
+    tags.push(running ? 'outdated' : interruptsNothing ? 'outdated-unplaced' : 'outdated-idle');
+  }
+  return { tags };
+}
+
+function holdsPlace(task: Task): boolean {
+  const { cause } = noteOf(task);
+  return cause === 'update' || cause === 'rebalance' || (cause === 'refresh' && stateOf(task) >= TaskState.ASSIGNED);
+}
+
+/** Tags an up-to-date task by how far its replacement of the old one has come. Returns when that changes. */
+function addProgress({ service, now }: Context, task: Task, tags: Tag[]): number | undefined {
+  const { cause, startedAt, failure } = noteOf(task);
+  const inProgress = holdsPlace(task) && isWanted(task) && !hasEnded(task);
+  if (!inProgress && !tags.includes('failed')) return undefined;
+  const config = rolloutConfigOf(service);
+
+  if (inProgress && startedAt === undefined) {
+    const { updateDeadline } = policyOf(service.spec?.annotations);
+    const since = Math.max(createdAt(task), toMillis(service.updateStatus?.startedAt));
+    const deadline = updateDeadline === undefined ? undefined : endOf(since, updateDeadline, now);
+    const stalled = updateDeadline !== undefined && deadline === undefined;
+    if (stalled && config.failureAction === UpdateConfig_FailureAction.CONTINUE) return undefined;
+    tags.push('busy');
+    if (cause !== 'rebalance') tags.push(stalled ? 'stalled' : 'updating');
+    return deadline;
+  }
+  const delayEnd = endOf(inProgress ? startedAt : failure?.at, toMillis(config.delay), now);
+  const monitorEnd = inProgress && cause !== 'rebalance' ? endOf(startedAt, toMillis(config.monitor), now) : undefined;
+  if (delayEnd !== undefined) tags.push('busy');
+  if (monitorEnd !== undefined) tags.push('monitored');
+  return earliest(delayEnd, monitorEnd);
+}

@@ -1,0 +1,223 @@
+// The reasons for which a node cannot take a task. Headlines are Swarm's own where it has one, since scripts match them.
+import { capabilitiesOf, kindOfNode, recentSettingsOf, settingUnknownTo } from '../../api/capabilities.js';
+import { constraintsOf } from '../../api/constraints.js';
+import { amountOf, kindOf } from '../../api/generic-resources.js';
+import { labelFor, policyOf } from '../../api/labels.js';
+import { driverOf, isOverlay, whyNotOnOverlay } from '../../api/networks.js';
+import {
+  Mount_Type,
+  type Node,
+  NodeSpec_Availability,
+  NodeStatus_State,
+  type Platform,
+  type Task,
+} from '../../api/swarmkit.js';
+import type { ChangeOf } from '../../store/view.js';
+import { hostPortsOf, type NodeUsage, Tally } from './node-usage.js';
+
+export interface Filter {
+  /** Takes a count such as "2 nodes". */
+  headline(nodes: string): string;
+  /** What a user can do about it. */
+  readonly remedy: string;
+  /** Its answer depends on other tasks, and not only on the node. */
+  readonly dynamic?: boolean;
+  /** Names what the node lacks, if it lacks anything. */
+  refuse(usage: NodeUsage): string | undefined;
+}
+
+/** Each gives no filter for a task that asks nothing of its kind. */
+type FilterMaker = (task: Task) => Filter | undefined;
+
+export function takesNewTasks({ status, spec }: Node): boolean {
+  return status?.state === NodeStatus_State.READY && !spec?.availability;
+}
+
+/** Certificates and network attachments change often, and concern no task's place. */
+export function affectsPlacement({ before, after }: ChangeOf<'node'>): boolean {
+  if (!before || !after) return true;
+  const sameStatus = before.status?.state === after.status?.state && before.status?.addr === after.status?.addr;
+  return (
+    !sameStatus || before.spec !== after.spec || before.description !== after.description || before.role !== after.role
+  );
+}
+
+const availability: FilterMaker = () => ({
+  headline: (nodes) => `${nodes} not available for new tasks`,
+  remedy: 'bring the node back, or set its availability to active',
+  refuse({ node }) {
+    if (takesNewTasks(node)) return undefined;
+    if (node.spec?.availability) return node.spec.availability === NodeSpec_Availability.DRAIN ? 'drained' : 'paused';
+    return node.status?.state === NodeStatus_State.DOWN ? 'down' : 'not connected';
+  },
+});
+
+const constraints: FilterMaker = ({ spec }) => {
+  const all = constraintsOf(spec?.placement);
+  if (all.length === 0) return undefined;
+  return {
+    headline: (nodes) => `scheduling constraints not satisfied on ${nodes}`,
+    remedy: 'label a node to match, or change the constraint',
+    refuse: ({ node }) => all.find((constraint) => !constraint.matches(node))?.text,
+  };
+};
+
+const ARCHITECTURES = new Map([
+  ['x86_64', 'amd64'],
+  ['aarch64', 'arm64'],
+  ['armv7l', 'arm'],
+  ['armv6l', 'arm'],
+  ['i686', '386'],
+]);
+
+function supports(offered: Platform | undefined, { os, architecture }: Platform): boolean {
+  const canonical = (name: string): string => ARCHITECTURES.get(name) ?? name;
+  if (!offered || (os && os !== offered.os)) return false;
+  return !architecture || canonical(architecture) === canonical(offered.architecture);
+}
+
+const platform: FilterMaker = ({ spec }) => {
+  const platforms = spec?.placement?.platforms ?? [];
+  if (platforms.length === 0) return undefined;
+  const needs = `needs ${platforms.map(({ os, architecture }) => `${os || '*'}/${architecture || '*'}`).join(' or ')}`;
+  return {
+    headline: (nodes) => `unsupported platform on ${nodes}`,
+    remedy: "use an image that is built for the node's platform",
+    refuse: ({ node }) => (platforms.some((each) => supports(node.description?.platform, each)) ? undefined : needs),
+  };
+};
+
+function lacksPlugin(node: Node, type: string, name: string): boolean {
+  const ofType = node.description?.engine?.plugins.filter((plugin) => plugin.type === type);
+  if (!ofType || capabilitiesOf(node)?.executor === 'process') return false;
+  // Our overlays need no plugin of the Engine's, and old Engines list no log drivers at all.
+  if (type === 'Network' && name === 'overlay' && kindOfNode(node) === 'starling') return false;
+  if (type === 'Log' && ofType.length === 0) return false;
+  return !ofType.some((plugin) => plugin.name === name || plugin.name === `${name}:latest`);
+}
+
+const plugins: FilterMaker = ({ spec, networks, logDriver }) => {
+  const volumes = spec?.container?.mounts.filter(({ type }) => type === Mount_Type.VOLUME) ?? [];
+  const needed = [
+    ...volumes.map(({ volumeOptions }) => ({ type: 'Volume', name: volumeOptions?.driverConfig?.name, free: 'local' })),
+    ...networks.map(({ network }) => ({ type: 'Network', name: driverOf(network), free: '' })),
+    { type: 'Log', name: (spec?.logDriver ?? logDriver)?.name, free: 'none' },
+  ].flatMap(({ type, name, free }) => (name && name !== free ? [{ type, name }] : []));
+  if (needed.length === 0) return undefined;
+  return {
+    headline: (nodes) => `missing plugin on ${nodes}`,
+    remedy: 'install and enable the plugin on the node',
+    refuse({ node }) {
+      const missing = needed.find(({ type, name }) => lacksPlugin(node, type, name));
+      return missing && `${missing.type.toLowerCase()} driver ${missing.name}`;
+    },
+  };
+};
+
+const engineVersion: FilterMaker = ({ spec }) => {
+  const settings = recentSettingsOf(spec);
+  if (settings.length === 0) return undefined;
+  return {
+    headline: (nodes) => `Docker is too old on ${nodes}`,
+    remedy: 'upgrade Docker on the node, or drop the setting',
+    refuse({ node }) {
+      const setting = settingUnknownTo(node, settings);
+      return setting && `${setting.name} needs version ${setting.since}`;
+    },
+  };
+};
+
+const NODE_FEATURES = ['privileged', 'devices', 'shmSize', 'runtime', 'publishAddress'] as const;
+
+const starlingFeatures: FilterMaker = ({ serviceAnnotations }) => {
+  const policy = policyOf(serviceAnnotations);
+  const first = NODE_FEATURES.find((field) => policy[field]);
+  if (!first) return undefined;
+  return {
+    headline: (nodes) => `unsupported feature on ${nodes}`,
+    remedy: 'run swarmd on a node that has what the label needs, or remove the label',
+    refuse({ node }) {
+      const capabilities = capabilitiesOf(node);
+      if (!capabilities) return `${labelFor(first)} needs a Starling node`;
+      if ((policy.privileged || policy.devices) && !capabilities.privileged) {
+        return `${labelFor(first)} needs swarmd --allow-privileged`;
+      }
+      const lacksRuntime = policy.runtime && !capabilities.runtimes?.includes(policy.runtime);
+      return lacksRuntime ? `the Engine has no runtime ${policy.runtime}` : undefined;
+    },
+  };
+};
+
+const dataPath: FilterMaker = ({ networks }) => {
+  const overlays = networks.flatMap(({ network }) => (network && isOverlay(network) ? [network] : []));
+  if (overlays.length === 0) return undefined;
+  return {
+    headline: (nodes) => `unsuitable data path on ${nodes}`,
+    remedy: "set up the node's data path for this network",
+    refuse: ({ node }) =>
+      kindOfNode(node) === 'starling'
+        ? overlays.map((network) => whyNotOnOverlay(node, network)).find((why) => why !== undefined)
+        : undefined,
+  };
+};
+
+function formatBytes(bytes: number): string {
+  const power = Math.min(Math.floor(Math.log2(bytes) / 10), 4);
+  return `${Number((bytes / 1024 ** power).toFixed(2))} ${['B', 'KiB', 'MiB', 'GiB', 'TiB'][power]}`;
+}
+
+const resources: FilterMaker = ({ spec }) => {
+  const { nanoCpus = 0, memoryBytes = 0, generic = [] } = spec?.resources?.reservations ?? {};
+  if (nanoCpus <= 0 && memoryBytes <= 0 && generic.length === 0) return undefined;
+  const kinds = new Tally();
+  for (const resource of generic) kinds.add(kindOf(resource), amountOf(resource));
+  const [needsCpu, needsMemory] = [`needs ${nanoCpus / 1e9} CPU`, `needs ${formatBytes(memoryBytes)} of memory`];
+  return {
+    headline: (nodes) => `insufficient resources on ${nodes}`,
+    remedy: 'lower the reservation, or add capacity',
+    dynamic: true,
+    refuse(usage) {
+      const offered = usage.node.description?.resources;
+      if (nanoCpus > 0 && usage.nanoCpus + nanoCpus > (offered?.nanoCpus ?? 0)) return needsCpu;
+      if (memoryBytes > 0 && usage.memoryBytes + memoryBytes > (offered?.memoryBytes ?? 0)) return needsMemory;
+      for (const [kind, amount] of kinds) if (usage.freeOf(kind) < amount) return `needs ${amount} ${kind}`;
+      return undefined;
+    },
+  };
+};
+
+const hostPorts: FilterMaker = (task) => {
+  const ports = hostPortsOf(task);
+  if (ports.length === 0) return undefined;
+  return {
+    headline: (nodes) => `host-mode port already in use on ${nodes}`,
+    remedy: 'publish another port, use the routing mesh, or add a node',
+    dynamic: true,
+    refuse: (usage) => ports.find((port) => usage.ports.has(port)),
+  };
+};
+
+const replicasPerNode: FilterMaker = ({ spec, serviceId }) => {
+  const limit = spec?.placement?.maxReplicas;
+  if (!limit) return undefined;
+  return {
+    headline: (nodes) => `max replicas per node limit exceed on ${nodes}`,
+    remedy: 'raise the replicas per node, or add a node',
+    dynamic: true,
+    refuse: (usage) => (usage.replicas.of(serviceId) < limit ? undefined : `at most ${limit}`),
+  };
+};
+
+/** What a node must be. A node is counted under the first filter that refuses it, so lasting causes come first. */
+export function suitabilityFilters(task: Task): Filter[] {
+  // An attachment is no task to place: its container is on that node already.
+  const makers = task.spec?.attachment
+    ? [dataPath]
+    : [availability, constraints, platform, starlingFeatures, engineVersion, plugins, dataPath];
+  return makers.flatMap((make) => make(task) ?? []);
+}
+
+/** What a node must have left. */
+export function capacityFilters(task: Task): Filter[] {
+  return [resources, hostPorts, replicasPerNode].flatMap((make) => make(task) ?? []);
+}

@@ -1,0 +1,56 @@
+// Traffic does not cross between stock Docker's overlays and ours, so each network's tasks stay on one kind of node.
+import { kindOfNode, type NodeKind } from '../../api/capabilities.js';
+import { isOverlay } from '../../api/networks.js';
+import { labelsOf, nameOf, own } from '../../api/objects.js';
+import type { Network, Task } from '../../api/swarmkit.js';
+import type { View } from '../../store/view.js';
+import type { Filter } from './filters.js';
+import type { Ledger } from './ledger.js';
+
+/** On a network: the kind of node that its tasks must be on. */
+export const NODES_LABEL = 'starling.nodes';
+
+export const KIND_NAMES: Readonly<Record<NodeKind, string>> = { starling: 'Starling', docker: 'stock Docker' };
+
+export function pinnedKindOf(network: Network | undefined): NodeKind | undefined {
+  const kind = network && isOverlay(network) ? own(labelsOf(network), NODES_LABEL) : undefined;
+  return kind === 'starling' || kind === 'docker' ? kind : undefined;
+}
+
+/** Undefined for a network with no tasks and no label, which may go either way. */
+export function sideOf(ledger: Ledger, network: Network): NodeKind | undefined {
+  const [ours, stock] = [ledger.attached.of(`${network.id}/starling`), ledger.attached.of(`${network.id}/docker`)];
+  return pinnedKindOf(network) ?? (ours + stock === 0 ? undefined : ours > stock ? 'starling' : 'docker');
+}
+
+export function overlaysOf(view: View, task: Task): Network[] {
+  return task.networks.flatMap(({ network: copy }) => {
+    const network = view.get('network', copy?.id ?? '') ?? copy;
+    return network && isOverlay(network) ? [network] : [];
+  });
+}
+
+export interface Side {
+  readonly kind: NodeKind;
+  readonly why: string;
+}
+
+/** The sides that the task's networks have taken. Two that differ leave it no node. */
+export function sidesOf(view: View, ledger: Ledger, task: Task, stockMayLead: boolean): Side[] {
+  return overlaysOf(view, task).flatMap((network): Side[] => {
+    const kind = sideOf(ledger, network);
+    if (kind) return [{ kind, why: `network ${nameOf(network)} is on ${KIND_NAMES[kind]} nodes` }];
+    // A stock leader would put the network's next task on a stock node, wherever the others are.
+    const why = `network ${nameOf(network)} stays on stock Docker nodes while a stock manager can lead`;
+    return stockMayLead ? [{ kind: 'docker', why }] : [];
+  });
+}
+
+export function sideFilter(sides: readonly Side[]): Filter {
+  return {
+    headline: (nodes) => `overlay traffic cannot reach ${nodes}`,
+    remedy: 'move the network with swarmctl migrate network, or add a node of its kind',
+    dynamic: true,
+    refuse: ({ node }) => sides.find(({ kind }) => kind !== kindOfNode(node))?.why,
+  };
+}

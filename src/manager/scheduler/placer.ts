@@ -1,0 +1,104 @@
+// Finds nodes for the identical tasks of one group.
+import { kindOfNode } from '../../api/capabilities.js';
+import { nameOf } from '../../api/objects.js';
+import { type Task, TaskState } from '../../api/swarmkit.js';
+import { isWanted, occupiesNode } from '../../api/tasks.js';
+import { noteOf } from '../orchestrator/notes.js';
+import { Demand, type Surroundings } from './demand.js';
+import { KIND_NAMES, overlaysOf, sideFilter } from './network-sides.js';
+import type { NodeUsage } from './node-usage.js';
+import { type Leaf, Spread } from './spread.js';
+
+export type Decision =
+  | { readonly assign: NodeUsage }
+  /** `stop` is the task's own forerunner, which holds what it needs. */
+  | { readonly wait: string; readonly stop?: Task };
+
+interface Candidate extends Leaf {
+  readonly usage: NodeUsage;
+}
+
+/** It lasts for one step, and the caller must carry out each decision before it asks for the next. */
+export class Placer {
+  readonly demand: Demand;
+  /** The nodes without recent failures, then all. */
+  #rankings: { readonly avoided: ReadonlySet<string>; spread?: Spread<Candidate> }[];
+  #explanation: string | undefined;
+
+  constructor(
+    private readonly surroundings: Surroundings,
+    private readonly sample: Task,
+    now: number,
+  ) {
+    this.demand = new Demand(surroundings, sample);
+    const faulty = surroundings.ledger.faultyNodes(sample, now);
+    this.#rankings = [...(faulty.size > 0 ? [{ avoided: faulty }] : []), { avoided: new Set() }];
+    if (!this.demand.hasSide && !this.demand.waitsFor) this.#chooseSide();
+  }
+
+  decide(task: Task): Decision {
+    const { demand } = this;
+    const { nodes } = this.surroundings.ledger;
+    if (demand.waitsFor) return { wait: demand.waitsFor };
+    const own = nodes.get(task.nodeId);
+    const usage = task.nodeId ? own && !demand.refusal(own) && own : this.#next();
+    if (usage) return { assign: usage };
+    if (!task.nodeId) this.#explanation ??= demand.explain(nodes.values());
+    const wait = task.nodeId ? demand.explain(own ? [own] : []) : (this.#explanation as string);
+    return this.#takeOver(task, wait) ?? { wait };
+  }
+
+  #next(): NodeUsage | undefined {
+    for (const ranking of this.#rankings) {
+      ranking.spread ??= this.#rank();
+      const { spread, avoided } = ranking;
+      for (let best = spread.best(); best; best = spread.best()) {
+        if (!avoided.has(best.node.id) && !this.demand.refusal(best.usage)) {
+          spread.take();
+          return best.usage;
+        }
+        spread.drop();
+      }
+    }
+    return undefined;
+  }
+
+  /** Filters run only on the nodes that come up, so a task that fits anywhere costs one check. */
+  #rank(): Spread<Candidate> {
+    const { serviceId, spec } = this.sample;
+    const leaves: Candidate[] = [];
+    for (const usage of this.surroundings.ledger.nodes.values()) {
+      leaves.push({ usage, node: usage.node, count: usage.staying.of(serviceId), load: usage.tasks });
+    }
+    return new Spread(leaves, spec?.placement);
+  }
+
+  /** A start-first task must not wait for the very task that waits for it. */
+  #takeOver(task: Task, wait: string): Decision | undefined {
+    const { view, ledger } = this.surroundings;
+    const forerunner = view.get('task', noteOf(task).replaces ?? '');
+    const usage = forerunner && ledger.nodes.get(forerunner.nodeId);
+    if (!forerunner || !usage || !isWanted(forerunner) || !occupiesNode(forerunner)) return undefined;
+    const without = usage.copy();
+    without.add(forerunner, -1);
+    if (this.demand.refusal(without)) return undefined;
+    // Told to stop, a task no longer counts as a replica, but keeps its ports and reservations.
+    without.add({ ...forerunner, desiredState: TaskState.SHUTDOWN }, 1);
+    return this.demand.refusal(without) ? { wait, stop: forerunner } : { assign: usage };
+  }
+
+  /** The first task on a network decides its side: the kind of node of which more fit. */
+  #chooseSide(): void {
+    const { view, ledger } = this.surroundings;
+    const [network] = overlaysOf(view, this.sample);
+    if (!network) return;
+    const attachedTo = this.sample.serviceId ? undefined : ledger.nodes.get(this.sample.nodeId);
+    const fitting = (attachedTo ? [attachedTo] : [...ledger.nodes.values()]).filter(
+      (each) => !this.demand.refusal(each),
+    );
+    if (fitting.length === 0) return;
+    const ours = fitting.filter(({ node }) => kindOfNode(node) === 'starling').length;
+    const kind = 2 * ours >= fitting.length ? 'starling' : 'docker';
+    this.demand.add(sideFilter([{ kind, why: `network ${nameOf(network)} is on ${KIND_NAMES[kind]} nodes` }]));
+  }
+}

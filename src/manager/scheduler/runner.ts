@@ -1,0 +1,167 @@
+// Moves tasks from PENDING to ASSIGNED, or writes into their status why it cannot.
+import { type Task, TaskState, type TaskStatus } from '../../api/swarmkit.js';
+import { toTimestamp } from '../../api/time.js';
+import type { Runtime } from '../../runtime/runtime.js';
+import { onAbort } from '../../runtime/signals.js';
+import type { Term } from '../../store/term.js';
+import type { Change, Head, Stage, Transaction } from '../../store/view.js';
+import { Demand, type Surroundings } from './demand.js';
+import { affectsPlacement } from './filters.js';
+import { Ledger } from './ledger.js';
+import type { NodeUsage } from './node-usage.js';
+import { Placer } from './placer.js';
+import { type Group, isPending, Queue } from './queue.js';
+import { StepBudget } from './step-budget.js';
+
+/** A larger group hears of a new reason only after a millisecond for each task, or each joining node would rewrite it. */
+const RESTATED_AT_ONCE = 100;
+
+export class Runner implements Stage, Surroundings {
+  readonly name = 'scheduler';
+  readonly view: Head;
+  readonly ledger: Ledger;
+  readonly stockMayLead: () => boolean;
+  readonly #queue = new Queue();
+  /** Nodes whose tasks have changed since the watching groups last looked. Undefined if nothing at all has. */
+  #changedNodes: Set<string> | undefined;
+
+  constructor(
+    private readonly runtime: Runtime,
+    { head, membership }: Term,
+  ) {
+    this.view = head;
+    this.ledger = new Ledger(head);
+    this.stockMayLead = () => membership.members().some(({ implementation }) => implementation === 'stock');
+    for (const task of head.all('task')) if (isPending(task)) this.#queue.setTask(undefined, task);
+    membership.onChange(() => {
+      this.#noteChange();
+      head.wake();
+    }, head.signal);
+    onAbort(head.signal, () => this.#queue.cancelTimers());
+  }
+
+  changed(change: Change): void {
+    if (change.kind === 'task') {
+      this.ledger.setTask(change.before, change.after);
+      this.#queue.setTask(change.before, change.after);
+      const task = (change.after ?? change.before) as Task;
+      if (task.nodeId && !isPending(task)) this.#noteChange(task.nodeId);
+    } else if (change.kind === 'node') {
+      this.ledger.setNode(change.id, change.after);
+      if (affectsPlacement(change)) this.#queue.retryAll();
+    } else if (change.kind === 'service') {
+      this.ledger.setService(change.id, change.after);
+      this.#noteChange();
+    } else if (change.kind === 'network' || change.kind === 'volume') this.#noteChange();
+  }
+
+  step(): boolean {
+    this.#recheck();
+    const { ready } = this.#queue;
+    const [group] = ready;
+    if (!group) return false;
+    ready.delete(group);
+    try {
+      this.#serve(group);
+    } finally {
+      if (group.untried.size > 0 || (group.retry && group.blocked.size > 0)) ready.add(group);
+    }
+    return true;
+  }
+
+  #noteChange(nodeId?: string): void {
+    if (this.#queue.watching.size === 0) return;
+    this.#changedNodes ??= new Set();
+    if (nodeId) this.#changedNodes.add(nodeId);
+  }
+
+  /** Retries the blocked groups that the latest changes may have freed, at the cost of the nodes that changed. */
+  #recheck(): void {
+    if (!this.#changedNodes) return;
+    const nodes = [...this.#changedNodes].flatMap((id) => this.ledger.nodes.get(id) ?? []);
+    this.#changedNodes = undefined;
+    // Replacements go first, so that no other task takes the room that their forerunners left.
+    const groups = [...this.#queue.watching].sort((a, b) => Number(b.individual) - Number(a.individual));
+    for (const group of groups) {
+      const [id = ''] = group.blocked;
+      const task = this.view.get('task', id);
+      if (!task) continue;
+      const demand = new Demand(this, task);
+      const mayFit = !demand.waitsFor && nodes.some((usage) => this.#mayFit(group, demand, usage, task));
+      if (mayFit || demand.signature !== group.signature) this.#queue.retry(group);
+    }
+  }
+
+  /** On a node with a replica, a replacement may fit in the place of its forerunner. */
+  #mayFit(group: Group, demand: Demand, usage: NodeUsage, task: Task): boolean {
+    const refusal = demand.refusal(usage);
+    return !refusal || (group.individual && refusal.filter.dynamic === true && usage.replicas.has(task.serviceId));
+  }
+
+  #serve(group: Group): void {
+    const budget = new StepBudget(this.view);
+    let placer: Placer | undefined;
+    for (const ids of [group.untried, group.blocked]) {
+      for (const id of ids) {
+        if (budget.isSpent || (ids === group.blocked && !group.retry)) return;
+        budget.read();
+        const task = this.view.get('task', id) as Task;
+        placer ??= new Placer(this, task, this.runtime.clock.now());
+        const decision = placer.decide(task);
+        if ('assign' in decision) {
+          budget.write((tx) => assign(tx, task, decision.assign));
+          continue;
+        }
+        const { wait, stop } = decision;
+        this.#block(group, id, placer.demand);
+        if (task.status?.err !== wait) {
+          budget.write((tx) =>
+            tx.update('task', withStatus(tx, task, { message: 'pending task scheduling', err: wait })),
+          );
+        }
+        if (stop) budget.write((tx) => tx.update('task', { ...stop, desiredState: TaskState.SHUTDOWN }));
+        if (!group.individual) this.#restate(group, wait);
+      }
+    }
+  }
+
+  #block(group: Group, id: string, demand: Demand): void {
+    group.untried.delete(id);
+    group.blocked.add(id);
+    group.retry = false;
+    group.signature = demand.signature;
+    if (demand.isDynamic) this.#queue.watching.add(group);
+  }
+
+  #restate(group: Group, reason: string): void {
+    const changed = group.reason !== undefined && group.reason !== reason;
+    group.reason = reason;
+    if (!changed || group.restating) return;
+    if (group.blocked.size <= RESTATED_AT_ONCE) {
+      this.#queue.reopen(group);
+      return;
+    }
+    group.restating = this.runtime.clock.after(group.blocked.size, () => {
+      group.restating = undefined;
+      this.#queue.reopen(group);
+      this.view.wake();
+    });
+  }
+}
+
+function withStatus({ now }: Transaction, task: Task, change: Partial<TaskStatus>): Task {
+  const status = { timestamp: toTimestamp(now), state: TaskState.PENDING, message: '', err: '', appliedBy: '' };
+  return { ...task, status: { ...status, ...change } };
+}
+
+function assign(tx: Transaction, task: Task, usage: NodeUsage): void {
+  const message = task.nodeId
+    ? 'scheduler confirmed task can run on preassigned node'
+    : 'scheduler assigned task to node';
+  const wanted = task.spec?.resources?.reservations?.generic;
+  tx.update('task', {
+    ...withStatus(tx, task, { state: TaskState.ASSIGNED, message }),
+    nodeId: usage.node.id,
+    assignedGenericResources: wanted?.length ? usage.claim(wanted) : task.assignedGenericResources,
+  });
+}
