@@ -7,11 +7,13 @@ import { forModule, type Runtime } from '../runtime/runtime.js';
 import { childController, unlessAborted } from '../runtime/signals.js';
 import { deferred } from '../runtime/waiting.js';
 import type { Executor } from './executor.js';
+import { serveExecs } from './session/exec.js';
 import { SessionKeeper } from './session/keeper.js';
 import { publishLogs } from './session/logs.js';
 import type { ManagerSources } from './session/managers.js';
 import { keepWorking, type Session, type SessionWork } from './session/session.js';
 import { reportStatuses } from './session/statuses.js';
+import { reportUsage } from './session/usage.js';
 import { TaskRecorder, type TaskStorage } from './tasks/storage.js';
 import { Worker } from './tasks/worker.js';
 
@@ -79,6 +81,8 @@ export function startAgent(options: AgentOptions): Agent {
     onSynced(session) {
       ready.resolve();
       void keepWorking(runtime, () => publishLogs(runtime, worker, session), session);
+      void keepWorking(runtime, () => serveExecs(runtime.log, worker, session), session);
+      void keepWorking(runtime, () => reportUsage(runtime.clock, worker, session), session);
       return reportStatuses(runtime.clock, worker, session);
     },
   });

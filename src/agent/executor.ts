@@ -1,4 +1,5 @@
 // What the agent needs from whatever runs its tasks.
+import type { ExecStart, TerminalSize } from '../api/starling.js';
 import type {
   Config,
   LogMessage,
@@ -55,6 +56,28 @@ export interface TaskController {
   observed(): Observed;
   /** Called at any time after the task has started. `options.tail` is never positive. */
   logs(options: LogSubscriptionOptions, signal: AbortSignal): AsyncIterable<LogLine>;
+  /** Runs another command in the task. Aborting the signal cuts it off from its input and output. */
+  exec?(start: ExecStart, signal: AbortSignal): Promise<Execution>;
+  /** Undefined if it cannot be measured. */
+  usage?(signal: AbortSignal): Promise<Reading | undefined>;
+}
+
+export type ExecutionOutput = { readonly stdout: Buffer } | { readonly stderr: Buffer };
+
+export interface Execution {
+  readonly outputs: AsyncIterable<ExecutionOutput>;
+  /** These three never fail: input that comes too late is dropped. */
+  write(data: Buffer): Promise<void>;
+  closeStdin(): void;
+  resize(size: TerminalSize): Promise<void>;
+  /** Once the outputs have ended. */
+  exitCode(): Promise<number>;
+}
+
+export interface Reading {
+  /** CPU time since the task started. */
+  readonly cpuNanos: number;
+  readonly memoryBytes: number;
 }
 
 /** Tools match on this text. */

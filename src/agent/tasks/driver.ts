@@ -48,6 +48,8 @@ export class TaskDriver {
     this.controller = options.executor.controller({
       ...options.context,
       task: () => this.#task,
+      // A secret driver's value for one task alone comes under an ID of its own.
+      secret: (id) => options.context.secret(`${id}.${task.id}`) ?? options.context.secret(id),
       progress: (message) => this.#set(this.#status.state, message),
     });
     this.#interruptIfOver();

@@ -3,10 +3,10 @@ import { taskName } from '../../../api/objects.js';
 import type { LogSubscriptionOptions, Task } from '../../../api/swarmkit.js';
 import { Backoff, sleep } from '../../../runtime/waiting.js';
 import { EngineUnreachable, hasStatus, ignoreStatus, path } from '../../engine/client.js';
-import type { LogLine, Observed } from '../../executor.js';
+import type { LogLine, Observed, Reading } from '../../executor.js';
 import type { ContainerEndpoint } from '../../network/task-networking.js';
 import { type EngineHost, NODE_ID_LABEL, READ_TIMEOUT_MS, TASK_ID_LABEL } from './host.js';
-import { type Inspection, observe } from './inspection.js';
+import { type Inspection, observe, readingOf, type Statistics } from './inspection.js';
 import { logLines, logQuery } from './logs.js';
 
 const NAME_ATTEMPTS = 8;
@@ -101,6 +101,11 @@ export class Container {
       if (!broken && !found?.State?.Running) return;
       await sleep(runtime.clock, backoff.next(), signal);
     }
+  }
+
+  async usage(signal: AbortSignal): Promise<Reading | undefined> {
+    const request = { query: { stream: false, 'one-shot': true }, signal, timeoutMs: READ_TIMEOUT_MS };
+    return readingOf(await this.host.engine.json<Statistics>('GET', this.route('/stats'), request));
   }
 
   route(action: string): string {

@@ -1,14 +1,24 @@
 // Runs one task as a container.
 import { join } from 'node:path';
 import { messageOf } from '../../../api/errors.js';
+import type { ExecStart } from '../../../api/starling.js';
 import { ContainerSpec, type LogSubscriptionOptions, Mount_Type, TaskState } from '../../../api/swarmkit.js';
 import { expandContainer } from '../../../api/template/expand.js';
 import { EngineError, EngineUnreachable } from '../../engine/client.js';
-import { exitError, type LogLine, type Observed, type TaskContext, type TaskController } from '../../executor.js';
+import {
+  type Execution,
+  exitError,
+  type LogLine,
+  type Observed,
+  type Reading,
+  type TaskContext,
+  type TaskController,
+} from '../../executor.js';
 import type { TaskNetworking } from '../../network/task-networking.js';
 import { filesOf, type MemoryFiles, type RootIds } from '../files.js';
 import { Container } from './container.js';
 import { createRequest } from './create-request.js';
+import { execute } from './exec.js';
 import type { EngineHost } from './host.js';
 import type { Images } from './images.js';
 import { checkExit, type Inspection, unhealthyReason } from './inspection.js';
@@ -91,6 +101,14 @@ export class DockerController implements TaskController {
 
   logs(options: LogSubscriptionOptions, signal: AbortSignal): AsyncIterable<LogLine> {
     return this.#container.logs(options, signal);
+  }
+
+  exec(start: ExecStart, signal: AbortSignal): Promise<Execution> {
+    return execute(this.parts.host, this.#container, start, signal);
+  }
+
+  usage(signal: AbortSignal): Promise<Reading | undefined> {
+    return this.#container.usage(signal);
   }
 
   #patiently(signal: AbortSignal, step: () => Promise<void>): Promise<void> {

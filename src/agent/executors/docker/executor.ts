@@ -2,6 +2,7 @@
 import { messageOf } from '../../../api/errors.js';
 import { EngineDescription, type NodeDescription, Task } from '../../../api/swarmkit.js';
 import type { Timer } from '../../../runtime/clock.js';
+import { systemDisk } from '../../../runtime/disk.js';
 import { forModule, type Runtime } from '../../../runtime/runtime.js';
 import { childController, Listeners, unlessAborted } from '../../../runtime/signals.js';
 import type { Engine } from '../../engine/client.js';
@@ -19,6 +20,7 @@ import { DockerController, type DockerParts } from './controller.js';
 import { describeEngine, type EngineInfo, type ManagedPlugin, rootIdsOf } from './description.js';
 import { EngineHost, NODE_ID_LABEL, READ_TIMEOUT_MS, TASK_ID_LABEL, TASK_NAME_LABEL } from './host.js';
 import { Images } from './images.js';
+import { PluginServices } from './plugin-services.js';
 
 /** An Engine that is away for longer takes its node down, so that its tasks are moved. */
 const ENGINE_GRACE_MS = 30_000;
@@ -31,6 +33,8 @@ export interface DockerExecutorOptions {
   readonly events?: EngineEvents | undefined;
   readonly networking?: TaskNetworking | undefined;
   readonly allowPrivileged?: boolean | undefined;
+  /** Where it records which of the Engine's plugins belong to services. Without one it runs no plugin service. */
+  readonly folder?: string | undefined;
 }
 
 export function createDockerExecutor(options: DockerExecutorOptions): Executor {
@@ -41,6 +45,7 @@ class DockerExecutor implements Executor {
   readonly #life = childController();
   readonly #changed = new Listeners();
   readonly #parts: DockerParts;
+  readonly #pluginServices: PluginServices | undefined;
   #info: EngineInfo = {};
   /** Stands in for the Engine's own word while that is briefly away. */
   #described: NodeDescription | undefined;
@@ -54,6 +59,7 @@ class DockerExecutor implements Executor {
     const host = new EngineHost(runtime, engine, events, signal);
     const images = new Images(host, process.env.DOCKER_SERVICE_PREFER_OFFLINE_IMAGE === '1');
     const files = new MemoryFiles(nodeId);
+    this.#pluginServices = options.folder ? new PluginServices(host, systemDisk, options.folder) : undefined;
     this.#parts = { host, images, files, networking, allowPrivileged, rootIds: () => rootIdsOf(this.#info) };
 
     events.events.add(({ Type }) => (Type === 'plugin' || Type === 'daemon') && this.#changed.emit(), signal);
@@ -98,11 +104,17 @@ class DockerExecutor implements Executor {
     const { spec } = context.task();
     // It only holds an address for a container that a user runs, which the data plane attaches.
     if (spec?.attachment) return inertController({ wait: (signal) => unlessAborted(new Promise(() => {}), signal) });
+    if (spec?.generic?.kind === 'plugin' && this.#pluginServices)
+      return this.#pluginServices.controller(context.task());
     if (spec?.generic) return rejectingController(`this node has no runtime "${spec.generic.kind}"`);
     return new DockerController(this.#parts, context);
   }
 
   async leftovers(signal: AbortSignal): Promise<Task[]> {
+    return [...(await this.#containerTasks(signal)), ...((await this.#pluginServices?.leftovers()) ?? [])];
+  }
+
+  async #containerTasks(signal: AbortSignal): Promise<Task[]> {
     const { engine, nodeId } = this.options;
     const query = { all: true, filters: { label: [`${NODE_ID_LABEL}=${nodeId}`] } };
     const request = { query, signal, timeoutMs: READ_TIMEOUT_MS };

@@ -11,6 +11,9 @@ export const NODE_ID_LABEL = 'com.docker.swarm.node.id';
 /** For a call that only reads. One that takes longer is made again. */
 export const READ_TIMEOUT_MS = 60_000;
 
+/** In place of a task's ID, to watch the Engine's plugins. */
+export const ANY_PLUGIN = 'any plugin';
+
 const STATE_EVENT = /^(start|die|destroy|health_status)/;
 
 export class EngineHost {
@@ -24,6 +27,7 @@ export class EngineHost {
     readonly signal: AbortSignal,
   ) {
     events.events.add(({ Type, Action, Actor }) => {
+      if (Type === 'plugin') this.#wake(ANY_PLUGIN);
       if (Type === 'container' && STATE_EVENT.test(`${Action}`)) this.#wake(Actor?.Attributes?.[TASK_ID_LABEL] ?? '');
     }, signal);
     events.connected.add(() => {

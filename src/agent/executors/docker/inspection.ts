@@ -1,6 +1,6 @@
 // What the Engine says about a container, and what that means for its task.
 import { PortConfig, PortConfig_Protocol, PortConfig_PublishMode } from '../../../api/swarmkit.js';
-import { exitError, type Observed } from '../../executor.js';
+import { exitError, type Observed, type Reading } from '../../executor.js';
 
 /** Any part may be missing: this comes from another program. */
 export interface Inspection {
@@ -58,4 +58,17 @@ export function unhealthyReason({ State }: Inspection): string {
 export function checkExit({ State }: Inspection): void {
   const code = int32(State?.ExitCode);
   if (code !== 0) throw exitError(code, State?.OOMKilled ? 'out of memory' : State?.Error);
+}
+
+export interface Statistics {
+  readonly cpu_stats?: { readonly cpu_usage?: { readonly total_usage?: number } };
+  readonly memory_stats?: { readonly usage?: number; readonly stats?: Readonly<Record<string, number>> };
+}
+
+/** Memory is counted as `docker stats` does, without the cache that the kernel can drop. */
+export function readingOf({ cpu_stats: cpu, memory_stats: memory }: Statistics): Reading | undefined {
+  const cpuNanos = Number(cpu?.cpu_usage?.total_usage);
+  const cache = memory?.stats?.total_inactive_file ?? memory?.stats?.inactive_file ?? 0;
+  const memoryBytes = Math.max(0, Math.round((memory?.usage ?? 0) - cache));
+  return cpuNanos > 0 && Number.isFinite(cpuNanos + memoryBytes) ? { cpuNanos, memoryBytes } : undefined;
 }

@@ -44,12 +44,16 @@ export function checkRunnable(task: Task, container: ContainerSpec): void {
   if (container.stopSignal) signalNumber(container.stopSignal);
 }
 
+export function variablesOf(entries: readonly string[]): Record<string, string> {
+  return Object.fromEntries(entries.filter((entry) => entry.includes('=')).map((entry) => entry.split(/=(.*)/s, 2)));
+}
+
 export function commandOf(task: Task, container: ContainerSpec, { ports, files }: Provisions): Command {
   const first = task.endpoint?.ports[0]?.targetPort;
   const variables = [
     ...INHERITED.flatMap((name) => (process.env[name] === undefined ? [] : `${name}=${process.env[name]}`)),
     ...(container.hostname ? [`HOSTNAME=${container.hostname}`] : []),
-    ...container.env.filter((entry) => entry.includes('=')),
+    ...container.env,
     ...genericResourceEnv(task.assignedGenericResources),
     ...(first === undefined ? [] : [`PORT=${ports[first]}`]),
     ...Object.entries(ports).map(([target, port]) => `PORT_${target}=${port}`),
@@ -57,7 +61,7 @@ export function commandOf(task: Task, container: ContainerSpec, { ports, files }
   ];
   return {
     argv: [...container.command, ...container.args],
-    env: Object.fromEntries(variables.map((entry) => entry.split(/=(.*)/s, 2))),
+    env: variablesOf(variables),
     cwd: container.dir || undefined,
   };
 }

@@ -1,6 +1,7 @@
 // Runs one task as a child process.
 import { mkdir, rm } from 'node:fs/promises';
 import { DEFAULT_STOP_GRACE_MS } from '../../../api/defaults.js';
+import type { ExecStart } from '../../../api/starling.js';
 import {
   ContainerSpec,
   type LogSubscriptionOptions,
@@ -11,9 +12,18 @@ import { expandContainer } from '../../../api/template/expand.js';
 import { toMillis } from '../../../api/time.js';
 import type { Runtime } from '../../../runtime/runtime.js';
 import { childController, unlessAborted } from '../../../runtime/signals.js';
-import { exitError, type LogLine, type Observed, type TaskContext, type TaskController } from '../../executor.js';
+import {
+  type Execution,
+  exitError,
+  type LogLine,
+  type Observed,
+  type Reading,
+  type TaskContext,
+  type TaskController,
+} from '../../executor.js';
 import { filesOf, type MemoryFiles } from '../files.js';
 import { checkRunnable, commandOf } from './command.js';
+import { execute } from './exec.js';
 import { healthCommand, watchHealth } from './health.js';
 import { Output } from './output.js';
 import {
@@ -27,6 +37,7 @@ import {
   writeRecord,
 } from './processes.js';
 import { freePort, type PublishedPort } from './published-port.js';
+import { usageOf } from './usage.js';
 
 export interface ProcessHost {
   readonly runtime: Runtime;
@@ -105,6 +116,15 @@ export class ProcessController implements TaskController {
 
   logs(options: LogSubscriptionOptions, signal: AbortSignal): AsyncIterable<LogLine> {
     return this.#output.read(options, signal);
+  }
+
+  async exec(start: ExecStart, signal: AbortSignal): Promise<Execution> {
+    if (!this.#record || !this.#alive) throw new Error("the task's process is not running");
+    return execute(commandOf(this.context.task(), this.#container(), this.#record), start, signal);
+  }
+
+  async usage(): Promise<Reading | undefined> {
+    return this.#record && this.#alive ? usageOf(this.#record.pid) : undefined;
   }
 
   #container(): ContainerSpec {

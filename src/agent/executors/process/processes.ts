@@ -1,5 +1,5 @@
 // A task's process group, which outlives swarmd and is found again by the record in the task's folder.
-import { execFile, spawn } from 'node:child_process';
+import { type ChildProcess, execFile, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { closeSync, openSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
 import { readdir, readFile } from 'node:fs/promises';
@@ -88,9 +88,15 @@ export function signalNumber(name: string): number {
   return number;
 }
 
+/** As a shell would give it. */
+export function exitCodeOf(child: ChildProcess): Promise<number> {
+  return new Promise((resolve) => {
+    child.once('exit', (code, signal) => resolve(code ?? 128 + constants.signals[signal ?? 'SIGKILL']));
+  });
+}
+
 export interface Spawned {
   readonly record: ProcessRecord;
-  /** With the exit code, as a shell would give it. */
   readonly exited: Promise<number>;
 }
 
@@ -103,9 +109,7 @@ export async function spawnTask(folder: string, command: Command, given: Provisi
     const { pid } = child;
     if (pid === undefined) throw (await once(child, 'error'))[0];
     child.unref();
-    const exited = new Promise<number>((resolve) =>
-      child.once('exit', (code, signal) => resolve(code ?? 128 + constants.signals[signal ?? 'SIGKILL'])),
-    );
+    const exited = exitCodeOf(child);
     const record = { pid, birth: (HAS_PROC ? linuxBirth(pid, true) : await birthOf(pid)) ?? '', ...given };
     try {
       writeRecord(folder, record);
