@@ -2,6 +2,7 @@
 import type { Binding } from '../../api/calls.js';
 import { forModule } from '../../runtime/runtime.js';
 import type { Term } from '../../store/term.js';
+import { endpointsService } from '../network/endpoints.js';
 import { attachmentService } from './attachments.js';
 import { keepGossipKeys } from './gossip-keys.js';
 import { Allocator } from './stage.js';
@@ -10,5 +11,5 @@ import { Allocator } from './stage.js';
 export function startAllocator(term: Term): Binding[] {
   term.head.addStage(new Allocator(forModule(term.runtime, 'allocator'), term.head));
   keepGossipKeys(term);
-  return [attachmentService(term)];
+  return [attachmentService(term), endpointsService(term)];
 }

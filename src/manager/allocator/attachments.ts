@@ -50,7 +50,7 @@ export function attachmentService({ head, runtime }: Term): Binding {
         );
       });
       // Someone is waiting at a terminal, so say why now.
-      const refusal = stateOf(task) === TaskState.NEW && task.status?.err;
+      const refusal = stateOf(task) < TaskState.ASSIGNED && task.status?.err;
       if (!refusal) return { attachmentId: task.id };
       await head.transact((tx) => tx.get('task', task.id) && tx.remove('task', task.id));
       throw failedPrecondition(refusal);

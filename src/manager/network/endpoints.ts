@@ -1,0 +1,128 @@
+// The Endpoints service: tells each of our agents about the networks that it needs.
+import { type Binding, bind, type Call } from '../../api/calls.js';
+import { invalidArgument, notFound, permissionDenied, unavailable } from '../../api/errors.js';
+import { isIngress } from '../../api/networks.js';
+import { EndpointsDefinition, type EndpointsMessage, type EndpointsReceipt } from '../../api/starling.js';
+import { isLost } from '../../api/tasks.js';
+import { childController, Listeners } from '../../runtime/signals.js';
+import { sleep } from '../../runtime/waiting.js';
+import type { Term } from '../../store/term.js';
+import { callingNode, ownAttachment } from '../allocator/attachments.js';
+import { Catalog, type CatalogListener, type Sheet, type Table } from './catalog.js';
+import { Follower } from './follower.js';
+
+/** How long a stopping task waits for a node that neither answers nor is known to be down. */
+export const WITHDRAW_WAIT_MS = 2000;
+const MAX_NAMES = 64;
+const MAX_NAME_LENGTH = 253;
+
+class Endpoints implements CatalogListener {
+  readonly #catalog: Catalog;
+  readonly #loaded: Promise<void>;
+  readonly #followers = new Map<string, { readonly follower: Follower; readonly life: AbortController }>();
+  /** Tells of a node whose kernel has caught up. */
+  readonly #progress = new Listeners<[nodeId: string]>();
+
+  constructor(private readonly term: Term) {
+    const { store, head, runtime } = term;
+    this.#catalog = new Catalog(store.committed, this);
+    store.onCommit(({ changes }) => {
+      for (const change of changes) this.#catalog.note(change);
+    }, head.signal);
+    this.#loaded = this.#catalog.load(runtime.clock);
+  }
+
+  recordChanged({ network, members, services, tasks }: Sheet, table: Table, id: string): void {
+    if (table === 'members') this.#followers.get(id)?.follower.note(network.id, id);
+    if (table === 'members' && isIngress(network) && services.size + tasks.size === 0) return;
+    for (const nodeId of members.keys()) this.#followers.get(nodeId)?.follower.note(network.id, id);
+  }
+
+  networkChanged(id: string): void {
+    for (const { follower } of this.#followers.values()) follower.note(id);
+  }
+
+  async *follow(receipts: AsyncIterable<EndpointsReceipt>, call: Call): AsyncGenerator<EndpointsMessage> {
+    const nodeId = callingNode(call);
+    const { head, store } = this.term;
+    await this.#loaded;
+    // An agent removes whatever the first message lacks, so it must not be older than the node's registration.
+    await head.transact(() => {});
+    const life = childController(call.signal, head.signal);
+    const follower = new Follower(nodeId, store.committed, this.#catalog);
+    this.#followers.get(nodeId)?.life.abort();
+    this.#followers.set(nodeId, { follower, life });
+    const end = (): void => life.abort();
+    this.#readReceipts(follower, receipts).then(end, end);
+    try {
+      while (!life.signal.aborted) {
+        const messages = follower.take();
+        if (messages.length === 0) this.#progress.emit(nodeId);
+        yield* messages;
+        await follower.wakeup.wait(life.signal);
+      }
+      throw unavailable('the stream of endpoints has ended: open it again');
+    } finally {
+      end();
+      if (this.#followers.get(nodeId)?.follower === follower) this.#followers.delete(nodeId);
+    }
+  }
+
+  async withdraw(taskId: string, call: Call): Promise<void> {
+    const { head, store, runtime } = this.term;
+    await this.#loaded;
+    const task = store.committed.get('task', taskId);
+    if (!task) throw notFound('task not found');
+    if (task.nodeId !== callingNode(call)) throw permissionDenied(`task ${taskId} belongs to another node`);
+    const catalog = this.#catalog;
+    catalog.withdraw(taskId);
+    const { version } = catalog;
+    const isDone = (nodeId: string): boolean =>
+      this.#followers.get(nodeId)?.follower.hasApplied(version) || isLost(store.committed.get('node', nodeId));
+    const members = catalog.networksOf(taskId).flatMap((id) => [...(catalog.sheets.get(id)?.members.keys() ?? [])]);
+    const behind = new Set(members.filter((nodeId) => !isDone(nodeId)));
+    if (behind.size === 0) return;
+    const wait = childController(call.signal, head.signal);
+    this.#progress.add((nodeId) => {
+      if (behind.has(nodeId) && isDone(nodeId)) behind.delete(nodeId);
+      if (behind.size === 0) wait.abort();
+    }, wait.signal);
+    await sleep(runtime.clock, WITHDRAW_WAIT_MS, wait.signal);
+    wait.abort();
+    if (behind.size > 0 && head.signal.aborted) throw unavailable('the leader changed: ask again');
+  }
+
+  async #readReceipts(follower: Follower, receipts: AsyncIterable<EndpointsReceipt>): Promise<void> {
+    for await (const { sequence } of receipts) {
+      follower.confirm(sequence);
+      this.#progress.emit(follower.nodeId);
+    }
+  }
+}
+
+export function endpointsService(term: Term): Binding {
+  const endpoints = new Endpoints(term);
+  return bind(EndpointsDefinition, {
+    follow: (receipts, call) => endpoints.follow(receipts, call),
+
+    async withdraw({ taskId }, call) {
+      await endpoints.withdraw(taskId, call);
+      return {};
+    },
+
+    async nameAttachment({ attachmentId, containerId, names }, call) {
+      if (names.length > MAX_NAMES || [containerId, ...names].some(({ length }) => length > MAX_NAME_LENGTH)) {
+        throw invalidArgument(`a container has at most ${MAX_NAMES} names, of up to ${MAX_NAME_LENGTH} characters`);
+      }
+      await term.head.transact((tx) => {
+        const task = ownAttachment(tx, attachmentId, callingNode(call));
+        tx.update('task', {
+          ...task,
+          spec: task.spec && { ...task.spec, attachment: { containerId } },
+          networks: task.networks.map((attachment) => ({ ...attachment, aliases: names })),
+        });
+      });
+      return {};
+    },
+  });
+}

@@ -1,0 +1,112 @@
+// One agent's stream. It holds the IDs of what the agent has yet to hear, so a slow agent costs bounded memory.
+import { DEFAULT_VXLAN_PORT } from '../../api/defaults.js';
+import { isIngress } from '../../api/networks.js';
+import { type EndpointsMessage, OverlayUpdate } from '../../api/starling.js';
+import { Wakeup } from '../../runtime/waiting.js';
+import { clusterOf, type View } from '../../store/view.js';
+import { type Catalog, type Sheet, TABLES } from './catalog.js';
+
+const RECORDS_PER_MESSAGE = 2000;
+
+type Standing = 'joined' | 'attachable';
+
+export class Follower {
+  readonly wakeup = new Wakeup();
+  /** What the agent was last told of each network. */
+  readonly #told = new Map<string, Standing>();
+  readonly #unheard = new Map<string, Set<string>>();
+  #sent = 0;
+  #applied = 0;
+
+  constructor(
+    readonly nodeId: string,
+    private readonly view: View,
+    private readonly catalog: Catalog,
+  ) {
+    for (const id of catalog.networksOf(nodeId)) this.note(id);
+    for (const { id, spec } of view.all('network')) if (spec?.attachable) this.note(id);
+  }
+
+  /** With no record, only looks again at whether the node needs the network. */
+  note(networkId: string, recordId?: string): void {
+    const joined = this.#told.get(networkId) === 'joined';
+    if (!joined && this.#told.get(networkId) === this.#standing(networkId)) return;
+    const ids = this.#unheard.get(networkId) ?? new Set();
+    this.#unheard.set(networkId, ids);
+    if (joined && recordId !== undefined) ids.add(recordId);
+    this.wakeup.wake();
+  }
+
+  confirm(sequence: number): void {
+    this.#applied = Math.max(this.#applied, Math.min(sequence, this.#sent));
+  }
+
+  /** Whether the node's kernel holds all that concerned it up to a version of the catalog. */
+  hasApplied(version: number): boolean {
+    return this.#applied >= version || (this.#applied > 0 && this.#applied === this.#sent && this.#unheard.size === 0);
+  }
+
+  /** All that is new, as of one moment. */
+  take(): EndpointsMessage[] {
+    const complete = this.#sent === 0;
+    const updates = [...this.#unheard].flatMap(([id, ids]) => this.#updates(id, ids));
+    this.#unheard.clear();
+    if (updates.length === 0 && !complete) return [];
+    this.#sent = this.catalog.version;
+    const groups: OverlayUpdate[][] = [[]];
+    let size = 0;
+    for (const update of updates) {
+      if (size >= RECORDS_PER_MESSAGE) {
+        groups.push([]);
+        size = 0;
+      }
+      groups.at(-1)?.push(update);
+      size += 1 + update.members.length + update.services.length + update.tasks.length + update.removedIds.length;
+    }
+    const dataPathPort = clusterOf(this.view)?.VXLANUDPPort || DEFAULT_VXLAN_PORT;
+    return groups.map((overlays, i) => ({
+      sequence: this.#sent,
+      complete: complete && i === 0,
+      continued: i < groups.length - 1,
+      dataPathPort,
+      overlays,
+    }));
+  }
+
+  /** Every node has an address on ingress, but needs its records only while something is published. */
+  #standing(networkId: string): Standing | undefined {
+    const sheet = this.catalog.sheets.get(networkId);
+    const idle = sheet && isIngress(sheet.network) && sheet.services.size + sheet.tasks.size === 0;
+    if (sheet?.members.has(this.nodeId) && !idle) return 'joined';
+    const network = this.view.get('network', networkId);
+    return network?.driverState && network.spec?.attachable ? 'attachable' : undefined;
+  }
+
+  #updates(networkId: string, ids: ReadonlySet<string>): OverlayUpdate[] {
+    const standing = this.#standing(networkId);
+    const sheet = standing === 'joined' ? this.catalog.sheets.get(networkId) : undefined;
+    if (standing === this.#told.get(networkId)) return sheet ? recordUpdates(sheet, [...ids]) : [];
+    if (standing) this.#told.set(networkId, standing);
+    else this.#told.delete(networkId);
+    const network = standing && (this.view.get('network', networkId) ?? sheet?.network);
+    const fresh = { ...OverlayUpdate.fromPartial({ networkId, reset: true, joined: !!sheet }), network };
+    const all = sheet ? TABLES.flatMap((table) => [...sheet[table].keys()]) : [];
+    return [fresh, ...(sheet ? recordUpdates(sheet, all) : [])];
+  }
+}
+
+function recordUpdates(sheet: Sheet, ids: readonly string[]): OverlayUpdate[] {
+  const updates: OverlayUpdate[] = [];
+  for (let start = 0; start < ids.length; start += RECORDS_PER_MESSAGE) {
+    const update = OverlayUpdate.fromPartial({ networkId: sheet.network.id, joined: true });
+    for (const id of ids.slice(start, start + RECORDS_PER_MESSAGE)) {
+      const [task, service, member] = [sheet.tasks.get(id), sheet.services.get(id), sheet.members.get(id)];
+      if (task) update.tasks.push(task);
+      else if (service) update.services.push(service);
+      else if (member) update.members.push(member);
+      else update.removedIds.push(id);
+    }
+    updates.push(update);
+  }
+  return updates;
+}

@@ -1,0 +1,90 @@
+// What our agents are told of each node, service and task, by network.
+import { formatIp, parseAddress } from '../../api/ip.js';
+import { policyOf } from '../../api/labels.js';
+import { dataPathOf, isEncrypted, isIngress, isMeshPort, isOverlay, networksOf } from '../../api/networks.js';
+import { nameOf, taskName } from '../../api/objects.js';
+import type { OverlayMember, OverlayService, OverlayTask } from '../../api/starling.js';
+import { type Network, type Node, type Service, type Task, TaskState } from '../../api/swarmkit.js';
+import { isLost, isWanted, occupiesNode, stateOf } from '../../api/tasks.js';
+import { contextOf } from '../../api/template/expand.js';
+import { render } from '../../api/template/render.js';
+import type { View } from '../../store/view.js';
+
+export interface Records {
+  members: OverlayMember;
+  services: OverlayService;
+  tasks: OverlayTask;
+}
+
+export interface Placed<T> {
+  readonly network: Network;
+  readonly record: T;
+}
+
+const SHORT_ID_LENGTH = 12;
+
+function bare(addresses: readonly string[]): string[] {
+  return addresses.flatMap((text) => [parseAddress(text)].flatMap((ip) => (ip ? formatIp(ip) : [])));
+}
+
+/** A stock node is on none of our overlays, and a node without WireGuard on no encrypted one. */
+function carries(node: Node | undefined, network: Network | undefined): network is Network {
+  const path = dataPathOf(node);
+  return path !== undefined && isOverlay(network) && (path.encrypted || !isEncrypted(network));
+}
+
+export function memberRecords(node: Node): Placed<OverlayMember>[] {
+  const dataPath = dataPathOf(node)?.address ?? '';
+  return node.attachments.flatMap(({ network, addresses }) =>
+    carries(node, network) && addresses.length > 0
+      ? { network, record: { id: node.id, dataPath, addresses: bare(addresses) } }
+      : [],
+  );
+}
+
+export function serviceRecords(view: View, service: Service): Placed<OverlayService>[] {
+  const configs = networksOf(service.spec);
+  const vips = service.endpoint?.virtualIps ?? [];
+  const ids = new Set([...configs.map(({ target }) => target), ...vips.map(({ networkId }) => networkId)]);
+  return [...ids].flatMap((id) => {
+    const network = view.get('network', id);
+    if (!network?.driverState || !isOverlay(network)) return [];
+    const ingress = isIngress(network);
+    const record = {
+      id: service.id,
+      names: [nameOf(service), ...(configs.find(({ target }) => target === id)?.aliases ?? [])],
+      virtualIps: bare(vips.filter(({ networkId }) => networkId === id).map(({ addr }) => addr)),
+      ports: ingress ? (service.endpoint?.ports.filter(isMeshPort) ?? []) : [],
+      publishAddresses: ingress ? [...(policyOf(service.spec?.annotations).publishAddress ?? [])] : [],
+    };
+    return { network, record };
+  });
+}
+
+function hostnameOf(task: Task, node: Node | undefined): string {
+  const source = task.spec?.container?.hostname ?? '';
+  try {
+    return source.includes('{{') ? render(source, contextOf(task, node?.description)) : source;
+  } catch {
+    // The agent rejects the task, and says what is wrong with the template.
+    return '';
+  }
+}
+
+export function taskRecords(view: View, task: Task, withdrawn: boolean): Placed<OverlayTask>[] {
+  if (task.networks.length === 0 || !occupiesNode(task)) return [];
+  const node = view.get('node', task.nodeId);
+  // Its node will never report the end, and flows must not stay with it.
+  if (!isWanted(task) && isLost(node)) return [];
+  const { id, nodeId, serviceId } = task;
+  const shortId = task.status?.container?.containerId.slice(0, SHORT_ID_LENGTH) ?? '';
+  const names = task.spec?.attachment ? undefined : [taskName(task), hostnameOf(task, node), shortId].filter(Boolean);
+  const serving = stateOf(task) === TaskState.RUNNING && isWanted(task) && !withdrawn;
+  return task.networks.flatMap(({ network, addresses, aliases }) => {
+    if (!carries(node, network)) return [];
+    const ingress = isIngress(network);
+    const ports = ingress ? (task.endpoint?.ports.filter(isMeshPort) ?? []) : [];
+    const record = { id, nodeId, serviceId, addresses: bare(addresses), serving, ports };
+    return { network, record: { ...record, names: ingress ? [] : (names ?? aliases) } };
+  });
+}
