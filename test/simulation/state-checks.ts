@@ -1,0 +1,92 @@
+// Checks of the committed state. Each returns what is wrong, or undefined.
+import { NodeSpec_Availability, NodeStatus_State, PortConfig_PublishMode, TaskState } from '../../src/api/swarmkit.js';
+import { NODE_MEMORY } from './executor.js';
+
+const { RUNNING, COMPLETE } = TaskState;
+
+export function checkTaskChange({ id, before, after }) {
+  if (!before || !after) return undefined;
+  if (after.status.state < before.status.state)
+    return `task ${id} went back from ${TaskState[before.status.state]} to ${TaskState[after.status.state]}`;
+  if (after.desiredState < before.desiredState) return `the desired state of task ${id} went back`;
+  return before.nodeId && after.nodeId !== before.nodeId ? `task ${id} moved to another node` : undefined;
+}
+
+function* claims(view) {
+  for (const { id, driverState, ipam } of view.all('network')) {
+    for (const { subnet } of ipam?.configs ?? []) yield [`subnet ${subnet}`, id];
+    const vxlan = driverState?.options['com.docker.network.driver.overlay.vxlanid_list'];
+    if (vxlan) yield [`VXLAN ID ${vxlan}`, id];
+  }
+  for (const { id, endpoint } of view.all('service')) {
+    for (const { networkId, addr } of endpoint?.virtualIps ?? [])
+      if (addr) yield [`address ${addr} on ${networkId}`, id];
+    for (const { publishMode, publishedPort } of endpoint?.ports ?? []) {
+      if (publishMode === PortConfig_PublishMode.INGRESS) yield [`published port ${publishedPort}`, id];
+    }
+  }
+  const live = view.all('task').filter(({ status }) => status.state <= RUNNING);
+  for (const { id, networks, attachments = networks } of [...live, ...view.all('node')]) {
+    for (const { network, addresses } of attachments)
+      for (const address of addresses) yield [`address ${address} on ${network.id}`, id];
+  }
+  for (const { id, nodeId, endpoint, desiredState } of live) {
+    for (const { publishMode, publishedPort } of nodeId && desiredState <= COMPLETE ? (endpoint?.ports ?? []) : []) {
+      if (publishMode === PortConfig_PublishMode.HOST) yield [`host port ${publishedPort} on ${nodeId}`, id];
+    }
+  }
+}
+
+export function checkAllocations(view) {
+  const holders = new Map();
+  for (const [claim, id] of claims(view)) {
+    if (holders.has(claim)) return `${claim} is given to both ${holders.get(claim)} and ${id}`;
+    holders.set(claim, id);
+  }
+  for (const { id } of view.all('node')) {
+    const reserved = view
+      .find('task', 'node', id)
+      .filter(({ status, desiredState }) => status.state <= RUNNING && desiredState <= COMPLETE)
+      .reduce((sum, { spec }) => sum + (spec.resources?.reservations?.memoryBytes ?? 0), 0);
+    if (reserved > NODE_MEMORY) return `node ${id} has more memory reserved than it has`;
+  }
+  return undefined;
+}
+
+/** Counts the slots whose healthy task an update has begun to replace, and whose new task does not run yet. */
+export class UpdateLimits {
+  /** By service: the spec version being rolled out, and its new tasks that are on their way. */
+  #updates = new Map();
+
+  check(view, changes) {
+    for (const { kind, before, after } of changes) {
+      const service = kind === 'task' && !before && view.get('service', after.serviceId);
+      if (!service?.spec?.replicated || !this.#replacesHealthyTask(view, after, changes)) continue;
+      const version = service.specVersion.index;
+      if (this.#updates.get(service.id)?.version !== version) this.#updates.set(service.id, { version, ids: [] });
+      const update = this.#updates.get(service.id);
+      update.ids = [...update.ids, after.id].filter((id) => {
+        const task = view.get('task', id);
+        return task?.status.state < RUNNING && task.desiredState <= RUNNING;
+      });
+      const { parallelism } = service.spec.update;
+      if (update.ids.length > parallelism) {
+        return `service ${service.spec.annotations.name} updates ${update.ids.length} slots at once, with a parallelism of ${parallelism}`;
+      }
+    }
+    return undefined;
+  }
+
+  #replacesHealthyTask(view, { id, serviceId, slot, spec }, changes) {
+    return view.find('task', 'service', serviceId).some((old) => {
+      const node = view.get('node', old.nodeId);
+      const { desiredState } = changes.find((change) => change.id === old.id)?.before ?? old;
+      const healthy = old.status.state === RUNNING && desiredState === RUNNING;
+      const stays =
+        node?.status.state === NodeStatus_State.READY && node.spec.availability !== NodeSpec_Availability.DRAIN;
+      return (
+        old.id !== id && old.slot === slot && old.spec.container.image !== spec.container.image && healthy && stays
+      );
+    });
+  }
+}
