@@ -2,6 +2,7 @@
 import type { Channel } from '../api/calls.js';
 import { failedPrecondition, messageOf, unavailable } from '../api/errors.js';
 import { ConfChangeType } from '../api/raftpb.js';
+import type { Member } from '../api/replication.js';
 import { HealthCheckResponse_ServingStatus, HealthDefinition, type RaftMember } from '../api/swarmkit.js';
 import { currentTerm, handOver } from './handover.js';
 import { describeMembers, whyNotRemove } from './members.js';
@@ -10,6 +11,7 @@ import type { Replica } from './replica.js';
 import { encodeChange } from './roster.js';
 
 const HEALTH_TIMEOUT_MS = 5000;
+const ROLL_CALL_MS = 2000;
 
 export class Changes {
   #last: Promise<unknown> = Promise.resolve();
@@ -44,7 +46,7 @@ export class Changes {
     return this.#inTurn(async () => {
       const member = replica.roster.get(raftId);
       if (!member) return;
-      const reason = whyNotRemove(describeMembers(replica, replica.roster.members), member.nodeId);
+      const reason = await whyNotRemoveNow(replica, member.nodeId);
       if (reason) throw failedPrecondition(`manager ${member.nodeId} cannot leave the quorum: ${reason}`);
       if (raftId === replica.core.id) {
         await handOver(replica);
@@ -70,6 +72,22 @@ export class Changes {
     this.replica.options.machine.flush();
     return term.proposeChange(encodeChange(term.nextIndex(), type, member));
   }
+}
+
+/** A manager that has just lost power still looks reachable, so each must answer a heartbeat that is sent now. */
+async function whyNotRemoveNow(replica: Replica, nodeId: string): Promise<string | undefined> {
+  const { leader } = currentTerm(replica);
+  const { clock } = replica.options.runtime;
+  const deadline = clock.monotonic() + ROLL_CALL_MS;
+  const round = leader.requestRead();
+  const members = (): Member[] => describeMembers(replica, replica.roster.members);
+  const present = (member: Member): Member => {
+    const answered = (leader.followers.get(member.raftId)?.readRound ?? round) >= round;
+    return { ...member, reachable: member.reachable && answered };
+  };
+  const reason = (): string | undefined => whyNotRemove(members().map(present), nodeId);
+  await replica.until(() => !reason() || whyNotRemove(members(), nodeId) !== undefined || clock.monotonic() > deadline);
+  return reason();
 }
 
 /** A member that cannot be reached would count against the quorum from its first moment. */

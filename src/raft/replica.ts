@@ -163,7 +163,7 @@ export class Replica {
   #pass(): void {
     const { core } = this;
     const { log } = core;
-    if (core.voters.length === 1 && core.voters[0] === core.id) core.campaign();
+    if (core.voters.length === 1 && core.voters[0] === core.id && !core.election) core.campaign();
     this.#applier.run();
     if (this.signal.aborted) return;
     const quiet = this.#ticksSinceCommit >= SAVE_COMMIT_AFTER_TICKS && log.commit === this.#lastCommit;

@@ -6,6 +6,7 @@ import type { Message } from '../api/raftpb.js';
 import { type RaftBatch, type RaftGreeting, RaftPeerDefinition, type RaftReceipt } from '../api/starling.js';
 import {
   HealthDefinition,
+  type JoinResponse,
   RaftDefinition,
   RaftMembershipDefinition,
   HealthCheckResponse_ServingStatus as ServingStatus,
@@ -14,6 +15,7 @@ import { untilAborted } from '../rpc/local.js';
 import { childController, unlessAborted } from '../runtime/signals.js';
 import type { Changes } from './changes.js';
 import type { Replica } from './replica.js';
+import type { Roster } from './roster.js';
 import { memberRemoved } from './transport/removal.js';
 import { assemble } from './transport/snapshot-transfer.js';
 
@@ -79,7 +81,17 @@ export function raftServices(host: Host): Binding[] {
   }
 
   return [
-    bind(RaftPeerDefinition, { deliver }),
+    bind(RaftPeerDefinition, {
+      deliver,
+      async repeatJoin(_, { caller }) {
+        const { roster, core } = running().replica;
+        const member = roster.ofNode(caller.identity?.nodeId ?? '');
+        // Between two members nothing commits without us, so our roster cannot be behind unless our log says so.
+        const certain = roster.members.length === 2 && core.log.unappliedChangeUpTo(core.log.lastIndex) === 0;
+        if (!member || !certain) throw failedPrecondition('only the leader can admit this manager');
+        return joinResponse(member.raftId, roster);
+      },
+    }),
     bind(RaftDefinition, {
       processRaftMessage: async ({ message }) => take(message),
       streamRaftMessage: async (requests) => take(await assemble(requests)),
@@ -94,7 +106,7 @@ export function raftServices(host: Host): Binding[] {
         if (!caller.identity) throw permissionDenied('only a manager can join the quorum');
         const { changes, replica } = running();
         const raftId = await changes.admit(caller.identity.nodeId, reachedAt(addr, caller));
-        return { raftId, members: [...replica.roster.members], removedMembers: [...replica.roster.removed] };
+        return joinResponse(raftId, replica.roster);
       },
       async leave({ node }) {
         if (!node) throw invalidArgument('the request names no member to remove');
@@ -110,6 +122,10 @@ export function raftServices(host: Host): Binding[] {
       },
     }),
   ];
+}
+
+function joinResponse(raftId: string, { members, removed }: Roster): JoinResponse {
+  return { raftId, members: [...members], removedMembers: [...removed] };
 }
 
 /** A manager that listens on every address is reached at the one that it calls from. */

@@ -2,7 +2,14 @@
 import type { Channel } from '../api/calls.js';
 import { ApiError, Code, hasCode, messageOf } from '../api/errors.js';
 import { ConfChangeType, EntryType, HardState } from '../api/raftpb.js';
-import { ControlDefinition, type RaftMember, RaftMembershipDefinition } from '../api/swarmkit.js';
+import { RaftPeerDefinition } from '../api/starling.js';
+import {
+  ControlDefinition,
+  type JoinRequest,
+  type JoinResponse,
+  type RaftMember,
+  RaftMembershipDefinition,
+} from '../api/swarmkit.js';
 import { nextTurn } from '../runtime/waiting.js';
 import type { Position } from './core/log.js';
 import { changesMembership, NOBODY } from './core/messages.js';
@@ -13,6 +20,7 @@ import type { Storage, Stored } from './storage/storage.js';
 import type { RaftOptions, StoreImage } from './types.js';
 
 const CALL_TIMEOUT_MS = 20_000;
+const REPEAT_TIMEOUT_MS = 2000;
 const ORIGIN: Position = { index: 0, term: 0 };
 
 export async function resume({ machine }: RaftOptions, { raftId, snapshot, state, entries }: Stored): Promise<Start> {
@@ -99,15 +107,23 @@ export async function join(
     await leaveFormerPlace(options, channel, storage.raftId, signal);
     await storage.markBlank();
   }
-  const { raftId, members } = await channel
-    .client(RaftMembershipDefinition)
-    .join({ addr: options.address }, { timeoutMs: CALL_TIMEOUT_MS, signal });
+  const { raftId, members } = await askToJoin(channel, { addr: options.address }, signal);
   const peers = members
     .filter((member) => member.raftId !== raftId)
     .map((member) => ({ raftId: member.raftId, address: member.addr, implementation: 'unknown' as const }));
   const state = HardState.create();
   await storage.checkpoint({ identity: { raftId, peers }, state, entries: [] });
   return { raftId, roster: new Roster(), saved: { state, base: ORIGIN, voters: [], entries: [] }, expected: members };
+}
+
+async function askToJoin(channel: Channel, request: JoinRequest, signal: AbortSignal): Promise<JoinResponse> {
+  try {
+    return await channel.client(RaftMembershipDefinition).join(request, { timeoutMs: CALL_TIMEOUT_MS, signal });
+  } catch (error) {
+    if (!hasCode(error, Code.Unavailable)) throw error;
+    const repeated = channel.client(RaftPeerDefinition).repeatJoin(request, { timeoutMs: REPEAT_TIMEOUT_MS, signal });
+    return repeated.catch(() => Promise.reject(error));
+  }
 }
 
 /** What a stock leader answers when the member is gone already. */

@@ -154,7 +154,8 @@ export class Raft {
       return { state, snapshot, entries, promises };
     }
     this.#keep(promises);
-    return undefined;
+    // Our own vote may have won an election, which has something to write.
+    return promises.length > 0 ? this.takeWrite() : undefined;
   }
 
   synced({ state, promises }: Write): void {
@@ -192,12 +193,11 @@ export class Raft {
     this.#follow(kind === 'vote' ? term : this.term, NOBODY);
     if (kind === 'vote') this.#vote = this.id;
     this.election = new Election(kind);
-    this.election.record(this.id, true);
+    this.#outbox.sendOnceSynced(kind === 'vote' ? MsgVoteResp : MsgPreVoteResp, this.id, { term });
     const fields = { term, index: this.log.lastIndex, logTerm: this.log.lastTerm, context };
     for (const voter of this.voters) {
       if (voter !== this.id) this.#outbox.sendOnceSynced(kind === 'vote' ? MsgVote : MsgPreVote, voter, fields);
     }
-    this.#tally(this.election);
   }
 
   #countVote({ type, from, term, reject }: Message): void {
@@ -206,10 +206,6 @@ export class Raft {
     // A granted pre-vote names the term that was asked about. One that names ours answers an earlier round.
     if (type === MsgPreVoteResp && !reject && term !== this.term + 1) return;
     election.record(from, !reject);
-    this.#tally(election);
-  }
-
-  #tally(election: Election): void {
     const outcome = election.outcome(this.voters);
     if (outcome === 'lost') this.stepDown();
     if (outcome !== 'won') return;
@@ -245,6 +241,9 @@ export class Raft {
       this.#vote = from;
       this.idleTicks = 0;
     }
+    // Two members that ask at the same moment would split the vote, so one of them gives way.
+    const outranked = index !== this.log.lastIndex || from > this.id;
+    if (granted && outranked && this.election?.kind === 'pre-vote') this.election = undefined;
     const answer = type === MsgVote ? MsgVoteResp : MsgPreVoteResp;
     this.#outbox.sendOnceSynced(answer, from, { term: granted ? term : this.term, reject: !granted });
   }
