@@ -13,6 +13,7 @@ import { revisionService } from './revisions/service.js';
 import { configHandlers, secretHandlers } from './secrets.js';
 import { serviceHandlers } from './services.js';
 import { taskHandlers } from './tasks.js';
+import { volumeHandlers } from './volumes.js';
 import { watchService } from './watch.js';
 
 export function startControlApi(term: Term): Binding[] {
@@ -25,6 +26,7 @@ export function startControlApi(term: Term): Binding[] {
       ...networkHandlers(term),
       ...secretHandlers(term),
       ...configHandlers(term),
+      ...volumeHandlers(term),
       ...extensionHandlers(term),
       ...resourceHandlers(term),
     }),

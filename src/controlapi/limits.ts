@@ -14,6 +14,9 @@ export const SECRET_BYTES_BOUND = 500 * KIB;
 export const CONFIG_BYTES_BOUND = 1000 * KIB;
 export const MAX_RESOURCE_BYTES = 1000 * KIB;
 export const MAX_CLUSTER_SPEC_BYTES = 128 * KIB;
+export const MAX_VOLUME_SPEC_BYTES = 128 * KIB;
+/** CSI's limit. */
+export const MAX_VOLUME_NAME_BYTES = 128;
 export const MAX_CONSTRAINTS = 1000;
 export const MAX_PREFERENCES = 32;
 export const MAX_WATCHES = 4096;

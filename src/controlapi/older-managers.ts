@@ -1,12 +1,11 @@
-import { kindOfNode, recentSettingsOf, settingUnknownTo } from '../api/capabilities.js';
+import { kindOfNode, type Setting, settingUnknownTo } from '../api/capabilities.js';
 import { failedPrecondition } from '../api/errors.js';
 import type { Membership } from '../api/replication.js';
-import type { ServiceSpec } from '../api/swarmkit.js';
+
 import type { View } from '../store/view.js';
 
 /** A stock manager drops the fields that it does not know, and would run the tasks without them once it leads. */
-export function checkOlderManagers(membership: Membership, view: View, spec: ServiceSpec): void {
-  const settings = recentSettingsOf(spec.task);
+export function checkManagersKnow(membership: Membership, view: View, settings: readonly Setting[]): void {
   if (settings.length === 0) return;
   for (const { nodeId, implementation } of membership.members()) {
     const node = view.get('node', nodeId);
@@ -15,6 +14,6 @@ export function checkOlderManagers(membership: Membership, view: View, spec: Ser
     if (dropped.length === 0) continue;
     const names = dropped.map(({ name, since }) => `${name} (Docker ${since} and later)`).join(', ');
     const manager = `the manager ${node.description?.hostname} runs Docker ${node.description?.engine?.engineVersion}`;
-    throw failedPrecondition(`cannot set ${names}: ${manager}, which would drop that. Upgrade or demote it first`);
+    throw failedPrecondition(`cannot use ${names}: ${manager}, which would drop that. Upgrade or demote it first`);
   }
 }

@@ -1,12 +1,13 @@
 import { equal } from '../api/equal.js';
-import { alreadyExists, unimplemented } from '../api/errors.js';
+import { alreadyExists } from '../api/errors.js';
 import { nameOf } from '../api/objects.js';
 import type { Config, ConfigSpec, Secret, SecretSpec } from '../api/swarmkit.js';
 import { checkPayloadTemplate } from '../api/template/check.js';
+import { GOLANG } from '../api/template/expand.js';
 import { newId } from '../runtime/random.js';
 import type { Term } from '../store/term.js';
 import type { Transaction, View } from '../store/view.js';
-import { ensure, existing, quoted, required, unchanged } from './checks.js';
+import { ensure, existing, required, unchanged } from './checks.js';
 import { listMatchingAny } from './filters.js';
 import type { ControlHandlers } from './handlers.js';
 import { CONFIG_BYTES_BOUND, SECRET_BYTES_BOUND } from './limits.js';
@@ -80,12 +81,14 @@ type FileSpec = ConfigSpec & Pick<SecretSpec, 'driver'>;
 
 export function checkFileSpec<S extends FileSpec>(kind: FileKind, given: S | undefined): S {
   const spec = required(given, 'spec');
-  const { annotations, data, driver } = spec;
+  const { annotations, data, driver, templating } = spec;
   checkFileAnnotations(annotations);
   ensure(!annotations?.indices.some(isMark), 'Indices: keys that start with "starling." are reserved');
   if (driver) {
     ensure(driver.name, 'secret driver must have a name');
-    throw unimplemented(`Driver: the secret driver ${quoted(driver.name)} is not supported`);
+    ensure(data.length === 0, 'Data must be empty in a secret that has a driver');
+    ensure(!templating || templating.name === GOLANG, `Templating: the only driver is "${GOLANG}"`);
+    return spec;
   }
   const bound = kind === 'secret' ? SECRET_BYTES_BOUND : CONFIG_BYTES_BOUND;
   ensure(data.length > 0 && data.length < bound, `${kind} data must be larger than 0 and less than ${bound} bytes`);

@@ -1,4 +1,5 @@
 // The three ways in which a caller changes a service. Update status is the orchestrator's from here on.
+import { recentSettingsOf } from '../api/capabilities.js';
 import { equal } from '../api/equal.js';
 import { failedPrecondition, invalidArgument, unimplemented } from '../api/errors.js';
 import { checkServiceLabels, withAutoscaledReplicas } from '../api/labels.js';
@@ -10,7 +11,7 @@ import { newId } from '../runtime/random.js';
 import type { Term } from '../store/term.js';
 import type { Transaction, View } from '../store/view.js';
 import { checkServiceNetworks } from './network-checks.js';
-import { checkOlderManagers } from './older-managers.js';
+import { checkManagersKnow } from './older-managers.js';
 import { checkPortsAreFree } from './ports.js';
 import { danglingReference } from './references.js';
 
@@ -83,6 +84,6 @@ function checkAgainstCluster(term: Term, view: View, spec: ServiceSpec, current?
   const dangling = danglingReference(view, spec);
   if (dangling) throw invalidArgument(dangling);
   checkServiceLabels(spec, (name) => view.byName('service', name));
-  checkOlderManagers(term.membership, view, spec);
+  checkManagersKnow(term.membership, view, recentSettingsOf(spec.task));
   checkServiceNetworks(view, spec);
 }

@@ -4,7 +4,6 @@ import { type Binding, bind, type Call, type Handlers } from '../api/calls.js';
 import { ApiError, Code } from '../api/errors.js';
 import {
   type AssignmentsMessage,
-  AssignmentsMessage_Type,
   type AssignmentsRequest,
   DispatcherDefinition,
   type HeartbeatRequest,
@@ -16,35 +15,46 @@ import {
   type TasksRequest,
   type UpdateTaskStatusRequest,
   type UpdateTaskStatusResponse,
+  type UpdateVolumeStatusRequest,
+  type UpdateVolumeStatusResponse,
 } from '../api/swarmkit.js';
 import { toDuration } from '../api/time.js';
 import { nodeIdOf } from '../controlapi/handlers.js';
+import type { PluginSource } from '../plugins/secret-driver.js';
 import { newId } from '../runtime/random.js';
 import { onAbort } from '../runtime/signals.js';
 import type { Term } from '../store/term.js';
 import type { Change } from '../store/view.js';
-import { AssignmentSet, isAssignedTo } from './assignment-set.js';
+import { isAssignedTo } from './assignment-set.js';
+import { streamAssignments } from './assignments.js';
 import { ClusterNews } from './cluster-news.js';
+import { SecretDrivers } from './driver-secrets.js';
 import { Liveness } from './liveness.js';
 import { NodeStates } from './node-states.js';
 import { checkRegistration, markReady } from './registration.js';
 import { type Session, Sessions } from './sessions.js';
 import { storeStatuses } from './task-status.js';
+import { storeVolumeStatuses } from './volume-status.js';
 
 /** Agents that started together drift apart by up to this share of a period on each heartbeat. */
 const HEARTBEAT_JITTER = 0.1;
 
-export function startDispatcher(term: Term): Binding[] {
-  return [bind(DispatcherDefinition, new Dispatcher(term))];
+export function startDispatcher(term: Term, plugins?: PluginSource): Binding[] {
+  return [bind(DispatcherDefinition, new Dispatcher(term, plugins))];
 }
 
-class Dispatcher implements Partial<Handlers<typeof DispatcherDefinition>> {
+class Dispatcher implements Handlers<typeof DispatcherDefinition> {
   readonly #sessions = new Sessions();
   readonly #news: ClusterNews;
+  readonly #drivers: SecretDrivers;
   readonly #states: NodeStates;
   readonly #liveness: Liveness;
 
-  constructor(private readonly term: Term) {
+  constructor(
+    private readonly term: Term,
+    plugins: PluginSource | undefined,
+  ) {
+    this.#drivers = new SecretDrivers(term, plugins);
     const { head, store, membership, runtime } = term;
     this.#news = new ClusterNews(term);
     this.#states = new NodeStates(term);
@@ -105,22 +115,16 @@ class Dispatcher implements Partial<Handlers<typeof DispatcherDefinition>> {
     return {};
   }
 
-  async *assignments({ sessionId }: AssignmentsRequest, call: Call): AsyncGenerator<AssignmentsMessage> {
-    const session = this.#sessionOf(call, sessionId);
-    const view = this.term.store.committed;
-    const set = new AssignmentSet(view, session.nodeId);
-    const feed = session.open('work');
-    try {
-      const all = set.update(view.find('task', 'node', session.nodeId).map(({ id }) => id));
-      yield { type: AssignmentsMessage_Type.COMPLETE, appliesTo: '', resultsIn: '1', changes: all };
-      for (let sent = 1; ; ) {
-        const changes = set.update(await feed.next(call.signal));
-        if (changes.length === 0) continue;
-        yield { type: AssignmentsMessage_Type.INCREMENTAL, appliesTo: `${sent}`, resultsIn: `${++sent}`, changes };
-      }
-    } finally {
-      session.close('work', feed);
-    }
+  async updateVolumeStatus(
+    { sessionId, updates }: UpdateVolumeStatusRequest,
+    call: Call,
+  ): Promise<UpdateVolumeStatusResponse> {
+    await storeVolumeStatuses(this.term, this.#sessionOf(call, sessionId).nodeId, updates);
+    return {};
+  }
+
+  assignments({ sessionId }: AssignmentsRequest, call: Call): AsyncIterable<AssignmentsMessage> {
+    return streamAssignments(this.term, this.#drivers, this.#sessionOf(call, sessionId), call.signal);
   }
 
   /** What agents used before Assignments: the whole list, each time. */
@@ -154,6 +158,9 @@ class Dispatcher implements Partial<Handlers<typeof DispatcherDefinition>> {
     } else if (kind === 'node') {
       this.#liveness.forget(id);
       this.#sessions.end(id, new ApiError(Code.PermissionDenied, `node ${id} was removed from the cluster`));
+    } else if (kind === 'volume') {
+      const publications = [...(before?.publishStatus ?? []), ...(after?.publishStatus ?? [])];
+      for (const { nodeId } of publications) this.#sessions.of(nodeId)?.feeds.work?.mark(id);
     } else if (kind === 'cluster') {
       this.#broadcast();
     }

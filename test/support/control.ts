@@ -44,7 +44,7 @@ export function serviceSpec(name, { container = {}, task = {}, ...rest } = {}) {
   });
 }
 
-export async function controlPlane({ cluster = {}, nodes = [] } = {}) {
+export async function controlPlane({ cluster = {}, nodes = [], plugins, parts = [] } = {}) {
   const runtime = simulatedRuntime();
   const { clock } = runtime;
   const solo = soloStore(runtime);
@@ -100,7 +100,7 @@ export async function controlPlane({ cluster = {}, nodes = [] } = {}) {
       for (const listener of memberListeners) listener();
     },
 
-    /** Starts a new term. */
+    /** Starts a new term, with any further `parts` of a leader. */
     elect() {
       solo.elect();
       memberListeners.length = 0;
@@ -111,7 +111,8 @@ export async function controlPlane({ cluster = {}, nodes = [] } = {}) {
         whyNotRemove: () => undefined,
       });
       plane.term = term;
-      bindings = [...startControlApi(term), ...startDispatcher(term)];
+      bindings = [...startControlApi(term), ...startDispatcher(term, plugins)];
+      for (const start of parts) start(term);
     },
   };
 

@@ -14,8 +14,8 @@ describe.each([
   ['secret', 'Secret'],
   ['config', 'Config'],
 ])('rotating a %s', (kind, Kind) => {
-  const rotate = (data, name = 'key') =>
-    plane.clientFor(RevisionsDefinition)[`rotate${Kind}`]({ name, data: Buffer.from(data) });
+  const rotate = (data, name = 'key', dryRun = false) =>
+    plane.clientFor(RevisionsDefinition)[`rotate${Kind}`]({ name, dryRun, data: Buffer.from(data) });
   const using = async () => ({ container: { [`${kind}s`]: [await plane.createFile(kind, 'key', 'one')] } });
   const current = ({ id }) => plane.view.get('service', id);
   const valueIn = (service) =>
@@ -61,6 +61,14 @@ describe.each([
     for (const value of ['one', 'four', 'two']) await deploy(value);
     await expect(deploy('five')).rejects.toThrow('only updates to Labels');
     expect(stored()).toEqual(['three', 'four']);
+  });
+
+  test('a dry run says what would happen, and writes nothing', async () => {
+    const web = await plane.createService('web', await using());
+    const { index } = plane.solo.store;
+    expect(await rotate('two', 'key', true)).toMatchObject({ changed: true, serviceIds: [web.id] });
+    expect(await rotate('one', 'key', true)).toMatchObject({ changed: false, serviceIds: [] });
+    expect(plane.solo.store.index).toBe(index);
   });
 
   test('finishes a rotation that a change of leader cut short', async () => {

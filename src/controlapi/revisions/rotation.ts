@@ -1,5 +1,6 @@
 // A new value gets a new ID, so that it reaches tasks by an ordinary update, which can pause and roll back.
 // The steps may land in different log entries. Running the rotation again finishes one that was cut short.
+
 import { notFound } from '../../api/errors.js';
 import { versionOf } from '../../api/objects.js';
 import type { RotateRequest, RotateResponse } from '../../api/starling.js';
@@ -9,6 +10,7 @@ import { newId } from '../../runtime/random.js';
 import type { Term } from '../../store/term.js';
 import type { Transaction, View } from '../../store/view.js';
 import { ensure, required, shown } from '../checks.js';
+import { read } from '../reads.js';
 import type { FileKind } from '../references.js';
 import { checkFileSpec, removeIfUnused } from '../secrets.js';
 import { asReplaced, type File, isReplaced, publicNameOf, replacedValuesOf, sameBytes, successorOf } from './marks.js';
@@ -16,23 +18,56 @@ import { asReplaced, type File, isReplaced, publicNameOf, replacedValuesOf, same
 /** Two values up to this size share a transaction. */
 const MAX_SWAP_BYTES = 900 * 1024;
 
-export async function rotate(term: Term, kind: FileKind, { name, data }: RotateRequest): Promise<RotateResponse> {
+export async function rotate(
+  term: Term,
+  kind: FileKind,
+  { name, data, dryRun }: RotateRequest,
+): Promise<RotateResponse> {
   const { head } = term;
   required(name, `${kind} name`);
+  if (dryRun) return preview(await read(term), kind, name, data);
   let swap: Swap | undefined;
   while (!swap) swap = await head.transact((tx) => swapValue(term, tx, kind, name, data));
   const { current, changed } = swap;
 
   const replaced = replacedValuesOf(head, kind, publicNameOf(current));
   const oldIds = new Set(replaced.map(({ id }) => id));
-  const serviceIds = [...new Set(replaced.flatMap(({ id }) => head.find('service', kind, id).map((user) => user.id)))];
+  const serviceIds = usersOf(head, kind, replaced);
   // Judged before the services move, so that each keeps the value that its rollback needs.
   const spare = changed ? replaced.filter((file) => file.id !== swap.replacedId && !isInUse(head, kind, file)) : [];
   for (const serviceId of serviceIds) {
     while (!(await head.transact((tx) => repoint(tx, serviceId, oldIds, current.id))));
   }
+  const volumes = kind === 'secret' ? replaced.flatMap(({ id }) => head.find('volume', 'secret', id)) : [];
+  await Promise.all(volumes.map(({ id }) => head.transact((tx) => repointVolume(tx, id, oldIds, current.id))));
   await Promise.all(spare.map(({ id }) => head.transact((tx) => removeIfUnused(tx, kind, id))));
   return { id: current.id, changed, serviceIds };
+}
+
+const dataOf = ({ spec }: File): Buffer => spec?.data ?? Buffer.alloc(0);
+
+function usersOf(view: View, kind: FileKind, files: readonly File[]): string[] {
+  return [...new Set(files.flatMap(({ id }) => view.find('service', kind, id).map((service) => service.id)))];
+}
+
+/** Gives the newest value of that name, which is a replaced one only if a rotation was cut short. */
+function checkRotation(view: View, kind: FileKind, name: string, data: Buffer): File {
+  const named = view.byName(kind, name);
+  const latest = named ?? replacedValuesOf(view, kind, name).sort((a, b) => versionOf(b) - versionOf(a))[0];
+  if (!latest?.spec || (named && isReplaced(named))) throw notFound(`${kind} ${shown(name)} not found`);
+  ensure(
+    !('driver' in latest.spec && latest.spec.driver),
+    `secret ${name} gets its value from a driver: change it there`,
+  );
+  checkFileSpec(kind, { ...latest.spec, annotations: { name, labels: {}, indices: [] }, data });
+  return latest;
+}
+
+function preview(view: View, kind: FileKind, name: string, data: Buffer): RotateResponse {
+  const latest = checkRotation(view, kind, name, data);
+  const changed = isReplaced(latest) || !sameBytes(data, dataOf(latest));
+  const leaving = [...replacedValuesOf(view, kind, name), ...(changed ? [latest] : [])];
+  return { id: latest.id, changed, serviceIds: usersOf(view, kind, leaving) };
 }
 
 interface Swap {
@@ -43,19 +78,11 @@ interface Swap {
 
 /** Undefined if it takes another transaction. */
 function swapValue({ runtime }: Term, tx: Transaction, kind: FileKind, name: string, data: Buffer): Swap | undefined {
-  const latest =
-    tx.byName(kind, name) ?? replacedValuesOf(tx, kind, name).sort((a, b) => versionOf(b) - versionOf(a))[0];
-  if (!latest?.spec || (isReplaced(latest) && tx.byName(kind, name)))
-    throw notFound(`${kind} ${shown(name)} not found`);
-  ensure(
-    !('driver' in latest.spec && latest.spec.driver),
-    `secret ${name} gets its value from a driver: change it there`,
-  );
-  checkFileSpec(kind, { ...latest.spec, annotations: { name, labels: {}, indices: [] }, data });
+  const latest = checkRotation(tx, kind, name, data);
   if (!isReplaced(latest)) {
-    if (sameBytes(data, latest.spec.data)) return { current: latest, changed: false };
+    if (sameBytes(data, dataOf(latest))) return { current: latest, changed: false };
     tx.update(kind, asReplaced(latest));
-    if (data.length + latest.spec.data.length > MAX_SWAP_BYTES) return undefined;
+    if (data.length + dataOf(latest).length > MAX_SWAP_BYTES) return undefined;
   }
   const current = tx.create(kind, successorOf(latest, newId(runtime.random), data));
   return { current, changed: true, replacedId: latest.id };
@@ -80,6 +107,13 @@ function repoint(tx: Transaction, serviceId: string, oldIds: ReadonlySet<string>
     updateStatus: undefined,
   });
   return true;
+}
+
+function repointVolume(tx: Transaction, volumeId: string, oldIds: ReadonlySet<string>, id: string): void {
+  const volume = tx.get('volume', volumeId);
+  if (!volume?.spec) return;
+  const secrets = volume.spec.secrets.map((entry) => (oldIds.has(entry.secret) ? { ...entry, secret: id } : entry));
+  tx.update('volume', { ...volume, spec: { ...volume.spec, secrets } });
 }
 
 function withIds(spec: ServiceSpec, map: (id: string) => string): ServiceSpec {

@@ -1,4 +1,5 @@
 import { type Mount, Mount_BindOptions_Propagation, Mount_Consistency, Mount_Type } from '../../api/swarmkit.js';
+import { GROUP_PREFIX } from '../../api/volumes.js';
 import { checkEnum, ensure, firstClash, quoted, shown } from '../checks.js';
 
 /** On Linux or on Windows, whose stock workers can join. */
@@ -27,7 +28,10 @@ function checkPaths(field: string, { type, source, target }: Mount): void {
   } else if (type === Mount_Type.TMPFS) {
     ensure(source === '', `${given} must be empty in a tmpfs mount`);
   } else {
-    ensure(false, `${field}.Type: cluster volumes are not supported`);
+    ensure(
+      source !== '' && source !== GROUP_PREFIX,
+      `${given} must be a cluster volume's name, or ${GROUP_PREFIX}NAME`,
+    );
   }
 }
 

@@ -1,7 +1,9 @@
 import { expect, test } from 'vitest';
 import { serviceSpec } from '../../../test/support/control.js';
 import { Code } from '../../api/errors.js';
+import { PluginSpec } from '../../api/starling.js';
 import { Mount_Type } from '../../api/swarmkit.js';
+import { encode } from '../../api/wire.js';
 import { checkServiceSpec } from './service.js';
 
 const { BIND, VOLUME, TMPFS } = Mount_Type;
@@ -98,6 +100,20 @@ test('what stack files really say is accepted as it is', () => {
     },
   });
   expect(checkServiceSpec(spec)).toBe(spec);
+});
+
+test('a plugin service needs a spec that names its image', () => {
+  const check = (value) => () =>
+    checkServiceSpec(
+      serviceSpec('web', {
+        task: { container: undefined, generic: { kind: 'plugin', payload: { typeUrl: 't', value } } },
+      }),
+    );
+  const encoded = (fields) => encode(PluginSpec, PluginSpec.create(fields));
+  expect(check(encoded({ remote: 'vieux/sshfs' }))).not.toThrow();
+  expect(check(encoded({ name: 'sshfs' }))).toThrow('Remote must be provided');
+  expect(check(encoded({ remote: 'a', name: 'SSHFS' }))).toThrow('Name "SSHFS"');
+  expect(check(Buffer.from([10, 99]))).toThrow('cannot be read');
 });
 
 test('a runtime that nothing runs is refused by name', () => {

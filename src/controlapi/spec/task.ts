@@ -11,9 +11,10 @@ import {
   type TaskSpec,
 } from '../../api/swarmkit.js';
 import { checkContainerTemplates } from '../../api/template/check.js';
-import { checkDuration, checkEnum, ensure, quoted } from '../checks.js';
+import { checkDuration, checkEnum, ensure } from '../checks.js';
 import { checkLimit, MAX_CONSTRAINTS, MAX_PREFERENCES } from '../limits.js';
 import { checkContainer } from './container.js';
+import { checkGenericRuntime } from './plugin.js';
 
 const MIN_NANO_CPUS = 1e6;
 const MIN_MEMORY_BYTES = 4 * 1024 * 1024;
@@ -37,7 +38,7 @@ function checkRuntime({ container, generic, attachment }: TaskSpec, service: Ann
   ensure(runtimes > 0, 'TaskSpec: missing runtime');
   ensure(runtimes === 1, 'TaskSpec: only one runtime may be set');
   if (container) checkContainer(container, checkContainerTemplates(container, service));
-  else if (generic) throw unimplemented(`TaskSpec: the runtime ${quoted(generic.kind)} is not supported`);
+  else if (generic) checkGenericRuntime(generic);
   else throw unimplemented('RuntimeSpec: unimplemented runtime in service spec');
 }
 
