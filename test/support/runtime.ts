@@ -77,8 +77,27 @@ export class SimulatedClock {
 
 export function seededRandom(seed) {
   const stream = createCipheriv('aes-256-ctr', createHash('sha256').update(String(seed)).digest(), Buffer.alloc(16));
-  const bytes = (length) => stream.update(Buffer.alloc(length));
-  return { bytes, fraction: () => bytes(4).readUInt32LE() / 2 ** 32 };
+  let pool = Buffer.alloc(0);
+  let used = 0;
+  /** Makes sure that the pool holds the stream's next bytes, and gives their offset. */
+  function take(length) {
+    if (used + length > pool.length) {
+      pool = Buffer.concat([pool.subarray(used), stream.update(Buffer.alloc(length + 8192))]);
+      used = 0;
+    }
+    used += length;
+    return used - length;
+  }
+  return {
+    bytes(length) {
+      const start = take(length);
+      return Buffer.from(pool.subarray(start, start + length));
+    },
+    fraction() {
+      const start = take(4);
+      return pool.readUInt32LE(start) / 2 ** 32;
+    },
+  };
 }
 
 /** Keeps its lines in `lines`. TEST_LOG=1 prints them too. */

@@ -1,0 +1,44 @@
+// Real bugs, which `npm run simulate -- --plant` puts into the product one at a time, to show that the checks can fail.
+// Each is a file, a pattern in it, and what replaces the pattern.
+export const PLANTED_BUGS = {
+  'the log is not synced': ['src/raft/storage/segment.ts', /(async append\([\s\S]*?)await file\.sync\(\);/, '$1'],
+  'a rename is not synced': [
+    'src/runtime/disk.ts',
+    /(await disk\.rename\(temporary, path\);\s+)await disk\.syncFolder\(dirname\(path\)\);/,
+    '$1',
+  ],
+  "the leader's own disk is enough to commit": [
+    'src/raft/core/leader.ts',
+    /this\.#reachedByMajority\(this\.#synced, .*?\.match\)/,
+    'this.#synced',
+  ],
+  'a shorter log gets votes': ['src/raft/core/raft.ts', /const granted = free && .*;/, 'const granted = free;'],
+  'a write is acknowledged before it commits': [
+    'src/store/head.ts',
+    /return this\.#open\.committed\.promise;/,
+    'return;',
+  ],
+  'a read takes no barrier': ['src/controlapi/reads.ts', /await head\.barrier\(\);/, ''],
+  'a snapshot leaves secrets out': [
+    'src/store/snapshot.ts',
+    /objects: view\.all\(kind\)/,
+    "objects: kind === 'secret' ? [] : view.all(kind)",
+  ],
+  "a restart timer's wake-up is lost": [
+    'src/manager/orchestrator/runner.ts',
+    /(timers\.delete\(key\);\s+)this\.#touch\(id, key\);/,
+    '$1',
+  ],
+  'an update takes one slot too many': ['src/manager/orchestrator/rollout.ts', /const places = parallelism/, '$& + 1'],
+  'a new leader forgets addresses': [
+    'src/manager/allocator/stage.ts',
+    /this\.#unread = view\.all\('task'\)/,
+    'this.#unread = []',
+  ],
+  'a new leader forgets reservations': ['src/manager/scheduler/ledger.ts', /of view\.all\('task'\)/, 'of []'],
+  'a node gets every secret': [
+    'src/dispatcher/assignment-set.ts',
+    /filesOf\(task\.spec\)/,
+    "[...$&, ...this.view.all('secret').map(({ id }) => ({ kind: 'secret', id }))]",
+  ],
+};
