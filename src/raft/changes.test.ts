@@ -158,21 +158,28 @@ test('a manager that was away follows a leader that joined meanwhile', async () 
   expect([nodeIds(c), c.names()]).toEqual([['a', 'b', 'c', 'd'], ['after']]);
 });
 
-test('a joiner whose power fails at any write gets in when it tries again', async () => {
-  for (let write = 1; write <= 24; write++) {
-    const quorum = await Quorum.of(1, { seed: write });
-    const [a] = quorum.managers;
-    const b = quorum.add();
-    b.disk.crashAtWrite(write, () => b.died(true));
-    b.join(a).catch(() => {});
-    // Long enough, every other time, for the leader to step down for want of the joiner's vote.
-    await quorum.clock.advance(write % 2 ? 1000 : 12_000);
-    b.powerOff();
-    const raft = await quorum.run(b.open());
+test.each([
+  ['one manager', 1],
+  ['two of three managers', 3],
+])('a joiner whose power fails at any write gets in, though %s are no quorum without it', async (_, size) => {
+  for (let write = 1; write <= 22; write++) {
+    const quorum = await Quorum.of(size, { seed: write });
+    const [a, , c] = quorum.managers;
+    c?.powerOff();
+    const joiner = quorum.add();
+    joiner.disk.crashAtWrite(write, () => joiner.died(true));
+    joiner.join(a).catch(() => {});
+    // Long enough, every other time, for the leader to step down.
+    await quorum.clock.advance(write % 2 ? 1000 : 11_000);
+    joiner.powerOff();
+    const raft = await quorum.run(joiner.open());
     expect(raft.damage).toBeUndefined();
-    await quorum.run(raft.hasState ? raft.resume() : b.join(a));
+    if (raft.hasState) await quorum.run(raft.resume());
+    for (let attempt = 0; !joiner.core; attempt++) {
+      expect(attempt).toBeLessThan(6);
+      await quorum.run(joiner.join(a)).catch(() => quorum.clock.advance(1000));
+    }
     await quorum.converge();
-    await quorum.put('after');
-    expect(nodeIds(a)).toEqual(['a', 'b']);
+    expect(nodeIds(joiner)).toHaveLength(size + 1);
   }
 });

@@ -18,43 +18,49 @@ export class Changes {
 
   constructor(private readonly replica: Replica) {}
 
-  /** Adds a node, or moves the member that it already is. Returns its Raft ID. */
-  async admit(nodeId: string, addr: string): Promise<string> {
+  /**
+   * Adds a node, or moves the member that it already is. Returns its Raft ID. A node that wishes for an ID has no
+   * log, so any other place that it held is taken from it.
+   */
+  async admit(nodeId: string, addr: string, wish?: string): Promise<string> {
     const { replica } = this;
+    const { runtime, dial } = replica.options;
     currentTerm(replica);
-    if (nodeId !== replica.options.nodeId) await checkHealth(replica.options.dial(addr), addr);
+    if (nodeId !== replica.options.nodeId) await checkHealth(dial(addr), addr);
     const moved = replica.roster.ofNode(nodeId);
     // Its own answer may be needed to commit its new address.
     if (moved) replica.peers.meet(moved.raftId, addr);
     return this.#inTurn(async () => {
+      const former = replica.roster.ofNode(nodeId);
+      if (former && wish !== undefined && wish !== former.raftId) await this.#remove(former);
       const known = replica.roster.ofNode(nodeId);
-      const raftId = known?.raftId ?? newRaftId(replica.options.runtime.random, replica.roster);
+      const raftId = known?.raftId ?? newRaftId(runtime.random, replica.roster, wish);
       if (known?.addr === addr) return raftId;
       const type = known ? ConfChangeType.ConfChangeUpdateNode : ConfChangeType.ConfChangeAddNode;
       await this.#commit(type, { raftId, nodeId, addr });
-      replica.options.runtime.log.info(
-        { nodeId, address: addr },
-        known ? 'a manager has moved' : 'a manager has joined',
-      );
+      runtime.log.info({ nodeId, address: addr }, known ? 'a manager has moved' : 'a manager has joined');
       return raftId;
     });
   }
 
   /** Does nothing for one that is no member. */
   remove(raftId: string): Promise<void> {
-    const { replica } = this;
     return this.#inTurn(async () => {
-      const member = replica.roster.get(raftId);
-      if (!member) return;
-      const reason = await whyNotRemoveNow(replica, member.nodeId);
-      if (reason) throw failedPrecondition(`manager ${member.nodeId} cannot leave the quorum: ${reason}`);
-      if (raftId === replica.core.id) {
-        await handOver(replica);
-        throw unavailable('this manager has handed over, and the new leader must remove it');
-      }
-      await this.#commit(ConfChangeType.ConfChangeRemoveNode, member);
-      replica.options.runtime.log.info({ nodeId: member.nodeId }, 'a manager has left the quorum');
+      const member = this.replica.roster.get(raftId);
+      if (member) await this.#remove(member);
     });
+  }
+
+  async #remove(member: RaftMember): Promise<void> {
+    const { replica } = this;
+    const reason = await whyNotRemoveNow(replica, member.nodeId);
+    if (reason) throw failedPrecondition(`manager ${member.nodeId} cannot leave the quorum: ${reason}`);
+    if (member.raftId === replica.core.id) {
+      await handOver(replica);
+      throw unavailable('this manager has handed over, and the new leader must remove it');
+    }
+    await this.#commit(ConfChangeType.ConfChangeRemoveNode, member);
+    replica.options.runtime.log.info({ nodeId: member.nodeId }, 'a manager has left the quorum');
   }
 
   #inTurn<T>(change: () => Promise<T>): Promise<T> {

@@ -7,6 +7,7 @@ import { childController, Listeners } from '../runtime/signals.js';
 import { deferred } from '../runtime/waiting.js';
 import { Changes } from './changes.js';
 import { handOver } from './handover.js';
+import { Joiner } from './joining.js';
 import { describeMembers, whyNoLeader, whyNotRemove } from './members.js';
 import { announceAddress } from './moving.js';
 import { Replica, type Start } from './replica.js';
@@ -29,6 +30,7 @@ class RaftReplication implements Replication, Host {
   readonly damage: string | undefined;
   readonly formerPeers: readonly string[];
   readonly services: readonly Binding[] = raftServices(this);
+  readonly joiner: Joiner;
   running: Running | undefined;
   readonly #life = childController();
   readonly #started = deferred();
@@ -46,6 +48,7 @@ class RaftReplication implements Replication, Host {
     stored: Stored | undefined,
   ) {
     this.#stored = stored;
+    this.joiner = new Joiner(options, storage, this.#life.signal);
     this.damage = storage.damage;
     this.hasState = stored !== undefined && this.damage === undefined;
     this.formerPeers = storage.peers.map(({ address }) => address);
@@ -76,7 +79,7 @@ class RaftReplication implements Replication, Host {
   async join(channel: Channel): Promise<void> {
     if (this.hasState) throw new Error(`${this.options.folder} already holds a cluster's log`);
     await this.#start(async () => {
-      const joined = await starting.join(this.options, this.storage, channel, this.#life.signal);
+      const joined = await this.joiner.join(channel);
       this.#expected = joined.expected;
       return joined;
     });

@@ -1,8 +1,5 @@
 import { expect, test } from 'vitest';
 import { FOLDER, Quorum } from '../../test/support/quorum.js';
-import { bind } from '../api/calls.js';
-import { ControlDefinition } from '../api/swarmkit.js';
-import { localChannel } from '../rpc/local.js';
 
 const fileOf = ({ disk }, ending) => disk.paths().findLast((path) => path.endsWith(ending));
 
@@ -81,10 +78,7 @@ test('a manager whose whole folder is gone gives up its old Raft ID too', async 
   const raftId = b.core.id;
   b.kill();
   for (const path of b.disk.paths()) b.disk.tamper(path);
-  const control = bind(ControlDefinition, { getNode: async () => ({ node: { managerStatus: { raftId } } }) });
-  const caller = { identity: { nodeId: 'b' }, address: 'b:1' };
-  const raft = await quorum.run(b.open());
-  await quorum.run(raft.join(localChannel(quorum.clock, [...a.raft.services, control], caller)));
+  await quorum.run(b.join(a));
   await quorum.converge();
   expect(a.core.voters).toEqual([a.core.id, quorum.managers[2].core.id, b.core.id]);
   expect(b.core.id).not.toBe(raftId);

@@ -80,7 +80,13 @@ export class Replica {
         wake,
         diskFull: (full) => this.#diskFull(full),
         checkpointed: (index) => this.#compactor.checkpointed(index),
-        received: (snapshot) => void applier.restore(snapshot).catch((error) => this.#fail(error)),
+        received: (snapshot) => {
+          runtime.log.info(
+            { index: snapshot.metadata.index, bytes: snapshot.data.length },
+            'got a snapshot from the leader',
+          );
+          applier.restore(snapshot).catch((error) => this.#fail(error));
+        },
         failed: (error) => this.#fail(error),
       },
       signal,

@@ -6,16 +6,15 @@ import type { Message } from '../api/raftpb.js';
 import { type RaftBatch, type RaftGreeting, RaftPeerDefinition, type RaftReceipt } from '../api/starling.js';
 import {
   HealthDefinition,
-  type JoinResponse,
   RaftDefinition,
   RaftMembershipDefinition,
   HealthCheckResponse_ServingStatus as ServingStatus,
 } from '../api/swarmkit.js';
 import { untilAborted } from '../rpc/local.js';
-import { childController, unlessAborted } from '../runtime/signals.js';
+import { childController, onAbort, unlessAborted } from '../runtime/signals.js';
 import type { Changes } from './changes.js';
+import { type Joiner, wishIn } from './joining.js';
 import type { Replica } from './replica.js';
-import type { Roster } from './roster.js';
 import { memberRemoved } from './transport/removal.js';
 import { assemble } from './transport/snapshot-transfer.js';
 
@@ -29,6 +28,7 @@ export interface Host {
   /** Resolves when there is a replica, or never will be. */
   readonly started: Promise<void>;
   readonly stopped: boolean;
+  readonly joiner: Joiner;
 }
 
 export function raftServices(host: Host): Binding[] {
@@ -52,24 +52,30 @@ export function raftServices(host: Host): Binding[] {
     return {};
   }
 
-  function greet({ from, to, address }: RaftGreeting, caller: Caller, stream: AbortController): void {
-    const { core, peers } = replicaFor(from);
+  async function greet(given: RaftGreeting, caller: Caller, stream: AbortController): Promise<void> {
+    const greeting = { ...given, address: reachedAt(given.address, caller) };
+    const { from, to, address } = greeting;
+    if (!host.running) host.joiner.greeted(greeting);
+    await unlessAborted(host.started, stream.signal);
+    const { core, peers, signal } = replicaFor(from);
     if (to !== core.id) throw failedPrecondition(`the manager at this address is not Raft member ${to}`);
+    const withdraw = onAbort(signal, () => stream.abort(unavailable('this manager has stopped')));
+    onAbort(stream.signal, withdraw);
     streams.get(from)?.abort(unavailable('the caller has opened a newer stream'));
     streams.set(from, stream);
-    const actual = reachedAt(address, caller);
-    (peers.get(from) ?? peers.meet(from, actual))?.greeted(actual);
+    (peers.get(from) ?? peers.meet(from, address))?.greeted(address);
   }
 
   async function* deliver(batches: AsyncIterable<RaftBatch>, call: Call): AsyncGenerator<RaftReceipt> {
-    await unlessAborted(host.started, call.signal);
-    const stream = childController(call.signal, running().replica.signal);
+    const stream = childController(call.signal);
     let from: string | undefined;
     try {
       for await (const { greeting, messages, ping } of untilAborted(batches, stream.signal)) {
-        if (greeting && from === undefined) greet(greeting, call.caller, stream);
-        from ??= greeting?.from;
-        if (from === undefined) throw invalidArgument('a Raft stream must start with a greeting');
+        if (from === undefined) {
+          if (!greeting) throw invalidArgument('a Raft stream must start with a greeting');
+          from = greeting.from;
+          await greet(greeting, call.caller, stream);
+        }
         const replica = replicaFor(from);
         for (const message of messages) if (message.from === from) replica.receive(message);
         if (ping) yield { diskFull: replica.diskFull };
@@ -81,17 +87,7 @@ export function raftServices(host: Host): Binding[] {
   }
 
   return [
-    bind(RaftPeerDefinition, {
-      deliver,
-      async repeatJoin(_, { caller }) {
-        const { roster, core } = running().replica;
-        const member = roster.ofNode(caller.identity?.nodeId ?? '');
-        // Between two members nothing commits without us, so our roster cannot be behind unless our log says so.
-        const certain = roster.members.length === 2 && core.log.unappliedChangeUpTo(core.log.lastIndex) === 0;
-        if (!member || !certain) throw failedPrecondition('only the leader can admit this manager');
-        return joinResponse(member.raftId, roster);
-      },
-    }),
+    bind(RaftPeerDefinition, { deliver }),
     bind(RaftDefinition, {
       processRaftMessage: async ({ message }) => take(message),
       streamRaftMessage: async (requests) => take(await assemble(requests)),
@@ -102,11 +98,11 @@ export function raftServices(host: Host): Binding[] {
       },
     }),
     bind(RaftMembershipDefinition, {
-      async join({ addr }, { caller }) {
+      async join(request, { caller }) {
         if (!caller.identity) throw permissionDenied('only a manager can join the quorum');
         const { changes, replica } = running();
-        const raftId = await changes.admit(caller.identity.nodeId, reachedAt(addr, caller));
-        return joinResponse(raftId, replica.roster);
+        const raftId = await changes.admit(caller.identity.nodeId, reachedAt(request.addr, caller), wishIn(request));
+        return { raftId, members: [...replica.roster.members], removedMembers: [...replica.roster.removed] };
       },
       async leave({ node }) {
         if (!node) throw invalidArgument('the request names no member to remove');
@@ -122,10 +118,6 @@ export function raftServices(host: Host): Binding[] {
       },
     }),
   ];
-}
-
-function joinResponse(raftId: string, { members, removed }: Roster): JoinResponse {
-  return { raftId, members: [...members], removedMembers: [...removed] };
 }
 
 /** A manager that listens on every address is reached at the one that it calls from. */

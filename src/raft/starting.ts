@@ -1,15 +1,6 @@
-// The four ways to start a member. Each leaves the disk and the state machine ready for a Replica.
-import type { Channel } from '../api/calls.js';
-import { ApiError, Code, hasCode, messageOf } from '../api/errors.js';
-import { ConfChangeType, EntryType, HardState } from '../api/raftpb.js';
-import { RaftPeerDefinition } from '../api/starling.js';
-import {
-  ControlDefinition,
-  type JoinRequest,
-  type JoinResponse,
-  type RaftMember,
-  RaftMembershipDefinition,
-} from '../api/swarmkit.js';
+// The ways to start a member from this node's own disk. Each leaves the disk and the state machine ready for a Replica.
+import { ConfChangeType, EntryType } from '../api/raftpb.js';
+import type { RaftMember } from '../api/swarmkit.js';
 import { nextTurn } from '../runtime/waiting.js';
 import type { Position } from './core/log.js';
 import { changesMembership, NOBODY } from './core/messages.js';
@@ -19,9 +10,7 @@ import { encodeChange, Roster } from './roster.js';
 import type { Storage, Stored } from './storage/storage.js';
 import type { RaftOptions, StoreImage } from './types.js';
 
-const CALL_TIMEOUT_MS = 20_000;
-const REPEAT_TIMEOUT_MS = 2000;
-const ORIGIN: Position = { index: 0, term: 0 };
+export const ORIGIN: Position = { index: 0, term: 0 };
 
 export async function resume({ machine }: RaftOptions, { raftId, snapshot, state, entries }: Stored): Promise<Start> {
   if (!snapshot) return { raftId, roster: new Roster(), saved: { state, base: ORIGIN, voters: [], entries } };
@@ -89,66 +78,4 @@ async function foundAlone(
 
 function memberFor({ runtime, nodeId, address }: RaftOptions, roster: Roster): RaftMember {
   return { raftId: newRaftId(runtime.random, roster), nodeId, addr: address };
-}
-
-export interface Joined extends Start {
-  /** The members as the leader gave them, which the log will confirm. */
-  readonly expected: readonly RaftMember[];
-}
-
-export async function join(
-  options: RaftOptions,
-  storage: Storage,
-  channel: Channel,
-  signal: AbortSignal,
-): Promise<Joined> {
-  // Join gives a member its old ID back. That is safe only if the ID was never used, which the mark records.
-  if (!(await storage.isMarkedBlank())) {
-    await leaveFormerPlace(options, channel, storage.raftId, signal);
-    await storage.markBlank();
-  }
-  const { raftId, members } = await askToJoin(channel, { addr: options.address }, signal);
-  const peers = members
-    .filter((member) => member.raftId !== raftId)
-    .map((member) => ({ raftId: member.raftId, address: member.addr, implementation: 'unknown' as const }));
-  const state = HardState.create();
-  await storage.checkpoint({ identity: { raftId, peers }, state, entries: [] });
-  return { raftId, roster: new Roster(), saved: { state, base: ORIGIN, voters: [], entries: [] }, expected: members };
-}
-
-async function askToJoin(channel: Channel, request: JoinRequest, signal: AbortSignal): Promise<JoinResponse> {
-  try {
-    return await channel.client(RaftMembershipDefinition).join(request, { timeoutMs: CALL_TIMEOUT_MS, signal });
-  } catch (error) {
-    if (!hasCode(error, Code.Unavailable)) throw error;
-    const repeated = channel.client(RaftPeerDefinition).repeatJoin(request, { timeoutMs: REPEAT_TIMEOUT_MS, signal });
-    return repeated.catch(() => Promise.reject(error));
-  }
-}
-
-/** What a stock leader answers when the member is gone already. */
-const ALREADY_GONE = /membership: (member not found|node was removed)/;
-
-async function leaveFormerPlace(
-  { nodeId, runtime }: RaftOptions,
-  channel: Channel,
-  known: string | undefined,
-  signal: AbortSignal,
-): Promise<void> {
-  const call = { timeoutMs: CALL_TIMEOUT_MS, signal };
-  let raftId = known;
-  try {
-    raftId ??= (await channel.client(ControlDefinition).getNode({ nodeId }, call)).node?.managerStatus?.raftId;
-  } catch (error) {
-    if (!hasCode(error, Code.NotFound, Code.Unimplemented)) throw error;
-  }
-  if (raftId === undefined || raftId === NOBODY) return;
-  runtime.log.warn({ raftId }, 'this manager has lost its log, so it gives up its Raft ID and joins under a new one');
-  try {
-    await channel.client(RaftMembershipDefinition).leave({ node: { raftId, nodeId, addr: '' } }, call);
-  } catch (error) {
-    if (ALREADY_GONE.test(messageOf(error))) return;
-    const code = error instanceof ApiError ? error.code : Code.Unknown;
-    throw new ApiError(code, `this manager cannot be rebuilt until the others have a quorum: ${messageOf(error)}`);
-  }
 }

@@ -12,8 +12,10 @@ import {
   writeSnapshot,
 } from './snapshot-file.js';
 
-/** While this file is there and empty, files without a manifest are the remains of a first start or a wipe. */
+/** While this file is there, files without a manifest are the remains of a first start or a wipe. */
 const BLANK = 'blank';
+/** A line of that file. A node that is being rebuilt must not be taken for a new one. */
+const AFTER_DAMAGE = 'after-damage';
 /** The last damaged files are kept here, for an operator to look into. */
 const DAMAGED = 'damaged';
 
@@ -73,7 +75,7 @@ export class Storage {
       this.#manifest = await readManifest(this.folder);
       if (this.#manifest) return await this.#loadFiles(this.#manifest);
       const blank = await disk.read(this.#pathOf(BLANK));
-      if (blank ? blank.length > 0 : this.#lastSerial > 0) {
+      if (blank ? blank.includes(AFTER_DAMAGE) : this.#lastSerial > 0) {
         throw new Damage(manifestPath(this.folder), 'the file is missing');
       }
     } catch (error) {
@@ -126,14 +128,17 @@ export class Storage {
     return this.#commit({ ...(this.#manifest as Manifest), damage });
   }
 
-  /** Whether `markBlank` was called, and no log has been made since. */
-  async isMarkedBlank(): Promise<boolean> {
-    return (await this.folder.disk.read(this.#pathOf(BLANK))) !== undefined;
+  /** What `markBlank` was given, if no log has been made since. */
+  async unusedRaftId(): Promise<string | undefined> {
+    const text = (await this.folder.disk.read(this.#pathOf(BLANK)))?.toString() ?? '';
+    return /^raft-id (\d+)$/m.exec(text)?.[1];
   }
 
   /** Records that this node holds no place in the quorum under which it has voted or acknowledged anything. */
-  markBlank(): Promise<void> {
-    return writeAtomically(this.folder.disk, this.#pathOf(BLANK), Buffer.from(this.damage ?? ''));
+  markBlank(unusedRaftId?: string): Promise<void> {
+    const lines = unusedRaftId === undefined ? [] : [`raft-id ${unusedRaftId}\n`];
+    if (this.damage !== undefined) lines.push(`${AFTER_DAMAGE}\n`);
+    return writeAtomically(this.folder.disk, this.#pathOf(BLANK), Buffer.from(lines.join('')));
   }
 
   async wipe(): Promise<void> {
