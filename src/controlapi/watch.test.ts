@@ -24,7 +24,7 @@ test('an empty message comes first, then one for each entry with its index', asy
   const { meta } = await plane.change('task', 't', { desiredState: TaskState.SHUTDOWN });
   await plane.control.removeTask({ taskId: 't' });
   expect(seen.messages).toMatchObject([
-    { events: [] },
+    { events: [], version: { index: meta.version.index - 2 } },
     { version: meta.version, events: [{ action: UPDATE, oldObject: { task: { desiredState: TaskState.RUNNING } } }] },
     { events: [{ action: REMOVE, object: { task: { id: 't' } } }] },
   ]);

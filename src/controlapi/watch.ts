@@ -21,7 +21,8 @@ export function watchService({ head, store }: Term): Binding {
       const life = childController(call.signal, head.signal);
       try {
         const commits = store.watch({ signal: life.signal, after, filter });
-        yield { events: [] };
+        // Its version lets a client that has seen no event yet resume without a gap.
+        yield { events: [], version: { index: after ?? store.index } };
         for await (const { index, changes } of commits) {
           yield { events: changes.map((change) => eventOf(change, includeOldObject)), version: { index } };
         }
