@@ -1,5 +1,5 @@
 import { afterEach, beforeEach, describe, expect, test } from 'vitest';
-import { ScriptedManagers, taskOf } from '../../test/support/agent.js';
+import { NODE_ID, ScriptedManagers, taskOf } from '../../test/support/agent.js';
 import { SimulatedMachine } from '../../test/support/executor.js';
 import { simulatedRuntime } from '../../test/support/runtime.js';
 import { Task, TaskState } from '../api/swarmkit.js';
@@ -128,6 +128,13 @@ describe('a task', () => {
     removal.resolve();
     await reaches('b', 'SHUTDOWN');
     expect([machine.containers.size, managers.saved.has('a')]).toEqual([0, false]);
+  });
+
+  test("gets a secret driver's value for itself before the shared one", async () => {
+    const container = { secrets: [{ secretId: 's' }] };
+    managers.assign({ secret: { id: 's' } }, { secret: { id: 's.a' } }, taskOf('a', container), taskOf('b', container));
+    await reaches('b', 'RUNNING');
+    expect([...machine.containers.values()].map(({ secrets }) => secrets[0].id)).toEqual(['s.a', 's']);
   });
 
   test('finds a secret that follows it in one message, and no secret or credential is saved', async () => {
@@ -266,6 +273,19 @@ describe('the session', () => {
   });
 });
 
+test('usage is measured only for the services that the leader names', async () => {
+  await run('a');
+  managers.assign(taskOf('b', {}, { serviceId: 'other' }));
+  machine.load = () => ({ cores: 0.25, memoryBytes: 1000 });
+  await clock.advance(10_000);
+  managers.wantUsage({ serviceIds: ['service1'], periodMs: 2000 });
+  await clock.advance(5000);
+  managers.wantUsage({ serviceIds: [], periodMs: 2000 });
+  await clock.advance(60_000);
+  const report = [{ taskId: 'a', nanoCpus: 0.25e9, memoryBytes: 1000 }];
+  expect(managers.usage).toEqual([report, report]);
+});
+
 describe('logs', () => {
   test('come from the selected tasks, and are then closed', async () => {
     await run('a', 'b');
@@ -285,7 +305,7 @@ describe('logs', () => {
     })();
     const gate = deferred();
     managers.logGate = gate.promise;
-    managers.subscribe({ id: 'slow', selector: { nodeIds: ['node1'] } });
+    managers.subscribe({ id: 'slow', selector: { nodeIds: [NODE_ID] } });
     await clock.advance(1000);
     expect(read).toBeLessThan(600);
     gate.resolve();

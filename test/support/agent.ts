@@ -3,6 +3,7 @@ import { startAgent } from '../../src/agent/agent.js';
 import { memoryStorage } from '../../src/agent/tasks/storage.js';
 import { bind } from '../../src/api/calls.js';
 import { unavailable } from '../../src/api/errors.js';
+import { UsageDefinition } from '../../src/api/starling.js';
 import {
   AssignmentsMessage,
   DispatcherDefinition,
@@ -16,7 +17,8 @@ import { toDuration } from '../../src/api/time.js';
 import { localChannel } from '../../src/rpc/local.js';
 import { Queue } from '../../src/runtime/queue.js';
 
-export const NODE_ID = 'node1';
+/** Test processes share the folder that holds secrets, and a node clears away what it finds there under its ID. */
+export const NODE_ID = `node${process.pid}`;
 
 export function taskOf(id, container = {}, rest = {}) {
   return Task.fromPartial({
@@ -46,6 +48,7 @@ export class ScriptedManagers {
   /** Every call that reported statuses. */
   reports = [];
   published = [];
+  usage = [];
   /** Awaited before a message of logs is taken. */
   logGate = undefined;
   saved = new Map();
@@ -98,6 +101,10 @@ export class ScriptedManagers {
     this.#streams.subscriptions.push(SubscriptionMessage.fromPartial(subscription));
   }
 
+  wantUsage(wanted) {
+    this.#streams.usage.push(wanted);
+  }
+
   endSession() {
     this.#streams.session.end(unavailable('leadership was lost'));
     this.#streams = {};
@@ -136,6 +143,10 @@ export class ScriptedManagers {
           }
           return {};
         },
+      }),
+      bind(UsageDefinition, {
+        listenUsageWanted: () => open('usage'),
+        reportUsage: async ({ tasks }) => this.usage.push(tasks) && {},
       }),
       bind(LogBrokerDefinition, {
         listenSubscriptions: () => open('subscriptions'),

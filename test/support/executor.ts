@@ -12,6 +12,8 @@ export class SimulatedMachine {
   started = [];
   /** Called before each step with its name and the task. It may wait, or throw to fail the step. */
   before = async (_step, _task, _signal) => {};
+  /** What a task uses now. */
+  load = (_task) => ({ cores: 0, memoryBytes: 0 });
   #changed = new Listeners();
   #broken = false;
 
@@ -67,6 +69,7 @@ export class SimulatedMachine {
 
   #controller(context) {
     const { id } = context.task();
+    let [cpuNanos, measured] = [0, this.clock.monotonic()];
     const container = () => this.containers.get(id);
     const existing = () => {
       if (!container()) throw new Error('container destroyed');
@@ -101,6 +104,12 @@ export class SimulatedMachine {
       stop: step('stop', () => this.exit(id, 143)),
       remove: step('remove', () => this.containers.delete(id)),
       observed: () => (container() ? { container: { containerId: id, pid: 0, exitCode: container().exitCode } } : {}),
+      usage: async () => {
+        const { cores, memoryBytes } = this.load(context.task());
+        cpuNanos += cores * (this.clock.monotonic() - measured) * 1e6;
+        measured = this.clock.monotonic();
+        return { cpuNanos, memoryBytes };
+      },
       async *logs() {
         for (const line of container()?.lines ?? []) yield { stream: 1, data: Buffer.from(line), attrs: [] };
       },

@@ -1,5 +1,5 @@
 // The secrets and configs of tasks, as files that are only ever in memory.
-import { chmod, chown, lstat, mkdir, rm, statfs, writeFile } from 'node:fs/promises';
+import { chmod, chown, lstat, mkdir, readdir, rm, statfs, writeFile } from 'node:fs/promises';
 import { dirname, join, posix } from 'node:path';
 import { errnoOf, messageOf } from '../../api/errors.js';
 import type { ContainerSpec, FileTarget } from '../../api/swarmkit.js';
@@ -73,15 +73,12 @@ export function pathPart(name: string): string {
 }
 
 export class MemoryFiles {
+  /** Tried in order. Each is made if its parent is a memory file system. */
   readonly #roots: readonly string[];
 
-  /** `roots` are tried in order. Each is made if its parent is a memory file system. */
-  constructor(
-    private readonly nodeId: string,
-    roots?: readonly string[],
-  ) {
+  constructor(private readonly nodeId: string) {
     const uid = process.getuid?.() ?? 0;
-    this.#roots = roots ?? [...(uid === 0 ? ['/run/starling-secrets'] : []), `/dev/shm/starling-secrets-${uid}`];
+    this.#roots = [...(uid === 0 ? ['/run/starling-secrets'] : []), `/dev/shm/starling-secrets-${uid}`];
   }
 
   /** Writes the files under the task's folder, each at its `target`, and returns that folder. */
@@ -107,6 +104,13 @@ export class MemoryFiles {
 
   async remove(taskId: string): Promise<void> {
     for (const root of this.#roots) await rm(this.#folder(root, taskId), { recursive: true, force: true });
+  }
+
+  /** The tasks that have files. A crash can leave them with nothing else. */
+  async taskIds(): Promise<string[]> {
+    const names = await Promise.all(this.#roots.map((root) => readdir(root).catch(() => [])));
+    const prefix = `${pathPart(this.nodeId)}.`;
+    return names.flat().flatMap((name) => (name.startsWith(prefix) ? [name.slice(prefix.length)] : []));
   }
 
   #folder(root: string, taskId: string): string {

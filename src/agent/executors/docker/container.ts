@@ -2,7 +2,7 @@
 import { taskName } from '../../../api/objects.js';
 import type { LogSubscriptionOptions, Task } from '../../../api/swarmkit.js';
 import { Backoff, sleep } from '../../../runtime/waiting.js';
-import { EngineUnreachable, hasStatus, ignoreStatus, path } from '../../engine/client.js';
+import { EngineError, EngineUnreachable, hasStatus, ignoreStatus, path } from '../../engine/client.js';
 import type { LogLine, Observed, Reading } from '../../executor.js';
 import type { ContainerEndpoint } from '../../network/task-networking.js';
 import { type EngineHost, NODE_ID_LABEL, READ_TIMEOUT_MS, TASK_ID_LABEL } from './host.js';
@@ -10,6 +10,11 @@ import { type Inspection, observe, readingOf, type Statistics } from './inspecti
 import { logLines, logQuery } from './logs.js';
 
 const NAME_ATTEMPTS = 8;
+
+function checkWhole(found: Inspection | null): Inspection {
+  if (typeof found?.Id === 'string' && typeof found.State?.Running === 'boolean') return found;
+  throw new EngineError(502, "the Docker Engine's description of the container has no ID or state");
+}
 
 /** Calls that change something end only with the executor: the Engine would go on with one that was cancelled. */
 export class Container {
@@ -28,7 +33,7 @@ export class Container {
   async inspect(signal: AbortSignal): Promise<Inspection | undefined> {
     const found = await this.host.engine
       .json<Inspection | null>('GET', this.route('/json'), { signal, timeoutMs: READ_TIMEOUT_MS })
-      .catch(ignoreStatus(404));
+      .then(checkWhole, ignoreStatus(404));
     const labels = found?.Config?.Labels;
     if (!found || labels?.[TASK_ID_LABEL] !== this.task.id || labels[NODE_ID_LABEL] !== this.task.nodeId) return;
     this.observed = observe(found);

@@ -1,6 +1,6 @@
 import { loadSync } from '@grpc/proto-loader';
 import { expect, test } from 'vitest';
-import { taskOf } from '../../../../test/support/agent.js';
+import { NODE_ID, taskOf } from '../../../../test/support/agent.js';
 import { packagePath } from '../../../runtime/package.js';
 import { createRequest } from './create-request.js';
 
@@ -69,7 +69,7 @@ test('limits, the log driver, ports and generic resources come from the task', (
     Image: 'busybox:latest',
     Env: ['A=1', 'DOCKER_RESOURCE_GPU=one'],
     StopTimeout: 1,
-    Labels: { 'com.docker.swarm.node.id': 'node1', 'com.docker.swarm.task.name': 'web.1.a' },
+    Labels: { 'com.docker.swarm.node.id': NODE_ID, 'com.docker.swarm.task.name': 'web.1.a' },
     HostConfig: { NanoCpus: 5e8, Memory: 100, MemorySwap: 120, MemorySwappiness: 0 },
   });
   expect(body.HostConfig.LogConfig).toEqual({ Type: 'local', Config: { 'max-size': '1m' } });

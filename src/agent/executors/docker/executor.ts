@@ -111,7 +111,12 @@ class DockerExecutor implements Executor {
   }
 
   async leftovers(signal: AbortSignal): Promise<Task[]> {
-    return [...(await this.#containerTasks(signal)), ...((await this.#pluginServices?.leftovers()) ?? [])];
+    const { nodeId } = this.options;
+    return [
+      ...(await this.#containerTasks(signal)),
+      ...(await this.#parts.files.taskIds()).map((id) => Task.fromPartial({ id, nodeId })),
+      ...((await this.#pluginServices?.leftovers()) ?? []),
+    ];
   }
 
   async #containerTasks(signal: AbortSignal): Promise<Task[]> {

@@ -57,6 +57,7 @@ export function unhealthyReason({ State }: Inspection): string {
 /** Throws if a container that has stopped ended badly. */
 export function checkExit({ State }: Inspection): void {
   const code = int32(State?.ExitCode);
+  if (code === 0 && State?.Status === 'created') throw new Error('the Docker Engine has no record of its start');
   if (code !== 0) throw exitError(code, State?.OOMKilled ? 'out of memory' : State?.Error);
 }
 

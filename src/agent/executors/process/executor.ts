@@ -61,7 +61,7 @@ export function createProcessExecutor(options: ProcessExecutorOptions): Executor
       return new ProcessController(host, context, join(folder, pathPart(id)));
     },
     async leftovers() {
-      const names = await readdir(folder).catch(() => []);
+      const names = [...(await readdir(folder).catch(() => [])), ...(await host.files.taskIds())];
       return names.filter((id) => id === pathPart(id)).map((id) => Task.fromPartial({ id, nodeId }));
     },
     close: async () => life.abort(),
