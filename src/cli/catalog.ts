@@ -29,6 +29,11 @@ export const TOPICS: readonly Topic[] = [
     load: async () => (await import('./service/commands.js')).commands,
   },
   {
+    name: 'stack',
+    summary: 'Deploy Compose files',
+    load: async () => (await import('./stack/commands.js')).commands,
+  },
+  {
     name: 'task',
     summary: 'Look at the tasks of services',
     load: async () => (await import('./task/commands.js')).commands,

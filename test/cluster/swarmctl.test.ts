@@ -223,6 +223,16 @@ describe('the life of a cluster', () => {
     expect(await ok('cluster ca')).toBe(readFileSync(cert, 'utf8').trim());
   });
 
+  test('--host reaches a manager with a client certificate, and no other', async () => {
+    const folder = join(cluster.dir, 'client');
+    await ok(`cluster client-cert ${folder} --for 1h`);
+    expect(statSync(join(folder, 'key.pem')).mode & 0o777).toBe(0o600);
+    const remote = `-H tcp://${cluster.nodes[0].address} node ls -q`;
+    expect(await ok(remote, { env: { SWARM_CERT_PATH: folder } })).toBe(await ok('node ls -q'));
+    const stranger = `--tlscert ${join(cluster.dir, 'root.pem')} --tlskey ${join(cluster.dir, 'root.key')}`;
+    expect((await attempt(`${remote} ${stranger}`, { env: { SWARM_CERT_PATH: folder } })).code).toBe(6);
+  });
+
   test('a backup is private, and its key is printed once', async () => {
     const file = join(cluster.dir, 'backup');
     const key = await ok(`cluster backup ${file}`);

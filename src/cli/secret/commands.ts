@@ -1,4 +1,5 @@
 // Secrets and configs, which differ in little but whether their content can be read back.
+
 import { equal } from '../../api/equal.js';
 import { labelsOf, nameOf } from '../../api/objects.js';
 import { Annotations, type Config, ConfigSpec, type Driver, type Secret, SecretSpec } from '../../api/swarmkit.js';
@@ -16,6 +17,7 @@ import { details, mapDetails, section } from '../output/layout.js';
 import type { Line } from '../output/text.js';
 import { ago, timeText } from '../output/units.js';
 import { loosePair, pairList } from '../values.js';
+import { rotateCommand } from './rotate.js';
 
 type Kind = 'secret' | 'config';
 type Stored = Secret | Config;
@@ -154,6 +156,7 @@ const commandsOf = (kind: Kind): Command[] => [
   ls(kind),
   inspection({ kind, examples: [`${kind} inspect site`], page }),
   update(kind),
+  rotateCommand(kind),
   remove(kind),
 ];
 

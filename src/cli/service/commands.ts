@@ -6,7 +6,9 @@ import { inspection } from '../listing.js';
 import { find, list, namer } from '../lookup.js';
 import { ALL_FLAG, taskListing, taskTable } from '../task/table.js';
 import { servicePage } from './describe.js';
+import { exec } from './exec.js';
 import { logsCommand } from './logs.js';
+import { history } from './revisions.js';
 import { type Counted, type Counts, serviceListing, withCounts } from './status.js';
 import { create, rollback, scale, update } from './write.js';
 
@@ -60,6 +62,8 @@ export const commands: readonly Command[] = [
   logsCommand('service', 'web'),
   scale,
   rollback,
+  history,
+  exec,
   {
     name: 'remove',
     aliases: ['rm'],

@@ -1,4 +1,5 @@
 // The credentials that `docker login` left, in the form that an Engine takes for a pull.
+
 import { execFileSync } from 'node:child_process';
 import { existsSync } from 'node:fs';
 import { homedir } from 'node:os';
@@ -6,10 +7,16 @@ import { join } from 'node:path';
 import { errnoOf } from '../../api/errors.js';
 import { own } from '../../api/objects.js';
 import { DEFAULT_REGISTRY, parseReference } from '../../api/reference.js';
+import { type Flag, flag } from '../command.js';
 import { CliError } from '../errors.js';
 import { decodeText, readFile } from '../input.js';
 import type { Environment } from '../io.js';
 import { cut } from '../values.js';
+
+export const REGISTRY_AUTH_FLAG: Flag = flag(
+  '--with-registry-auth',
+  "send the nodes your `docker login` for the image's registry",
+);
 
 interface DockerConfig {
   auths?: Record<string, { auth?: string; identitytoken?: string } | undefined>;

@@ -18,7 +18,7 @@ import { SCHEDULING, SERVICE } from './flags/scheduling.js';
 import { SECURITY } from './flags/security.js';
 import { containerOf, merged, type Setting } from './flags/setting.js';
 import { STORAGE } from './flags/storage.js';
-import { registryAuthFor } from './registry-auth.js';
+import { REGISTRY_AUTH_FLAG, registryAuthFor } from './registry-auth.js';
 
 const SETTINGS: readonly Setting[] = [
   ...SERVICE,
@@ -31,11 +31,6 @@ const SETTINGS: readonly Setting[] = [
   ...SECURITY,
   ...PLUGIN,
 ];
-
-export const REGISTRY_AUTH_FLAG: Flag = flag(
-  '--with-registry-auth',
-  "send the nodes your `docker login` for the image's registry",
-);
 
 export function specFlags(command: 'create' | 'update'): Flag[] {
   return [

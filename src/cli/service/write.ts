@@ -1,4 +1,5 @@
 // The commands that create and change services.
+
 import { equal } from '../../api/equal.js';
 import { nameOf } from '../../api/objects.js';
 import { tryParseReference } from '../../api/reference.js';
@@ -8,10 +9,11 @@ import { type Command, flag } from '../command.js';
 import type { Context } from '../context.js';
 import { CliError, Exit, usageError } from '../errors.js';
 import { change } from '../lookup.js';
-import { cut } from '../values.js';
+import { cut, integer } from '../values.js';
 import { setReplicas } from './flags/scheduling.js';
 import { containerOf } from './flags/setting.js';
 import { showProgress, WAIT_FLAGS, waitingFrom } from './progress.js';
+import { rollBackTo } from './revisions.js';
 import { buildSpec, copyOf, newSpec, specFlags } from './spec.js';
 
 export async function writeSpec(
@@ -131,11 +133,12 @@ export const rollback: Command = {
   name: 'rollback',
   args: '<service>',
   summary: 'Return a service to its previous spec',
-  examples: ['service rollback web'],
-  flags: WAIT_FLAGS,
+  examples: ['service rollback web', 'service rollback web --to 3'],
+  flags: [flag('--to <revision>', 'return to this revision of `service history`'), ...WAIT_FLAGS],
   async run(context, [reference = ''], flags) {
     const waiting = waitingFrom(context, flags);
-    const service = await rollBack(context, reference);
+    const revision = flags.parsed('to', integer(1));
+    const service = await (revision ? rollBackTo(context, reference, revision) : rollBack(context, reference));
     context.print(service.id);
     await showProgress(context, [service], waiting);
   },

@@ -28,7 +28,7 @@ import {
   within,
 } from './setting.js';
 
-const MODES: Readonly<Record<string, () => Partial<ServiceSpec>>> = {
+export const MODES: Readonly<Record<string, () => Partial<ServiceSpec>>> = {
   replicated: () => ({ replicated: { replicas: 1 } }),
   global: () => ({ global: {} }),
   'replicated-job': () => ({ replicatedJob: { maxConcurrent: 1, totalCompletions: 1 } }),

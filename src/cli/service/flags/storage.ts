@@ -32,7 +32,7 @@ export const PROPAGATIONS = {
 };
 export const CONSISTENCIES = { default: DEFAULT, consistent: CONSISTENT, cached: CACHED, delegated: DELEGATED };
 
-const RECURSIONS = {
+export const RECURSIONS = {
   enabled: {},
   disabled: { nonrecursive: true },
   writable: { readonlynonrecursive: true },

@@ -1,0 +1,93 @@
+// Carries a plan out.
+import { messageOf } from '../../api/errors.js';
+import { nameOf } from '../../api/objects.js';
+import { ConfigSpec, SecretSpec, type Service } from '../../api/swarmkit.js';
+import type { Context } from '../context.js';
+import { CliError, exitCodeOf } from '../errors.js';
+import { change } from '../lookup.js';
+import { rotate } from '../secret/rotate.js';
+import { writeSpec } from '../service/write.js';
+import { clashingPort, type FileStep, finalSpec, idKey, type Plan } from './plan.js';
+import { removeObject } from './remove.js';
+
+/** Networks go first: only the managers can check them, and a refusal then leaves nothing behind. */
+async function createNetworks(context: Context, { newNetworks, ids }: Plan): Promise<void> {
+  const created: string[] = [];
+  for (const spec of newNetworks) {
+    const name = spec.annotations?.name ?? '';
+    try {
+      const id = (await context.control.createNetwork({ spec })).network?.id ?? '';
+      created.push(id);
+      ids.set(idKey('network', name), id);
+    } catch (error) {
+      await Promise.allSettled(created.map((id) => removeObject(context, 'network', id)));
+      throw new CliError(`network ${name}: ${messageOf(error)}`, exitCodeOf(error));
+    }
+  }
+  for (const spec of newNetworks) context.print(`Creating network ${spec.annotations?.name}`);
+}
+
+async function applyFile(context: Context, { kind, name, spec, action }: FileStep): Promise<string> {
+  const { control } = context;
+  context.print(`${{ create: 'Creating', rotate: 'Rotating', relabel: 'Updating' }[action]} ${kind} ${name}`);
+  if (action === 'rotate') return (await rotate(context, kind, name, spec.data)).id;
+  if (action === 'create') {
+    const created =
+      kind === 'secret'
+        ? (await control.createSecret({ spec })).secret
+        : (await control.createConfig({ spec: ConfigSpec.create(spec) })).config;
+    return created?.id ?? '';
+  }
+  return change(context, kind, name, async ({ id, meta, spec: stored }) => {
+    const fields = { ...stored, annotations: spec.annotations };
+    if (kind === 'secret')
+      await control.updateSecret({ secretId: id, secretVersion: meta?.version, spec: SecretSpec.create(fields) });
+    else await control.updateConfig({ configId: id, configVersion: meta?.version, spec: ConfigSpec.create(fields) });
+    return id;
+  });
+}
+
+function applyService(context: Context, plan: Plan, service: Plan['services'][number]): Promise<Service> {
+  const { name, existing } = service;
+  if (!existing) {
+    context.print(`Creating service ${name}`);
+    return context.control
+      .createService({ spec: finalSpec(plan, service, undefined) })
+      .then((created) => created.service as Service);
+  }
+  return change(context, 'service', existing.id, async (current) => {
+    const spec = finalSpec(plan, service, current);
+    const written = spec === current.spec ? current : await writeSpec(context, current, spec);
+    // A rotation has updated it already.
+    const changed = written.specVersion?.index !== existing.specVersion?.index;
+    context.print(changed ? `Updating service ${name}` : `Service ${name} is up to date`);
+    return written;
+  });
+}
+
+/** Gives the stack's services as they were written. */
+export async function deploy(context: Context, plan: Plan): Promise<Service[]> {
+  await createNetworks(context, plan);
+  for (const step of plan.files) plan.ids.set(idKey(step.kind, step.name), await applyFile(context, step));
+  for (const orphan of plan.orphans) {
+    if (context.flags.on('prune')) {
+      context.print(`Removing service ${nameOf(orphan)}`);
+      await removeObject(context, 'service', orphan.id);
+    } else context.notice(`Warning: the service ${nameOf(orphan)} is no longer in the file: --prune removes it`);
+  }
+  const waiting = [...plan.services];
+  const written: Service[] = [];
+  while (waiting.length > 0) {
+    // A port that moves between two services must be given up before it is taken.
+    const free = waiting.findIndex(
+      (one) => !waiting.some((other) => other !== one && clashingPort(one.spec, other.existing?.spec)),
+    );
+    const [service] = waiting.splice(Math.max(0, free), 1) as [Plan['services'][number]];
+    try {
+      written.push(await applyService(context, plan, service));
+    } catch (error) {
+      throw new CliError(service.source.describe(messageOf(error)), exitCodeOf(error));
+    }
+  }
+  return written;
+}

@@ -1,0 +1,234 @@
+// Compares a stack's files with the cluster. It changes nothing, and finds what would make a deployment fail halfway.
+import { equal } from '../../api/equal.js';
+import { formatSubnet, parseCidr } from '../../api/ip.js';
+import { withAutoscaledReplicas } from '../../api/labels.js';
+import { driverOf, isMeshPort, publishedName } from '../../api/networks.js';
+import { labelsOf, nameOf, own, type StoredObject } from '../../api/objects.js';
+import type { Config, Network, NetworkSpec, Secret, SecretSpec, Service, ServiceSpec } from '../../api/swarmkit.js';
+import { modeOf } from '../../api/tasks.js';
+import { IMAGE_LABEL, STACK_LABEL } from '../compose/reading.js';
+import type { Resource } from '../compose/resources.js';
+import type { Stack, StackService } from '../compose/stack.js';
+import type { Context } from '../context.js';
+import { CliError, Exit } from '../errors.js';
+import { list } from '../lookup.js';
+import { type FileKind, rotate } from '../secret/rotate.js';
+import { differences } from '../service/differences.js';
+import { containerOf, taskOf } from '../service/flags/setting.js';
+import { registryAuthFor } from '../service/registry-auth.js';
+import { copyOf } from '../service/spec.js';
+
+export interface FileStep {
+  readonly kind: FileKind;
+  readonly name: string;
+  readonly spec: SecretSpec;
+  readonly action: 'create' | 'rotate' | 'relabel';
+}
+
+export interface Plan {
+  readonly stack: Stack;
+  readonly newNetworks: readonly NetworkSpec[];
+  readonly files: readonly FileStep[];
+  readonly services: readonly (StackService & { readonly existing?: Service; readonly registryAuth?: string })[];
+  /** The stack's services that its files no longer have. */
+  readonly orphans: readonly Service[];
+  /** By `KIND NAME`. Deploying adds what it creates. */
+  readonly ids: Map<string, string>;
+  readonly networks: readonly Network[];
+}
+
+export const idKey = (kind: string, name: string): string => `${kind} ${name.toLowerCase()}`;
+export const stackOf = (object: StoredObject): string | undefined => own(labelsOf(object), STACK_LABEL);
+
+function named<T extends StoredObject>(objects: readonly T[], name: string): T | undefined {
+  return objects.find((object) => nameOf(object).toLowerCase() === name.toLowerCase());
+}
+
+function conflict({ source }: Resource<unknown>, message: string, exit = Exit.Conflict): CliError {
+  return new CliError(source.describe(message), exit);
+}
+
+function missing(kind: string, resource: Resource<unknown>): CliError {
+  return conflict(
+    resource,
+    `the external ${kind} ${resource.name} does not exist: create it with \`swarmctl ${kind} create\``,
+    Exit.NotFound,
+  );
+}
+
+function networkDiffers(wanted: NetworkSpec, network: Network): boolean {
+  const subnets = (configs: readonly { subnet: string }[] = []): unknown[] =>
+    configs.map(({ subnet }) => parseCidr(subnet)).map((cidr) => cidr && formatSubnet(cidr));
+  return (
+    (['attachable', 'internal', 'ipv6Enabled'] as const).some((key) => wanted[key] !== network.spec?.[key]) ||
+    wanted.driverConfig?.name !== driverOf(network) ||
+    !equal(wanted.driverConfig.options, network.spec?.driverConfig?.options ?? {}) ||
+    subnets(wanted.ipam?.configs).some((subnet) => !subnets(network.ipam?.configs).includes(subnet))
+  );
+}
+
+async function planFile(
+  context: Context,
+  stack: Stack,
+  kind: FileKind,
+  resource: Resource<SecretSpec>,
+  all: readonly (Secret | Config)[],
+): Promise<FileStep[]> {
+  const { name, spec } = resource;
+  const existing = named(all, name);
+  if (!spec) {
+    const used = stack.services.some((service) => referencesOf(service.spec).includes(idKey(kind, name)));
+    if (!existing && used) throw missing(kind, resource);
+    return [];
+  }
+  if (!existing) return [{ kind, name, spec, action: 'create' }];
+  const stored = existing.spec as SecretSpec;
+  if (!equal(stored.driver, spec.driver) || !equal(stored.templating, spec.templating)) {
+    throw conflict(resource, `the drivers of the ${kind} ${name} cannot change: give it a new name`);
+  }
+  // Only the managers know a secret's value.
+  const changed =
+    kind === 'config'
+      ? !stored.data.equals(spec.data)
+      : !spec.driver && (await rotate(context, kind, name, spec.data, true)).changed;
+  if (stackOf(existing) !== stack.name) {
+    if (changed) throw conflict(resource, `the ${kind} ${name} has another value, and is not this stack's to rotate`);
+    return [];
+  }
+  const actions = [
+    ...(changed ? ['rotate' as const] : []),
+    ...(equal(labelsOf(existing), spec.annotations?.labels) ? [] : ['relabel' as const]),
+  ];
+  return actions.map((action) => ({ kind, name, spec, action }));
+}
+
+function referencesOf(spec: ServiceSpec): string[] {
+  const { secrets = [], configs = [] } = spec.task?.container ?? {};
+  return [
+    ...secrets.map(({ secretName }) => idKey('secret', secretName)),
+    ...configs.map(({ configName }) => idKey('config', configName)),
+  ];
+}
+
+/** The port that two services cannot both have, if there is one. */
+export function clashingPort(a: ServiceSpec | undefined, b: ServiceSpec | undefined): string | undefined {
+  const port = a?.endpoint?.ports.find((one) =>
+    b?.endpoint?.ports.some(
+      (other) =>
+        one.publishedPort > 0 && publishedName(one) === publishedName(other) && (isMeshPort(one) || isMeshPort(other)),
+    ),
+  );
+  return port && publishedName(port);
+}
+
+function checkService(
+  stack: Stack,
+  service: StackService,
+  existing: Service | undefined,
+  others: readonly (ServiceSpec | undefined)[],
+): void {
+  const { name, spec, source } = service;
+  if (existing && stackOf(existing) !== stack.name)
+    throw conflict(service, `there is a service ${name} that is not part of this stack`);
+  if (existing && modeOf(existing.spec) !== modeOf(spec)) {
+    throw conflict(service, `${name} is ${modeOf(existing.spec)}, and a mode cannot change: remove the service first`);
+  }
+  const rival = others.find((other) => other !== spec && clashingPort(spec, other));
+  if (rival) {
+    throw conflict(
+      { name, source: source.require('ports') },
+      `the service ${rival.annotations?.name} publishes port ${clashingPort(spec, rival)} too`,
+    );
+  }
+}
+
+export async function planStack(context: Context, stack: Stack): Promise<Plan> {
+  const { flags, io } = context;
+  const [services, networks, secrets, configs] = await Promise.all([
+    list(context, 'service'),
+    list(context, 'network'),
+    list(context, 'secret'),
+    list(context, 'config'),
+  ]);
+  const ids = new Map(
+    Object.entries({ network: networks, secret: secrets, config: configs }).flatMap(([kind, objects]) =>
+      objects.map((object) => [idKey(kind, nameOf(object)), object.id] as const),
+    ),
+  );
+  const newNetworks = new Map<string, NetworkSpec>();
+  for (const resource of stack.networks) {
+    const { name, spec, source } = resource;
+    const existing = named(networks, name);
+    if (!existing && !spec) throw missing('network', resource);
+    if (!existing && spec) newNetworks.set(name, spec);
+    if (existing && spec && networkDiffers(spec, existing)) {
+      context.notice(
+        `Warning: ${source.describe(`the network ${name} exists with other settings, and a network cannot be changed`)}`,
+      );
+    }
+  }
+  const files = await Promise.all([
+    ...stack.secrets.map((secret) => planFile(context, stack, 'secret', secret, secrets)),
+    ...stack.configs.map((config) => planFile(context, stack, 'config', config, configs)),
+  ]);
+
+  const wanted = new Set(stack.services.map(({ name }) => name.toLowerCase()));
+  const unlisted = services.filter((service) => !wanted.has(nameOf(service).toLowerCase()));
+  const orphans = unlisted.filter((service) => stackOf(service) === stack.name);
+  const staying = unlisted.filter((service) => !(flags.on('prune') && orphans.includes(service)));
+  const others = [...stack.services, ...staying].map(({ spec }) => spec);
+  const planned = stack.services.map((service) => {
+    const existing = named(services, service.name);
+    checkService(stack, service, existing, others);
+    const image = service.spec.task?.container?.image ?? '';
+    return {
+      ...service,
+      existing,
+      registryAuth: flags.on('with-registry-auth') ? registryAuthFor(image, io.env) : undefined,
+    };
+  });
+  return {
+    stack,
+    newNetworks: [...newNetworks.values()],
+    files: files.flat(),
+    services: planned,
+    orphans,
+    ids,
+    networks,
+  };
+}
+
+/** The spec to store in place of `existing`'s. It is that same object if nothing would change. */
+export function finalSpec(
+  { ids }: Plan,
+  service: Plan['services'][number],
+  existing: Service | undefined,
+): ServiceSpec {
+  const spec = copyOf(service.spec);
+  const [task, container] = [taskOf(spec), containerOf(spec)];
+  const idOf = (kind: string, name: string): string => ids.get(idKey(kind, name)) ?? name;
+  for (const each of task.networks) each.target = idOf('network', each.target);
+  for (const each of container.secrets) each.secretId = idOf('secret', each.secretName);
+  for (const each of container.configs) each.configId = idOf('config', each.configName);
+  const credentials = container.privileges?.credentialSpec;
+  if (credentials?.config) credentials.config = idOf('config', credentials.config);
+  if (service.registryAuth) container.pullOptions = { registryAuth: service.registryAuth };
+
+  const before = existing?.spec;
+  if (!before?.task?.container) return spec;
+  task.forceUpdate = before.task.forceUpdate;
+  container.pullOptions ??= before.task.container.pullOptions;
+  // Docker's client pins the image to a digest and notes its platforms. Those hold until the file names another image.
+  if (
+    before.task.container.image.startsWith(`${container.image}@`) &&
+    own(labelsOf(existing as Service), IMAGE_LABEL) === spec.annotations?.labels[IMAGE_LABEL]
+  ) {
+    container.image = before.task.container.image;
+    if (task.placement?.platforms.length === 0) task.placement.platforms = before.task.placement?.platforms ?? [];
+  }
+  const scaled = withAutoscaledReplicas(existing, spec);
+  const found = differences(before, scaled);
+  if (found.length === 0) return before;
+  // Other clients write empty where we write absent, and that alone must not replace tasks.
+  return found.some(({ field }) => field.startsWith('task.')) ? scaled : { ...scaled, task: before.task };
+}
