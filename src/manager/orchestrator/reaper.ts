@@ -1,6 +1,6 @@
 // Deletes the tasks that nothing needs any more.
 import { type Task, TaskState } from '../../api/swarmkit.js';
-import { hasEnded, isJob, isOfCurrentRun, isWanted, stateOf } from '../../api/tasks.js';
+import { hasEnded, isJob, isOfCurrentRun, isWanted, occupiesNode, stateOf } from '../../api/tasks.js';
 import type { View } from '../../store/view.js';
 import { type Context, desire, type Edit, remove, type Slot } from './plan.js';
 import { countedAttempts } from './restarts.js';
@@ -10,8 +10,9 @@ function isOver(view: View, task: Task): boolean {
   return hasEnded(task) || stateOf(task) < TaskState.ASSIGNED || !view.get('node', task.nodeId);
 }
 
+/** Of a task that is over. One that has not ended was left on a node that is gone, and says nothing true. */
 function isOfNoInterest(task: Task): boolean {
-  return task.desiredState === TaskState.REMOVE || stateOf(task) === TaskState.ORPHANED;
+  return task.desiredState === TaskState.REMOVE || stateOf(task) === TaskState.ORPHANED || occupiesNode(task);
 }
 
 /** Trims a slot to the history limit. The newest of `own` stays, since it says whether the slot may run again. */

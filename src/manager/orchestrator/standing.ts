@@ -15,7 +15,7 @@ export type Tag =
   | 'starting'
   /** Its task is one of a job's, and has yet to complete. */
   | 'working'
-  /** Its task needs an update and runs, does not run, or has no node. */
+  /** Its task needs an update and runs, does not run, or has found no node. */
   | 'outdated'
   | 'outdated-idle'
   | 'outdated-unplaced'
@@ -66,15 +66,20 @@ export function standingOf(context: Context, own: readonly Task[]): Standing {
   // A rollout tries each slot once. On a paused node, a global service's new task would have nowhere to go.
   const pinnedToPaused = isGlobal(service.spec) && node?.spec?.availability !== NodeSpec_Availability.ACTIVE;
   if (!(touched && failure) && !pinnedToPaused) {
-    const interruptsNothing = stateOf(task) < TaskState.ASSIGNED && !holdsPlace(task) && own.find(isWanted) === task;
+    const interruptsNothing = isStuck(task) && !holdsPlace(task) && own.find(isWanted) === task;
     tags.push(running ? 'outdated' : interruptsNothing ? 'outdated-unplaced' : 'outdated-idle');
   }
   return { tags };
 }
 
+/** The allocator or the scheduler has said why it must wait. */
+function isStuck(task: Task): boolean {
+  return stateOf(task) < TaskState.ASSIGNED && Boolean(task.status?.err);
+}
+
 function holdsPlace(task: Task): boolean {
   const { cause } = noteOf(task);
-  return cause === 'update' || cause === 'rebalance' || (cause === 'refresh' && stateOf(task) >= TaskState.ASSIGNED);
+  return cause === 'update' || cause === 'rebalance' || (cause === 'refresh' && !isStuck(task));
 }
 
 /** Tags an up-to-date task by how far its replacement of the old one has come. Returns when that changes. */

@@ -1,0 +1,29 @@
+// What must hold after every entry of every scenario.
+import { occupiesNode, stateOf } from '../../../src/api/tasks.js';
+
+function overcommitted(view, node) {
+  const tasks = view.find('task', 'node', node.id).filter(occupiesNode);
+  const exceeded = ['nanoCpus', 'memoryBytes'].filter((field) => {
+    const reserved = tasks.reduce((sum, { spec }) => sum + (spec.resources?.reservations?.[field] ?? 0), 0);
+    return reserved > (node.description.resources?.[field] ?? 0);
+  });
+  const exclusive = tasks.flatMap(({ endpoint, assignedGenericResources }) => [
+    ...(endpoint?.ports ?? [])
+      .filter(({ publishMode }) => publishMode)
+      .flatMap(({ publishedPort }) => publishedPort || []),
+    ...assignedGenericResources.flatMap(({ namedResourceSpec }) => namedResourceSpec?.value ?? []),
+  ]);
+  return [...exceeded, ...exclusive.filter((item, position) => exclusive.indexOf(item) < position)];
+}
+
+export function checkInvariants(view, changes) {
+  return changes.flatMap(({ kind, id, before, after }) => {
+    if (kind !== 'task' || !after) return [];
+    if (before && (stateOf(after) < stateOf(before) || after.desiredState < before.desiredState)) {
+      return [`task ${id} went back`];
+    }
+    if (before?.nodeId && before.nodeId !== after.nodeId) return [`task ${id} changed its node`];
+    const node = occupiesNode(after) && !(before && occupiesNode(before)) && view.get('node', after.nodeId);
+    return node ? overcommitted(view, node).map((what) => `${what} is given twice on ${node.id}`) : [];
+  });
+}

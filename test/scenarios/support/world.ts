@@ -1,0 +1,139 @@
+// The leader's real store, Control API, orchestrator, allocator and scheduler on a simulated clock, with agents that
+// act at once. An image's tag says how its container behaves: see `nextState`.
+import { RolloutsDefinition, SchedulingDefinition, UsageDefinition } from '../../../src/api/starling.js';
+import { Cluster, ControlDefinition, NodeStatus_State, TaskState, TaskStatus } from '../../../src/api/swarmkit.js';
+import { hasEnded, isWanted, occupiesNode, stateOf } from '../../../src/api/tasks.js';
+import { toTimestamp } from '../../../src/api/time.js';
+import { encode } from '../../../src/api/wire.js';
+import { startControlApi } from '../../../src/controlapi/control-api.js';
+import { startAllocator } from '../../../src/manager/allocator/allocator.js';
+import { startOrchestrator } from '../../../src/manager/orchestrator/orchestrator.js';
+import { startScheduler } from '../../../src/manager/scheduler/scheduler.js';
+import { localChannel } from '../../../src/rpc/local.js';
+import { simulatedRuntime } from '../../support/runtime.js';
+import { soloStore, soloTerm } from '../../support/store.js';
+import { checkInvariants } from './invariants.js';
+
+export const tagOf = (task) => task.spec.container.image.split(':')[1];
+
+function nextState(task) {
+  const [state, tag] = [stateOf(task), tagOf(task)];
+  if (!isWanted(task)) return tag === 'stubborn' ? state : TaskState.SHUTDOWN;
+  if (tag === 'missing') return TaskState.REJECTED;
+  if (task.desiredState === TaskState.READY) return TaskState.READY;
+  if (tag === 'broken') return TaskState.FAILED;
+  if (tag === 'quick') return TaskState.COMPLETE;
+  return tag.startsWith('slow') ? TaskState.STARTING : TaskState.RUNNING;
+}
+
+const ERRORS = { [TaskState.FAILED]: 'task: non-zero exit (1)', [TaskState.REJECTED]: 'No such image' };
+
+export class World {
+  runtime = simulatedRuntime();
+  clock = this.runtime.clock;
+  solo = soloStore(this.runtime);
+  view = this.solo.store.committed;
+  stockManager = false;
+  /** Called with each committed change. */
+  observers = [];
+  /** Broken invariants. */
+  violations = [];
+  #bindings = [];
+  #memberListeners = [];
+  #inbox = new Set();
+
+  /** `restless` changes the leader after every entry, and loses the ones behind it. */
+  static async start({ restless = false, checked = true } = {}) {
+    const world = new World();
+    const spec = { annotations: { name: 'default' }, orchestration: { taskHistoryRetentionLimit: 5 } };
+    await world.write((tx) => tx.create('cluster', Cluster.fromPartial({ id: 'cluster', spec })));
+    world.solo.store.onCommit(({ changes }) => {
+      if (checked) world.violations.push(...checkInvariants(world.view, changes));
+      for (const change of changes) for (const observe of world.observers) observe(change);
+      for (const change of changes) world.#deliver(change);
+      if (restless) world.clock.defer(() => world.#calls === 0 && world.elect());
+    }, new AbortController().signal);
+    world.elect();
+    await world.clock.advance();
+    return world;
+  }
+
+  #calls = 0;
+
+  async #call(work) {
+    this.#calls++;
+    try {
+      return await this.clock.run(work());
+    } finally {
+      this.#calls--;
+    }
+  }
+
+  elect() {
+    this.solo.elect();
+    this.#memberListeners = [];
+    const term = soloTerm(this.runtime, this.solo);
+    const [self] = term.membership.members();
+    const stock = { ...self, raftId: '2', nodeId: 'stock', leader: false, implementation: 'stock' };
+    term.membership.members = () => (this.stockManager ? [self, stock] : [self]);
+    term.membership.onChange = (listener) => this.#memberListeners.push(listener);
+    const parts = [startOrchestrator, startAllocator, startScheduler, startControlApi];
+    this.#bindings = parts.flatMap((start) => start(term));
+    // Agents report everything again to a new leader.
+    for (const { id } of this.view.all('task')) this.#post(id);
+  }
+
+  setStockManager(present) {
+    this.stockManager = present;
+    for (const listener of this.#memberListeners) listener();
+  }
+
+  channel(nodeId = 'leader') {
+    const identity = { nodeId, role: 'swarm-manager', clusterId: 'cluster' };
+    return localChannel(this.clock, this.#bindings, { identity, address: '' });
+  }
+
+  /** Calls a unary method of any of the leader's services. The request may be partial. */
+  call(method, request, nodeId = 'leader') {
+    const definitions = [ControlDefinition, RolloutsDefinition, SchedulingDefinition, UsageDefinition];
+    const definition = definitions.find(({ methods }) => method in methods);
+    const { requestType } = definition.methods[method];
+    const whole = requestType.decode(encode(requestType, requestType.fromPartial(request)));
+    return this.#call(() => this.channel(nodeId).client(definition)[method](whole));
+  }
+
+  write(run) {
+    return this.#call(() => this.solo.head.transact(run));
+  }
+
+  report(tx, task, state) {
+    const now = toTimestamp(tx.now);
+    const container = { exitCode: state === TaskState.FAILED ? 1 : 0 };
+    const status = TaskStatus.fromPartial({ state, timestamp: now, appliedAt: now, err: ERRORS[state], container });
+    tx.update('task', { ...task, status });
+  }
+
+  #deliver({ kind, id, after }) {
+    if (kind === 'task' && after) this.#post(id);
+    if (kind === 'node') for (const task of this.view.find('task', 'node', id)) this.#post(task.id);
+  }
+
+  #post(id) {
+    if (this.#inbox.size === 0) this.clock.defer(() => this.#act());
+    this.#inbox.add(id);
+  }
+
+  #act() {
+    const tasks = [...this.#inbox].flatMap((id) => this.view.get('task', id) ?? []);
+    this.#inbox.clear();
+    for (const task of tasks.sort((a, b) => a.slot - b.slot || a.nodeId.localeCompare(b.nodeId))) {
+      if (!task.spec.container || !occupiesNode(task)) continue;
+      if (this.view.get('node', task.nodeId)?.status.state !== NodeStatus_State.READY) continue;
+      const state = nextState(task);
+      this.solo.head.write((tx) => {
+        const latest = tx.get('task', task.id);
+        if (latest && !hasEnded(latest) && state > stateOf(latest)) this.report(tx, latest, state);
+      });
+    }
+  }
+}
