@@ -16,6 +16,8 @@ import { reportStatuses } from './session/statuses.js';
 import { reportUsage } from './session/usage.js';
 import { TaskRecorder, type TaskStorage } from './tasks/storage.js';
 import { Worker } from './tasks/worker.js';
+import type { NodePlugins } from './volumes/node-plugins.js';
+import { NodeVolumes } from './volumes/node-volumes.js';
 
 export type { Session, SessionWork };
 
@@ -40,6 +42,8 @@ export interface AgentOptions extends ManagerSources {
   /** A session has failed or could not be opened. The agent tries again by itself. */
   onFailure?(error: unknown): void;
   readonly sessionWork?: readonly SessionWork[];
+  /** Without it this node takes no cluster volumes. */
+  readonly csi?: NodePlugins | undefined;
 }
 
 export interface Agent {
@@ -64,25 +68,40 @@ export function startAgent(options: AgentOptions): Agent {
   const ready = deferred();
   const recorder = new TaskRecorder(runtime, storage);
   let described: NodeDescription | undefined;
-  const worker = new Worker({ runtime, executor, recorder, signal: life.signal, node: () => described });
+  const volumes: NodeVolumes | undefined =
+    options.csi &&
+    new NodeVolumes({
+      runtime,
+      plugins: options.csi,
+      signal: life.signal,
+      secret: (id) => worker.secret(id),
+      inUse: (id) => worker.hasMounted(id),
+      onPluginReady: () => describeAgain(),
+    });
+  const worker = new Worker({ runtime, executor, recorder, volumes, signal: life.signal, node: () => described });
 
   const keeper = new SessionKeeper({
     ...options,
     runtime,
     async describe(signal) {
-      described = describe(options, await executor.describe(signal));
+      const found = await executor.describe(signal);
+      described = describe(options, { ...found, csiInfo: (await volumes?.describe(signal)) ?? [] });
       return described;
     },
     onMessage: (message) => options.onMessage?.(message),
     onOpen(session) {
       for (const work of options.sessionWork ?? []) void keepWorking(runtime, work, session);
     },
-    onAssignments: (message) => worker.apply(message),
+    onAssignments(message) {
+      worker.apply(message);
+      volumes?.apply(message);
+    },
     onSynced(session) {
       ready.resolve();
       void keepWorking(runtime, () => publishLogs(runtime, worker, session), session);
       void keepWorking(runtime, () => serveExecs(runtime.log, worker, session), session);
       void keepWorking(runtime, () => reportUsage(runtime.clock, worker, session), session);
+      if (volumes) void keepWorking(runtime, () => volumes.report(session), session);
       return reportStatuses(runtime.clock, worker, session);
     },
   });
@@ -120,6 +139,7 @@ export function startAgent(options: AgentOptions): Agent {
       await running;
       try {
         if (!stopped) await unlessAborted(worker.removeAll(life.signal), signal);
+        if (!stopped) await volumes?.releaseAll(signal ?? life.signal);
       } catch (error) {
         runtime.log.warn(`some of this node's tasks may be left: ${messageOf(error)}`);
       }

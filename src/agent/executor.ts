@@ -30,6 +30,8 @@ export interface TaskContext {
   node(): NodeDescription | undefined;
   secret(id: string): Secret | undefined;
   config(id: string): Config | undefined;
+  /** Waits until the cluster volume is mounted on this node. Absent on a node that takes none. */
+  volumePath?: ((id: string, progress: (message: string) => void, signal: AbortSignal) => Promise<string>) | undefined;
   /** Puts what the task is waiting for in its status. */
   progress(message: string): void;
 }

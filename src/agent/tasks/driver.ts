@@ -31,6 +31,7 @@ export class TaskDriver {
   /** Whether a manager has sent the task since swarmd started. Until then it may be stale, and lacks its secrets. */
   #confirmed: boolean;
   #unwanted = false;
+  #stopped = false;
   /** Aborts when the task should no longer run. */
   readonly #running: AbortController;
   readonly #wakeup = new Wakeup();
@@ -70,6 +71,11 @@ export class TaskDriver {
     return this.#unwanted;
   }
 
+  /** A manager may call a task ended before it has stopped here. */
+  get stopped(): boolean {
+    return this.#stopped;
+  }
+
   update(task: Task): void {
     this.#task = { ...task, desiredState: Math.max(task.desiredState, this.#task.desiredState) };
     const confirmed = this.#confirmed;
@@ -100,6 +106,7 @@ export class TaskDriver {
     this.#running.abort();
     await this.#insist('stop');
     if (signal.aborted) return;
+    this.#stopped = true;
     if (this.#status.state <= TaskState.RUNNING) this.#set(state, message, error);
     while (!this.#unwanted && !signal.aborted) await this.#wakeup.wait(signal);
     await this.#insist('remove');

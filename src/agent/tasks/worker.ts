@@ -8,11 +8,13 @@ import {
   type NodeDescription,
   type Secret,
   type Task,
+  TaskState,
 } from '../../api/swarmkit.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import { Listeners } from '../../runtime/signals.js';
 import { Backoff, sleep } from '../../runtime/waiting.js';
 import type { Executor } from '../executor.js';
+import type { NodeVolumes } from '../volumes/node-volumes.js';
 import { type DriverOptions, TaskDriver } from './driver.js';
 import type { TaskRecorder } from './storage.js';
 
@@ -20,6 +22,7 @@ export interface WorkerOptions {
   readonly runtime: Runtime;
   readonly executor: Executor;
   readonly recorder: TaskRecorder;
+  readonly volumes?: NodeVolumes | undefined;
   readonly signal: AbortSignal;
   node(): NodeDescription | undefined;
 }
@@ -38,7 +41,12 @@ export class Worker {
   constructor(private readonly options: WorkerOptions) {
     this.#driverOptions = {
       ...options,
-      context: { node: options.node, secret: (id) => this.#secrets.get(id), config: (id) => this.#configs.get(id) },
+      context: {
+        node: options.node,
+        secret: (id) => this.#secrets.get(id),
+        config: (id) => this.#configs.get(id),
+        volumePath: options.volumes?.pathOf.bind(options.volumes),
+      },
       onStatus: (driver) => {
         this.#record(driver);
         this.statusChanged.emit(driver);
@@ -74,6 +82,18 @@ export class Worker {
     for (const id of this.drivers.keys()) this.#unassign(id);
     await this.#sweep(signal);
     await this.settled();
+  }
+
+  secret(id: string): Secret | undefined {
+    return this.#secrets.get(id);
+  }
+
+  /** Whether a container here may have the cluster volume mounted. */
+  hasMounted(volumeId: string): boolean {
+    return [...this.drivers.values()].some(
+      ({ task, status, stopped }) =>
+        status.state >= TaskState.READY && !stopped && task.volumes.some(({ id }) => id === volumeId),
+    );
   }
 
   async settled(): Promise<void> {

@@ -8,6 +8,13 @@ export const IDLE = "trap 'exit 0' TERM; sleep 3600 & wait";
 
 export const shell = (script = IDLE) => ({ command: ['sh'], args: ['-c', script] });
 
+/** Names one of a host's images after a closed port of that host, so that no pull is meant for a public registry. */
+export async function localImage(host, tag = 'latest') {
+  const image = `${host.ip}:5999/busybox:${tag}`;
+  await host.docker('tag', `busybox:${tag}`, image);
+  return image;
+}
+
 export class Services {
   /** Tasks go to `host` unless a spec says otherwise, and are not restarted. */
   constructor(manager, host) {
@@ -19,6 +26,7 @@ export class Services {
   }
 
   async create(name, container, { task = {}, labels = {}, ...rest } = {}) {
+    this.image ??= localImage(this.host);
     const spec = ServiceSpec.fromPartial({
       annotations: { name, labels },
       replicated: { replicas: 1 },
@@ -27,7 +35,7 @@ export class Services {
         restart: { condition: 0 },
         placement: { constraints: [`node.hostname==${this.host.name}`] },
         ...task,
-        container: { image: 'busybox', ...shell(), stopGracePeriod: toDuration(1000), ...container },
+        container: { image: await this.image, ...shell(), stopGracePeriod: toDuration(1000), ...container },
       },
     });
     return (await this.control.createService({ spec })).service;

@@ -123,7 +123,7 @@ export class DockerController implements TaskController {
     const spec = expandContainer(task.spec?.container ?? ContainerSpec.fromPartial({}), task, this.context.node());
     const request = createRequest(task, spec, { apiVersion: await host.engine.version(), allowPrivileged });
     if (!found) await images.ensure(spec.image, spec.pullOptions?.registryAuth ?? '', signal);
-    const mounts = [...this.#volumeMounts(spec), ...(await this.#fileMounts(spec))];
+    const mounts = [...(await this.#volumeMounts(spec, signal)), ...(await this.#fileMounts(spec))];
     const { hostConfig, endpoints } = await networking.prepare(task, signal);
     const [first, ...others] = endpoints;
     signal.throwIfAborted();
@@ -140,12 +140,16 @@ export class DockerController implements TaskController {
     this.#prepared = true;
   }
 
-  #volumeMounts(spec: ContainerSpec): object[] {
-    return spec.mounts
-      .filter(({ type }) => type === Mount_Type.CLUSTER)
-      .map(({ target }) => {
-        throw new Error(`mount ${target}: this node cannot mount cluster volumes`);
-      });
+  /** The scheduler chose a volume for each cluster mount, in their order. */
+  async #volumeMounts(spec: ContainerSpec, signal: AbortSignal): Promise<object[]> {
+    const { volumePath, progress } = this.context;
+    const mounts: object[] = [];
+    for (const { target, readonly } of spec.mounts.filter(({ type }) => type === Mount_Type.CLUSTER)) {
+      const volume = this.context.task().volumes[mounts.length];
+      if (!volumePath || !volume) throw new Error(`mount ${target}: this node cannot mount cluster volumes`);
+      mounts.push(bindMount(await volumePath(volume.id, progress, signal), target, readonly));
+    }
+    return mounts;
   }
 
   async #fileMounts(spec: ContainerSpec): Promise<object[]> {
