@@ -1,6 +1,6 @@
 // The format of keys.json. Certificates are in the clear, so that a locked node knows who it is.
 import { createHash } from 'node:crypto';
-import { ApiError, Code, failedPrecondition, invalidArgument } from '../api/errors.js';
+import { ApiError, Code, failedPrecondition } from '../api/errors.js';
 import type { DataKey } from '../api/replication.js';
 import type { Random } from '../runtime/random.js';
 import { seal, unseal } from './sealing.js';
@@ -97,7 +97,8 @@ export function decodeKeyFile(path: string, bytes: Buffer): KeyFile {
   const unsealed = (unlockKey: Buffer | undefined): Secrets => {
     const plain = unlockKey && unseal(unlockKey, PURPOSE, Buffer.from(sealed, 'base64'));
     if (plain) return JSON.parse(plain.toString());
-    throw invalidArgument(
+    throw new ApiError(
+      Code.Unauthenticated,
       'invalid key: it does not unlock this manager. If the key was rotated while this manager was down, give the one before',
     );
   };

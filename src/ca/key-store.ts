@@ -40,7 +40,7 @@ export interface Credentials {
 export interface LockedKeys {
   readonly locked: true;
   readonly identity: Identity;
-  /** Takes `SWMKEY-1-…`. Throws InvalidArgument if it is malformed or wrong. */
+  /** Takes `SWMKEY-1-…`. Throws InvalidArgument if it is malformed, and Unauthenticated if it is wrong. */
   unlock(unlockKey: string): KeyStore;
 }
 

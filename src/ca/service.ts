@@ -4,6 +4,7 @@ import { invalidArgument, notFound } from '../api/errors.js';
 import { versionOf } from '../api/objects.js';
 import { CADefinition, IssuanceStatus_State, NodeCADefinition, NodeSpec_Membership } from '../api/swarmkit.js';
 import { forModule } from '../runtime/runtime.js';
+import { accessTokenService } from './access/access-tokens.js';
 import { admitNode, renewNode, requireCluster } from './authority.js';
 import { roleName } from './certificate.js';
 import type { CaTerm } from './issuer.js';
@@ -22,6 +23,7 @@ export function startCa(leader: CaTerm): Binding[] {
 
   return [
     ...securityServices(term, guarded),
+    accessTokenService(term),
     bind(CADefinition, {
       getRootCACertificate: guarded(async () => ({
         certificate: requireCluster(store.committed).rootCa?.caCert ?? Buffer.alloc(0),

@@ -82,9 +82,9 @@ export function serveControlSocket(path: string, options: ControlSocketOptions):
     invoke(method, input, call) {
       if (local.has(method)) return answer(method, input, call);
       const { member } = node;
-      if (!member?.manager) throw whyNoManager(node);
+      if (!member?.invoke) throw whyNoManager(node);
       const caller = { identity: member.keys.identity, address: '' };
-      return member.manager.invoke(method, input, {
+      return member.invoke(method, input, {
         caller,
         get signal() {
           return call.signal;

@@ -13,6 +13,7 @@ import { serveDocker } from './engine-api.js';
 import { createLogger, levelOf } from './logging.js';
 import { LocalNode } from './node.js';
 import { writePidfile } from './pidfile.js';
+import { preflight } from './preflight.js';
 import { startNode } from './startup.js';
 import { StateDirectory } from './state-directory.js';
 import { systemHost } from './system-host.js';
@@ -42,7 +43,8 @@ export async function runDaemon(flags: Given): Promise<void> {
   const runtime = systemRuntime(log);
   const life = new AbortController();
   const directory = new StateDirectory(systemDisk, config['state-dir']);
-  const node = new LocalNode(systemHost(runtime, directory, live));
+  const host = systemHost(runtime, directory, live);
+  const node = new LocalNode(host);
   const stopping = stopRequested(log);
   live.onReload.add(() => {
     log.level = levelOf(live.current);
@@ -56,6 +58,7 @@ export async function runDaemon(flags: Given): Promise<void> {
   const closers: (() => Promise<void>)[] = [];
   try {
     closers.push(await directory.lock());
+    await preflight(config, directory, log);
     if (config.pidfile) closers.push(await writePidfile(config.pidfile));
     let started = false;
     const socketPath = config['listen-control-api'] ?? join(config['state-dir'], 'swarmd.sock');
@@ -65,7 +68,7 @@ export async function runDaemon(flags: Given): Promise<void> {
       () => node.stop(),
     );
     log.info({ version: packageVersion(), stateDir: directory.path, socket: socket.address }, 'starting');
-    closers.push(await serveDocker(runtime, node, live));
+    closers.push(await serveDocker(runtime, node, live, host.plugins));
     const starting = startNode(node, config, log).then(() => {
       started = true;
       return node.failure;

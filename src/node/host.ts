@@ -3,7 +3,7 @@
 import type { AgentOptions } from '../agent/agent.js';
 import type { Dialer } from '../api/calls.js';
 import type { SecureDialer } from '../ca/joining.js';
-import type { ContainerNetworks } from '../engineapi/backend.js';
+import type { GossipRelayOptions } from '../manager/network/gossip-relay.js';
 import type { Plugins } from '../plugins/plugins.js';
 import type { RaftOptions } from '../raft/types.js';
 import type { DialOptions } from '../rpc/connection.js';
@@ -15,7 +15,6 @@ import type { NodeRecord, StateDirectory } from './state-directory.js';
 /** What runs this node's tasks and networks. */
 export interface Workload {
   readonly agent: Omit<AgentOptions, 'runtime' | 'nodeId' | 'dial' | 'managers'>;
-  readonly containerNetworks?: ContainerNetworks;
   /** Called after the agent has stopped. Tasks and networks carry on. */
   stop(): Promise<void>;
   /** Called instead, after the agent has removed its tasks: removes all else that was made on this machine. */
@@ -26,6 +25,7 @@ export interface WorkloadContext {
   readonly nodeId: string;
   readonly record: NodeRecord;
   readonly dial: Dialer;
+  readonly plugins?: Plugins | undefined;
   /** Tells the managers that this node's description may have changed. */
   describeAgain(): void;
 }
@@ -38,6 +38,8 @@ export interface Host {
   readonly dial: SecureDialer;
   forwardTo(address: string, options: DialOptions): Forwarder;
   listen(address: string, clusterId: string, options: ListenerOptions): Promise<Listener>;
+  /** Lets stock workers find their gossip peers through this manager. */
+  relayGossip?(options: GossipRelayOptions): void;
   /** The address at which other machines most likely reach this one. */
   guessOwnHost(): Promise<string>;
   openWorkload(context: WorkloadContext): Promise<Workload>;

@@ -1,11 +1,14 @@
 // Runs a manager for as long as the node's certificate says so, through promotion, demotion and a rebuilt log.
 import { isWildcard, joinHostPort, splitHostPort } from '../api/address.js';
 import { Code, failedPrecondition, hasCode, messageOf, unavailable } from '../api/errors.js';
+import { audited } from '../ca/access/audit.js';
+import { AuditLog } from '../ca/access/audit-log.js';
 import { withChannel } from '../ca/joining.js';
 import type { KeyStore } from '../ca/key-store.js';
 import { Manager } from '../manager/manager.js';
 import type { Ending, StoreImage } from '../raft/types.js';
 import type { Listener } from '../rpc/listeners.js';
+import type { Invoke } from '../rpc/local.js';
 import { childController, onAbort, unlessAborted } from '../runtime/signals.js';
 import { Backoff, sleep, Wakeup, within } from '../runtime/waiting.js';
 import type { Host } from './host.js';
@@ -35,6 +38,8 @@ export interface ManagerRoleOptions {
 
 interface Running {
   readonly manager: Manager;
+  readonly invoke: Invoke;
+  readonly audit: AuditLog;
   readonly listener: Listener;
   readonly address: string;
 }
@@ -61,6 +66,10 @@ export class ManagerRole {
     return this.#started ? this.#running?.manager : undefined;
   }
 
+  get invoke(): Invoke | undefined {
+    return this.#started ? this.#running?.invoke : undefined;
+  }
+
   /** `host:port` at which the other nodes know this manager. */
   get address(): string | undefined {
     const { nodeId } = this.options.keys.identity;
@@ -76,7 +85,12 @@ export class ManagerRole {
         await this.#launch(start);
       } catch (error) {
         await this.#close();
-        if (start.mustJoin || start.forceNewCluster || !hasCode(error, Code.Unavailable, Code.DeadlineExceeded))
+        if (
+          start.mustJoin ||
+          start.forceNewCluster ||
+          start.restore ||
+          !hasCode(error, Code.Unavailable, Code.DeadlineExceeded)
+        )
           throw error;
       }
     }
@@ -170,7 +184,7 @@ export class ManagerRole {
     const { host, keys } = this.options;
     const { runtime, directory } = host;
     const { listenAddress, advertiseAddress = listenAddress } = this.options.record();
-    let opened: Manager | undefined;
+    let opened: Running | undefined;
     const listener = await host.listen(listenAddress, keys.identity.clusterId, {
       log: runtime.log,
       tls: keys.tls,
@@ -184,7 +198,7 @@ export class ManagerRole {
       // A joiner's wildcard is replaced by the leader, with the address that it calls from.
       const ownHost = founds && isWildcard(advertised.host) ? await host.guessOwnHost() : advertised.host || '0.0.0.0';
       const address = joinHostPort(ownHost, advertised.port || splitHostPort(listener.address).port);
-      opened = await Manager.open({
+      const manager = await Manager.open({
         ...host.raft,
         plugins: host.plugins,
         runtime,
@@ -196,8 +210,20 @@ export class ManagerRole {
         connect: (peer) => host.forwardTo(peer, { latest: () => keys.tls }),
       });
       listener.useCertificates(keys.tls);
-      this.#running = { manager: opened, listener, address };
-      return this.#running;
+      host.relayGossip?.({
+        runtime,
+        store: manager.store,
+        host: splitHostPort(listenAddress).host,
+        signal: manager.signal,
+      });
+      const audit = new AuditLog(runtime, directory.disk, directory.auditLog);
+      const invoke = audited(
+        { log: audit, view: manager.store.committed, membership: manager.replication },
+        manager.invoke,
+      );
+      opened = { manager, invoke, audit, listener, address };
+      this.#running = opened;
+      return opened;
     } catch (error) {
       await listener.close();
       throw error;
@@ -220,7 +246,7 @@ export class ManagerRole {
     if (others().length === 0) {
       const cause = damage ?? 'this manager has no log';
       throw failedPrecondition(
-        `${cause}, and it knows of no other manager: start it with --force-new-cluster to keep what can be read, or with --restore`,
+        `${cause}, and it knows of no other manager: start it with --force-new-cluster to keep what can be read, or move the state directory aside and use --restore`,
       );
     }
     if (damage) log.error({ cause: damage }, 'this manager will be rebuilt from the others');
@@ -249,6 +275,7 @@ export class ManagerRole {
     this.#started = false;
     await running.manager.stop();
     await running.listener.close();
+    await running.audit.close();
     this.options.onChange();
   }
 

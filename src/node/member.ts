@@ -5,11 +5,13 @@ import type { Caller, Channel, Dialer } from '../api/calls.js';
 import { equal } from '../api/equal.js';
 import { messageOf } from '../api/errors.js';
 import { type Node, NodeRole, type Peer, type SessionMessage } from '../api/swarmkit.js';
+import type { AuditedCaller } from '../ca/access/audit.js';
+import type { TokenDoor } from '../ca/access/token-channel.js';
 import type { KeyStore } from '../ca/key-store.js';
 import { startRenewal } from '../ca/renewal.js';
-import type { ContainerNetworks, NodeState } from '../engineapi/backend.js';
+import type { NodeState } from '../engineapi/backend.js';
 import type { Manager } from '../manager/manager.js';
-import { localChannel } from '../rpc/local.js';
+import { type Invoke, localChannel } from '../rpc/local.js';
 import { forModule } from '../runtime/runtime.js';
 import { childController, onAbort } from '../runtime/signals.js';
 import type { Host, Workload } from './host.js';
@@ -22,6 +24,15 @@ export interface MemberOptions {
   readonly record: NodeRecord;
   onChange(): void;
   onFatal(error: Error): void;
+}
+
+/** For a node that leaves while locked: it has no keys to reach the cluster with, but still has tasks to remove. */
+export async function removeWorkload(host: Host, nodeId: string, record: NodeRecord): Promise<void> {
+  const { runtime } = host;
+  const dial: Dialer = () => localChannel(runtime.clock, [], { address: '' });
+  const workload = await host.openWorkload({ nodeId, record, dial, describeAgain() {} });
+  await startAgent({ ...workload.agent, runtime, nodeId, dial, managers: () => [] }).leave();
+  await workload.leave();
 }
 
 export class Member {
@@ -55,8 +66,22 @@ export class Member {
     return this.#tasks?.agent;
   }
 
-  get containerNetworks(): ContainerNetworks | undefined {
-    return this.#tasks?.workload.containerNetworks;
+  /** Present with `manager`. Unlike its own, this one writes to the audit log. */
+  get invoke(): Invoke | undefined {
+    return this.#role.invoke;
+  }
+
+  get tokenDoor(): TokenDoor | undefined {
+    const { manager, invoke } = this;
+    return (
+      manager &&
+      invoke && { runtime: this.options.host.runtime, store: manager.store, identity: this.keys.identity, invoke }
+    );
+  }
+
+  channelFor(actor: string): Channel | undefined {
+    const caller: AuditedCaller = { identity: this.keys.identity, address: '', actor };
+    return this.manager && this.#channelTo(this.manager, caller);
   }
 
   /** The cluster's API, as this node. */
@@ -149,7 +174,7 @@ export class Member {
   }
 
   #channelTo(manager: Manager, caller: Caller): Channel {
-    const channel = localChannel(this.options.host.runtime.clock, manager.invoke, caller);
+    const channel = localChannel(this.options.host.runtime.clock, this.invoke ?? manager.invoke, caller);
     const withdraw = onAbort(manager.signal, () => channel.close());
     return {
       client: (definition) => channel.client(definition),
@@ -173,7 +198,7 @@ export class Member {
     if (manager !== this.#control?.manager) {
       this.#control = manager && {
         manager,
-        channel: this.#channelTo(manager, { identity: this.keys.identity, address: '' }),
+        channel: this.channelFor('the Engine API') as Channel,
       };
       if (manager && !this.agent?.session()) this.agent?.reconnect();
     }

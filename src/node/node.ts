@@ -1,24 +1,19 @@
 // One swarmd's place in the world: in no cluster, locked, or a member. Every change of that goes through here.
 import type { Channel } from '../api/calls.js';
 import { failedPrecondition } from '../api/errors.js';
-import { ClusterSpec } from '../api/swarmkit.js';
+import { type CAConfig, ClusterSpec } from '../api/swarmkit.js';
+import type { TokenDoor } from '../ca/access/token-channel.js';
 import { type FoundingOptions, foundCluster } from '../ca/founding.js';
 import { joinCluster } from '../ca/joining.js';
-import { type KeyPlace, type KeyStore, type LockedKeys, openKeys } from '../ca/key-store.js';
-import type {
-  Backend,
-  ContainerNetworks,
-  InitRequest,
-  JoinRequest,
-  NodeAddresses,
-  NodeState,
-} from '../engineapi/backend.js';
+import { KEY_FILE, type KeyPlace, type KeyStore, type LockedKeys, openKeys } from '../ca/key-store.js';
+import { type RestoreOptions, restoreCluster } from '../ca/restore.js';
+import type { Backend, InitRequest, JoinRequest, NodeAddresses, NodeState } from '../engineapi/backend.js';
 import { forModule } from '../runtime/runtime.js';
 import { childController, Listeners } from '../runtime/signals.js';
 import { deferred, sleep } from '../runtime/waiting.js';
 import type { Host } from './host.js';
 import type { ManagerStart } from './manager-role.js';
-import { Member } from './member.js';
+import { Member, removeWorkload } from './member.js';
 import type { NodeRecord } from './state-directory.js';
 
 /** A join waits this long for the first session, so that the node is listed as ready when the command returns. */
@@ -73,9 +68,17 @@ export class LocalNode implements Backend {
     return this.#member?.channel;
   }
 
-  containerNetworks(): ContainerNetworks | undefined {
-    return this.#member?.containerNetworks;
+  /** The same, with a name for the audit log. The caller closes it. */
+  channelFor(actor: string): Channel | undefined {
+    return this.#member?.channelFor(actor);
   }
+
+  /** For checking access tokens, while a manager runs here. */
+  tokenDoor(): TokenDoor | undefined {
+    return this.#member?.tokenDoor;
+  }
+
+  containerNetworks(): undefined {}
 
   /** Takes up the cluster that the state directory belongs to. False if there is none. */
   resume({
@@ -105,18 +108,39 @@ export class LocalNode implements Backend {
     });
   }
 
-  init(request: InitRequest): Promise<void> {
+  init(request: InitRequest & { readonly caConfig?: CAConfig | undefined }): Promise<void> {
     const { autoLock, forceNewCluster, listenAddress, advertiseAddress, dataPathAddress } = request;
     const addresses = { listenAddress, advertiseAddress, dataPathAddress };
     if (forceNewCluster && this.#member) return this.forceNewCluster(addresses);
     return this.found(addresses, {
       ...request,
-      spec: ClusterSpec.create({ encryptionConfig: { autoLockManagers: autoLock } }),
+      spec: ClusterSpec.create({ caConfig: request.caConfig, encryptionConfig: { autoLockManagers: autoLock } }),
     });
   }
 
   found(addresses: NodeAddresses, options: FoundingOptions): Promise<void> {
     return this.#enter({ ...addresses, managers: [] }, () => foundCluster(this.#place, options));
+  }
+
+  /** A failure leaves the state directory empty, and this host's containers as they are. */
+  restore(addresses: NodeAddresses, options: RestoreOptions): Promise<void> {
+    return this.#inTurn(async () => {
+      const { directory, runtime } = this.host;
+      await directory.finishClearing();
+      if ((await directory.disk.list(directory.keys)).includes(KEY_FILE)) {
+        throw failedPrecondition(
+          `${directory.path} already belongs to a cluster: move it aside to restore, or leave out --restore to resume`,
+        );
+      }
+      const { image, takenAt, saveKeys } = await restoreCluster(this.#place, options);
+      try {
+        await this.#run(await saveKeys(), { ...addresses, managers: [] }, { restore: image });
+      } catch (error) {
+        await directory.clear();
+        throw error;
+      }
+      runtime.log.info({ node: this.state().nodeId, takenAt }, 'restored the cluster from a backup');
+    });
   }
 
   forceNewCluster(addresses: Partial<NodeAddresses>): Promise<void> {
@@ -165,6 +189,7 @@ export class LocalNode implements Backend {
     return this.#inTurn(async () => {
       if (!this.#member && !this.#locked) throw failedPrecondition('This node is not part of a swarm');
       await this.#member?.leave();
+      if (this.#locked) await removeWorkload(this.host, this.#locked.keys.identity.nodeId, this.#locked.record);
       await this.host.directory.clear();
       this.#member = undefined;
       this.#locked = undefined;

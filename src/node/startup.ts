@@ -1,10 +1,12 @@
 // What swarmd's settings ask a node to do when it starts.
+import { hostname } from 'node:os';
 import { failedPrecondition } from '../api/errors.js';
 import { ClusterSpec, NodeSpec_Availability } from '../api/swarmkit.js';
 import type { FoundingOptions } from '../ca/founding.js';
 import type { NodeAddresses } from '../engineapi/backend.js';
 import type { Logger } from '../runtime/logger.js';
 import { DEFAULT_LISTEN_ADDRESS, joinAddressesOf } from './config/config.js';
+import { caConfigOf } from './config/founding-flags.js';
 import type { Config } from './config/settings.js';
 import type { LocalNode } from './node.js';
 
@@ -23,13 +25,24 @@ export function availabilityOf({ availability }: Config): NodeSpec_Availability 
 
 export function foundingOf(config: Config): FoundingOptions {
   return {
-    spec: ClusterSpec.create({ encryptionConfig: { autoLockManagers: config.autolock } }),
+    spec: ClusterSpec.create({ caConfig: caConfigOf(config), encryptionConfig: { autoLockManagers: config.autolock } }),
     dataPathPort: config['data-path-port'],
     availability: availabilityOf(config),
   };
 }
 
+async function restore(node: LocalNode, config: Config, file: string): Promise<void> {
+  const key = config['restore-key'] ?? process.env.SWARM_BACKUP_KEY;
+  if (!key) {
+    throw failedPrecondition(
+      '--restore needs the key that `swarmctl cluster backup` showed, in --restore-key or $SWARM_BACKUP_KEY',
+    );
+  }
+  await node.restore(addressesOf(config), { file, key, hostname: config.hostname ?? hostname() });
+}
+
 export async function startNode(node: LocalNode, config: Config, log: Logger): Promise<void> {
+  if (config.restore) return restore(node, config, config.restore);
   const addresses = addressesOf(config);
   const remoteAddresses = joinAddressesOf(config);
   const resumed = await node.resume({

@@ -20,6 +20,8 @@ export class StateDirectory {
   readonly keys: string;
   readonly raft: string;
   readonly agent: string;
+  /** It outlasts the node's membership. */
+  readonly auditLog: string;
   readonly #record: string;
   readonly #leaving: string;
   #writes: Promise<unknown> = Promise.resolve();
@@ -32,6 +34,7 @@ export class StateDirectory {
     this.keys = join(this.path, 'keys');
     this.raft = join(this.path, 'log');
     this.agent = join(this.path, 'agent');
+    this.auditLog = join(this.path, 'audit.log');
     this.#record = join(this.path, 'node.json');
     this.#leaving = join(this.path, 'leaving');
   }

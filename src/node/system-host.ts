@@ -1,6 +1,7 @@
 import { readFile } from 'node:fs/promises';
 import { networkInterfaces } from 'node:os';
 import { Engine, ignoreStatus, path } from '../agent/engine/client.js';
+import { startGossipRelay } from '../manager/network/gossip-relay.js';
 import type { ManagedPlugin } from '../plugins/discovery.js';
 import { Plugins } from '../plugins/plugins.js';
 import { tcpKnock } from '../raft/transport/knock.js';
@@ -34,17 +35,23 @@ function pluginsOf(runtime: Runtime, config: Config): Plugins {
   });
 }
 
-export function systemHost(runtime: Runtime, directory: StateDirectory, config: LiveConfig): Host {
+export function systemHost(
+  runtime: Runtime,
+  directory: StateDirectory,
+  config: LiveConfig,
+): Host & { readonly plugins: Plugins } {
   const { 'heartbeat-tick': heartbeatTick, 'election-tick': electionTick } = config.current;
+  const plugins = pluginsOf(runtime, config.current);
   return {
     runtime,
     directory,
     raft: { knock: tcpKnock, heartbeatTick, electionTick },
-    plugins: pluginsOf(runtime, config.current),
+    plugins,
     dial,
     forwardTo: (address, options) => forwarderOn(dial(address, options)),
     listen: listenRemote,
     guessOwnHost,
-    openWorkload: (context) => openWorkload(runtime, directory, config, context),
+    relayGossip: startGossipRelay,
+    openWorkload: (context) => openWorkload(runtime, directory, config, { ...context, plugins }),
   };
 }

@@ -4,7 +4,9 @@ import { parseEngineAddress } from '../../agent/engine/client.js';
 import { splitHostPort } from '../../api/address.js';
 import { invalidArgument, messageOf } from '../../api/errors.js';
 import { parseGenericResources } from '../../api/generic-resources.js';
+import { parseDuration } from '../../api/time.js';
 import { readConfigFile } from './config-file.js';
+import { parseExternalCa } from './founding-flags.js';
 import { ALL_SETTINGS, type Config, type Given, type Setting, type SettingName } from './settings.js';
 
 /** SwarmKit's. A node that `docker swarm init` or `join` starts uses Docker's 2377. */
@@ -48,6 +50,10 @@ function demand(condition: unknown, problem: string): void {
   if (!condition) throw new Error(problem);
 }
 
+function forFounder(_: unknown, config: Config): void {
+  demand(!config['join-addr'] && !config.standby, 'only the founder of a cluster sets it');
+}
+
 /** Each runs only if its setting is given. */
 const CHECKS: { readonly [Name in SettingName]?: (value: NonNullable<Config[Name]>, config: Config) => unknown } = {
   label: (_, config) => labelsOf(config),
@@ -59,9 +65,32 @@ const CHECKS: { readonly [Name in SettingName]?: (value: NonNullable<Config[Name
   'listen-remote-api': (address) => splitHostPort(address),
   'advertise-remote-api': (address) => splitHostPort(address, 0),
   'data-path-addr': (address) => demand(isIP(address), 'expected an IP address'),
-  'data-path-port': (_, config) =>
-    demand(!config['join-addr'] && !config.standby, 'only the founder of a cluster sets it'),
-  autolock: (_, config) => demand(!config['join-addr'] && !config.standby, 'only the founder of a cluster sets it'),
+  'publish-address': (address, config) => {
+    demand(isIP(address), 'expected an IP address');
+    demand(config.executor === 'process', 'it needs --executor process');
+  },
+  'data-path-port': forFounder,
+  autolock: forFounder,
+  'cert-expiry': (text, config) => {
+    forFounder(text, config);
+    demand((parseDuration(text) ?? 0) >= 3_600_000, 'expected a duration of at least 1h, such as 720h');
+  },
+  'ca-cert': (file, config) => {
+    forFounder(file, config);
+    demand(config['ca-key'] || config['external-ca'].length > 0, 'it needs --ca-key or --external-ca');
+  },
+  'ca-key': (_, config) => demand(config['ca-cert'], 'it needs --ca-cert'),
+  'external-ca': (list, config) => {
+    for (const text of list) {
+      forFounder(text, config);
+      demand(
+        parseExternalCa(text).cacert || config['ca-cert'],
+        'it needs cacert=FILE, the root that the server signs as',
+      );
+    }
+  },
+  restore: (_, config) => demand(!config['force-new-cluster'], 'it cannot be combined with --force-new-cluster'),
+  'restore-key': (_, config) => demand(config.restore, 'it needs --restore'),
   'election-tick': (seconds, config) =>
     demand(seconds > (config['heartbeat-tick'] ?? 1), 'it must be longer than --heartbeat-tick'),
   'heartbeat-tick': (seconds, config) =>

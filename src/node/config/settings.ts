@@ -91,11 +91,29 @@ export const SETTINGS = {
     default: 'unix:///var/run/docker.sock',
     help: 'the local Docker Engine',
   },
+  'publish-address': {
+    type: 'string',
+    value: 'ip',
+    help: 'where the process executor publishes ports (default: 127.0.0.1)',
+  },
+  'csi-plugin': { type: 'list', value: 'name', help: 'a CSI plugin on this host that the Engine does not manage' },
+  'allow-privileged': { type: 'boolean', help: 'run tasks that ask to be privileged, or for devices' },
 
   'listen-engine-api': {
     type: 'list',
     value: 'url',
     help: 'serve the docker client on unix://PATH or tcp://HOST:PORT',
+  },
+  'listen-engine-api-readonly': {
+    type: 'list',
+    value: 'url',
+    help: 'the same for reading alone, as Traefik and Prometheus need',
+  },
+  'authorization-plugin': {
+    type: 'list',
+    value: 'name',
+    reloads: true,
+    help: 'a Docker plugin that must allow each Engine API request',
   },
   'engine-api-group': {
     type: 'string',
@@ -120,12 +138,31 @@ export const SETTINGS = {
     help: 'without a leader before an election (default: adaptive)',
   },
 
+  'cert-expiry': {
+    type: 'string',
+    value: 'duration',
+    help: "how long a new cluster's certificates last (default: 2160h)",
+  },
+  'ca-cert': { type: 'string', value: 'file', help: "a new cluster's root certificate (default: make one)" },
+  'ca-key': { type: 'string', value: 'file', help: "that root's key" },
+  'external-ca': {
+    type: 'list',
+    value: 'fields',
+    help: "a server that signs a new cluster's certificates: protocol=cfssl,url=URL,cacert=FILE",
+  },
   autolock: { type: 'boolean', help: "lock a new cluster's managers whenever they stop" },
   'unlock-key': { type: 'string', value: 'key', flagOnly: true, help: 'unlock this manager with its SWMKEY-1-… key' },
   'force-new-cluster': {
     type: 'boolean',
     flagOnly: true,
     help: "after quorum is lost: carry on alone with this manager's state",
+  },
+  restore: { type: 'string', value: 'file', flagOnly: true, help: 'found the cluster again from this backup' },
+  'restore-key': {
+    type: 'string',
+    value: 'key',
+    flagOnly: true,
+    help: "the backup's key (default: $SWARM_BACKUP_KEY)",
   },
 
   pidfile: { type: 'string', value: 'file', help: 'write the process ID here' },

@@ -1,0 +1,90 @@
+// What each role of an access token may call, and see. A method that is not listed is for admins alone.
+import type { TokenRole } from './access-tokens.js';
+
+const FOR_VIEWERS = [
+  /^Control\/(Get|List)(Node|Task|Service|Network|Cluster|Secret|Config|Volume)s?$/,
+  /^Control\/ListServiceStatuses$/,
+  /^Watch\/Watch$/,
+  /^Logs\/SubscribeLogs$/,
+  /^Revisions\/ListRevisions$/,
+  /^Scheduling\/ExplainService$/,
+];
+
+const FOR_OPERATORS = [
+  ...FOR_VIEWERS,
+  /^Control\/(Create|Update|Remove)(Service|Task|Network|Secret|Config|Volume)$/,
+  /^Control\/UpdateNode$/,
+  /^Rollouts\/(PromoteUpdate|AbortUpdate)$/,
+  /^Revisions\/(RollBackTo|RotateSecret|RotateConfig)$/,
+];
+
+/** `Control/GetNode` for `/docker.swarmkit.v1.Control/GetNode`. */
+export const shortName = (path: string): string => path.slice(path.lastIndexOf('.') + 1);
+
+export function mayCall(role: TokenRole, path: string): boolean {
+  return (
+    role === 'admin' || (role === 'viewer' ? FOR_VIEWERS : FOR_OPERATORS).some((name) => name.test(shortName(path)))
+  );
+}
+
+export const HIDDEN = '<hidden>';
+
+type Mask = (value: never) => unknown;
+const nothing: Mask = () => undefined;
+const noBytes: Mask = () => Buffer.alloc(0);
+const namesOnly: Mask = (env: string[]) => env.map((entry) => entry.replace(/=.*/s, `=${HIDDEN}`));
+const keysOnly: Mask = (options: object) =>
+  Array.isArray(options) || typeof options !== 'object'
+    ? options
+    : Object.fromEntries(Object.keys(options).map((key) => [key, HIDDEN]));
+
+// By field name, wherever it occurs, so that a new message which embeds a spec is covered too.
+const FROM_OPERATORS: [string, Mask][] = [
+  ['joinTokens', nothing],
+  ['acceptancePolicy', nothing],
+  ['externalCas', () => []],
+  ['networkBootstrapKeys', () => []],
+  ['unlockKeys', () => []],
+  // A Resource can hold a whole spec, and so can a plugin service's payload.
+  ['resource', nothing],
+];
+
+const MASKS = {
+  operator: new Map(FROM_OPERATORS),
+  viewer: new Map([
+    ...FROM_OPERATORS,
+    ['env', namesOnly],
+    ['pullOptions', nothing],
+    ['payload', nothing],
+    ['_unknownFields', nothing],
+    // Drivers take passwords as options.
+    ['options', keysOnly],
+    ['driverOpts', keysOnly],
+  ]),
+};
+
+/** Their keys are the user's, and may look like field names. */
+const MAPS = new Set(['labels', 'sysctls', 'segments', 'volumeContext', 'publishContext']);
+
+function masked(value: unknown, masks: ReadonlyMap<string, Mask>, seen: Map<object, unknown>): unknown {
+  if (typeof value !== 'object' || value === null || value instanceof Uint8Array) return value;
+  if (Array.isArray(value)) return value.map((item) => masked(item, masks, seen));
+  // Tasks share their specs.
+  let copy = seen.get(value);
+  if (!copy) {
+    const fields = Object.entries(value).map(([name, field]) => {
+      if (field === undefined || typeof field === 'string' || MAPS.has(name)) return [name, field];
+      const mask =
+        masks.get(name) ?? (masks === MASKS.viewer && name === 'data' && 'annotations' in value ? noBytes : undefined);
+      return [name, mask ? mask(field as never) : masked(field, masks, seen)];
+    });
+    copy = Object.fromEntries(fields);
+    seen.set(value, copy);
+  }
+  return copy;
+}
+
+/** A copy of any message without what the role must not see. */
+export function visibleTo<T>(role: TokenRole, message: T): T {
+  return role === 'admin' ? message : (masked(message, MASKS[role], new Map()) as T);
+}
