@@ -9,6 +9,7 @@ import { startAllocator } from './allocator/allocator.js';
 import { startOrchestrator } from './orchestrator/orchestrator.js';
 import { startRoleManager } from './roles/role-manager.js';
 import { startScheduler } from './scheduler/scheduler.js';
+import { startVolumes } from './volumes/controller.js';
 
 type Start<Result> = (term: Term, plugins?: Plugins) => Result;
 type Part = Start<readonly Binding[]> | Start<void>;
@@ -19,6 +20,7 @@ const PARTS: Readonly<Record<string, Part>> = {
   orchestrator: startOrchestrator,
   allocator: startAllocator,
   scheduler: startScheduler,
+  volumes: startVolumes,
   roles: startRoleManager,
   ca: startCa,
   control: startControlApi,

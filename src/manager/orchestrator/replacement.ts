@@ -3,6 +3,7 @@ import { policyOf } from '../../api/labels.js';
 import { type Service, type Task, TaskState, UpdateConfig_UpdateOrder } from '../../api/swarmkit.js';
 import { isJob, isLost, isRunning, isWanted, occupiesNode } from '../../api/tasks.js';
 import type { View } from '../../store/view.js';
+import { monopolisesVolume } from '../scheduler/volumes.js';
 import { type Note, nextBirth } from './notes.js';
 import { annotate, type Context, desire, type Edit, type Slot } from './plan.js';
 import { rolloutConfigOf } from './update-status.js';
@@ -35,7 +36,8 @@ export function replace(context: Context, slot: Slot, note: Note, like?: Task): 
   const startFirst = !isJob(service.spec) && rolloutConfigOf(service).order === UpdateConfig_UpdateOrder.START_FIRST;
   // A task that will wait for other services must not take the old one down while it waits.
   const mayBeHeld = note.cause === 'update' && policyOf(service.spec?.annotations).dependsOn !== undefined;
-  const kept = startFirst || mayBeHeld ? wanted.findLast((task) => isServing(view, task)) : undefined;
+  const canOverlap = (task: Task): boolean => isServing(view, task) && !monopolisesVolume(view, task);
+  const kept = startFirst || mayBeHeld ? wanted.findLast(canOverlap) : undefined;
   const stopFirst = (kept && !startFirst) || undefined;
   const waits = note.wait || stopFirst || slot.tasks.some((task) => task !== kept && isWithinReach(view, task));
   return [

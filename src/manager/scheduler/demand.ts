@@ -7,6 +7,7 @@ import type { Ledger } from './ledger.js';
 import { sideFilter, sidesOf } from './network-sides.js';
 import type { NodeUsage } from './node-usage.js';
 import { affinitiesOf, affinityFilter, unmetDependencies } from './relations.js';
+import { volumeFilter } from './volumes.js';
 
 const MAX_DETAILS = 3;
 
@@ -41,10 +42,15 @@ export class Demand {
     const service = view.get('service', task.serviceId);
     const sides = task.networks.length > 0 ? sidesOf(view, ledger, task, stockMayLead()) : [];
     const affinities = service && affinitiesOf(view, ledger, service);
+    const volumes = volumeFilter(view, task);
     this.waitsFor = service && followsStartOrder(task) ? unmetDependencies(view, ledger, service) : undefined;
-    this.signature = JSON.stringify([this.waitsFor, sides, affinities]);
+    this.signature = JSON.stringify([this.waitsFor, sides, affinities, volumes && ledger.volumeChanges]);
     this.hasSide = sides.length > 0;
-    const relational = [this.hasSide ? sideFilter(sides) : undefined, affinities && affinityFilter(affinities)];
+    const relational = [
+      this.hasSide ? sideFilter(sides) : undefined,
+      affinities && affinityFilter(affinities),
+      volumes,
+    ];
     this.#filters = [
       ...suitabilityFilters(task),
       ...relational.flatMap((each) => each ?? []),

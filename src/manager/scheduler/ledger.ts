@@ -24,6 +24,8 @@ export class Ledger {
   readonly completed = new Tally();
   /** Wanted tasks by `network ID/kind of node`. */
   readonly attached = new Tally();
+  /** Grows whenever a cluster volume may have become free. */
+  volumeChanges = 0;
   /** By spec and node, the times of the latest failures. The spec that failed last comes last. */
   readonly #failures = new Map<string, { last: number; readonly byNode: Map<string, number[]> }>();
 
@@ -58,6 +60,7 @@ export class Ledger {
     if (after) this.#count(after, 1);
     if (before) this.#countCompletion(before, -1);
     if (after) this.#countCompletion(after, 1);
+    if (before?.volumes.length && (!after || hasEnded(after))) this.volumeChanges++;
     const failed = after && (stateOf(after) === TaskState.FAILED || stateOf(after) === TaskState.REJECTED);
     if (failed && !(before && hasEnded(before))) this.#noteFailure(after);
   }

@@ -66,9 +66,11 @@ export class Placer {
   /** Filters run only on the nodes that come up, so a task that fits anywhere costs one check. */
   #rank(): Spread<Candidate> {
     const { serviceId, spec } = this.sample;
+    const { nodes, placed } = this.surroundings.ledger;
+    const isNew = !placed.has(serviceId);
     const leaves: Candidate[] = [];
-    for (const usage of this.surroundings.ledger.nodes.values()) {
-      leaves.push({ usage, node: usage.node, count: usage.staying.of(serviceId), load: usage.tasks });
+    for (const usage of nodes.values()) {
+      leaves.push({ usage, node: usage.node, count: isNew ? 0 : usage.staying.of(serviceId), load: usage.tasks });
     }
     return new Spread(leaves, spec?.placement);
   }

@@ -5,6 +5,7 @@ import type { Runtime } from '../../runtime/runtime.js';
 import { onAbort } from '../../runtime/signals.js';
 import type { Term } from '../../store/term.js';
 import type { Change, Head, Stage, Transaction } from '../../store/view.js';
+import { chooseVolumes, usesClusterVolumes } from '../volumes/placement.js';
 import { Demand, type Surroundings } from './demand.js';
 import { affectsPlacement } from './filters.js';
 import { Ledger } from './ledger.js';
@@ -52,7 +53,10 @@ export class Runner implements Stage, Surroundings {
     } else if (change.kind === 'service') {
       this.ledger.setService(change.id, change.after);
       this.#noteChange();
-    } else if (change.kind === 'network' || change.kind === 'volume') this.#noteChange();
+    } else if (change.kind === 'volume') {
+      this.ledger.volumeChanges++;
+      this.#noteChange();
+    } else if (change.kind === 'network') this.#noteChange();
   }
 
   step(): boolean {
@@ -159,9 +163,12 @@ function assign(tx: Transaction, task: Task, usage: NodeUsage): void {
     ? 'scheduler confirmed task can run on preassigned node'
     : 'scheduler assigned task to node';
   const wanted = task.spec?.resources?.reservations?.generic;
+  const volumes = usesClusterVolumes(task.spec) ? chooseVolumes(tx, task.spec, usage.node) : task.volumes;
+  if (typeof volumes === 'string') throw new Error(`the filter passed a node on which ${volumes}`);
   tx.update('task', {
     ...withStatus(tx, task, { state: TaskState.ASSIGNED, message }),
     nodeId: usage.node.id,
+    volumes,
     assignedGenericResources: wanted?.length ? usage.claim(wanted) : task.assignedGenericResources,
   });
 }

@@ -20,6 +20,8 @@ interface Branch<L> {
   readonly leaf?: L;
 }
 
+const NONE: never[] = [];
+
 export class Spread<L extends Leaf> {
   readonly #root: Branch<L>;
 
@@ -70,7 +72,13 @@ export class Spread<L extends Leaf> {
       }
       children = [...byValue].map(([value, members]) => this.#grow(value, members, deeper));
     } else {
-      children = leaves.map((leaf) => ({ count: leaf.count, load: leaf.load, name: leaf.node.id, children: [], leaf }));
+      children = leaves.map((leaf) => ({
+        count: leaf.count,
+        load: leaf.load,
+        name: leaf.node.id,
+        children: NONE,
+        leaf,
+      }));
     }
     for (let position = (children.length >> 1) - 1; position >= 0; position--) this.#siftDown(children, position);
     const count = children.reduce((sum, child) => sum + child.count, 0);

@@ -88,6 +88,7 @@ const NODE_OPTIONS = {
     `${ENGINE}.plugins`,
     (text) => list(text).map((each) => ({ type: each.split('/')[0], name: each.split('/')[1] })),
   ],
+  csi: ['description.csiInfo', (pluginName) => [{ pluginName, nodeId: 'id' }]],
   stock: [ENGINE, (engineVersion) => ({ engineVersion, plugins: STOCK_PLUGINS })],
   privileged: [`${ENGINE}.labels`, () => capabilityLabels({ executor: 'docker', privileged: true })],
   runtimes: [`${ENGINE}.labels`, (text) => capabilityLabels({ executor: 'docker', runtimes: list(text) })],
