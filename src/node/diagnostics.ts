@@ -11,12 +11,15 @@ const SAFE_SECTIONS = ['javascriptHeap', 'resourceUsage', 'uvthreadResourceUsage
 
 function reportOn(node: LocalNode): object {
   const manager = node.member?.manager;
+  // Under --expose-gc the heap's figures count only what is live.
+  globalThis.gc?.();
   Object.assign(process.report, { excludeNetwork: true });
   const runtime = process.report.getReport() as Record<string, unknown>;
   return {
     version: packageVersion(),
     nodeJs: process.version,
     uptimeSeconds: Math.round(process.uptime()),
+    timers: process.getActiveResourcesInfo().filter((kind) => kind === 'Timeout').length,
     node: node.state(),
     hasSession: node.member?.agent?.session() !== undefined,
     manager: manager && {

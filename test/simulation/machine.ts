@@ -48,7 +48,7 @@ export class Machine {
   }
 
   /** Starts swarmd. Resolves once it has resumed, or found that it is in no cluster. */
-  async boot() {
+  async boot(managerAddresses = []) {
     const { world } = this;
     if (this.node) return;
     world.network.powerOn(this.name);
@@ -78,7 +78,7 @@ export class Machine {
     };
     node.failure.catch(exit);
     await disk.makeFolder('/state');
-    await node.resume({ addresses: {}, defaultListenAddress: this.address, managerAddresses: [] }).catch(exit);
+    await node.resume({ addresses: {}, defaultListenAddress: this.address, managerAddresses }).catch(exit);
   }
 
   kill() {

@@ -63,10 +63,23 @@ async function storm(world, users) {
   world.note('the faults have stopped');
 }
 
+/** A node that was away while every manager that it knew was demoted needs its operator: see docs/reliability.md. */
+function redirectStrandedNodes({ leader, machines }) {
+  const addresses = leader?.manager.replication.members().map(({ address }) => address);
+  for (const machine of leader ? machines : []) {
+    const known = machine.node?.state().managers ?? [];
+    if (known.length === 0 || known.some(({ addr }) => addresses.includes(addr)) || machine.manager) continue;
+    machine.world.note(`${machine.name} is started with --join-addr`);
+    machine.kill();
+    void machine.boot(addresses);
+  }
+}
+
 async function converge(world, users) {
   let problem;
   for (let elapsed = 0; elapsed < CONVERGE_WITHIN_MS && !world.failure; elapsed += 1000) {
     makeRoom(world);
+    if (elapsed % 20_000 === 19_000) redirectStrandedNodes(world);
     await world.clock.advance(1000);
     problem = problemsOf(world, users.acknowledged).next().value;
     if (!problem) return;
