@@ -47,6 +47,7 @@ test.each([
   [{ annotations: { name: 'prod' } }, 'modification of cluster name is not allowed'],
   [{ dispatcher: { heartbeatPeriod: { seconds: -1 } } }, 'cannot be a negative duration'],
   [{ dispatcher: { heartbeatPeriod: { nanos: 5 } } }, 'HeartbeatPeriod cannot be less than'],
+  [{ acceptancePolicy: { policies: [{ autoaccept: true }] } }, 'AcceptancePolicy is not supported'],
   [{ caConfig: { nodeCertExpiry: { seconds: 60 } } }, 'minimum certificate expiry'],
 ])('refuses %j', async (fields, cause) => {
   await expect(update(fields)).rejects.toThrow(cause);

@@ -1,10 +1,11 @@
+import { equal } from '../api/equal.js';
 import { CLUSTER_NAME } from '../api/objects.js';
 import { ClusterSpec } from '../api/swarmkit.js';
 import { encode } from '../api/wire.js';
 import { withoutExpired } from '../ca/blacklist.js';
 import { securityAfterUpdate } from '../ca/cluster-update.js';
 import type { Term } from '../store/term.js';
-import { checkDuration, ensure, required, shown, unchanged } from './checks.js';
+import { checkDuration, ensure, required, unchanged } from './checks.js';
 import { listMatching } from './filters.js';
 import type { ControlHandlers } from './handlers.js';
 import { checkLimit, MAX_CLUSTER_SPEC_BYTES } from './limits.js';
@@ -26,6 +27,10 @@ export function clusterHandlers(term: Term): ControlHandlers {
       const spec = checkClusterSpec(given);
       // The CA's part may call out, so the version is checked both before it and after.
       const before = await head.transact((tx) => unchanged(tx, 'cluster', clusterId, clusterVersion));
+      // A cluster from an early Docker may still carry one, and clients send it back.
+      const policies = spec.acceptancePolicy?.policies ?? [];
+      const isOld = policies.length === 0 || equal(policies, before.spec?.acceptancePolicy?.policies);
+      ensure(isOld, 'AcceptancePolicy is not supported: join tokens decide who may join');
       const security = await securityAfterUpdate(term, before, spec, rotation);
       const cluster = await head.save('cluster', (tx) => {
         const current = unchanged(tx, 'cluster', clusterId, clusterVersion);
@@ -42,12 +47,6 @@ export function checkClusterSpec(given: ClusterSpec | undefined): ClusterSpec {
   const spec = required(given, 'spec');
   checkLimit('ClusterSpec', encode(ClusterSpec, spec).length, MAX_CLUSTER_SPEC_BYTES, 'bytes');
   ensure(spec.annotations?.name === CLUSTER_NAME, 'modification of cluster name is not allowed');
-  for (const { secret } of spec.acceptancePolicy?.policies ?? []) {
-    ensure(
-      !secret || secret.alg.toLowerCase() === 'bcrypt',
-      `hashing algorithm is not supported: ${shown(secret?.alg ?? '')}`,
-    );
-  }
   const period = spec.dispatcher?.heartbeatPeriod;
   ensure(!period || (period.seconds >= 0 && period.nanos >= 0), 'heartbeat time period cannot be a negative duration');
   const periodMs = checkDuration('Dispatcher.HeartbeatPeriod', period);

@@ -71,6 +71,13 @@ test('a member of Raft is not removed, even by force', async () => {
   await expect(control.removeNode({ nodeId: 'm2', force: true })).rejects.toThrow('demotion is under way');
 });
 
+test('a removal right after a demotion waits for Raft to let the node go', async () => {
+  await demote('m2');
+  plane.clock.after(100, () => plane.setMembers([member('leader'), member('m3')]));
+  await control.removeNode({ nodeId: 'm2' });
+  expect(plane.view.get('node', 'm2')).toBeUndefined();
+});
+
 test('removing a live node takes force, bars its certificate and orphans its tasks', async () => {
   await plane.addTask('live', 'w', { status: { state: TaskState.RUNNING } });
   await plane.addTask('done', 'w', { status: { state: TaskState.COMPLETE } });

@@ -12,6 +12,8 @@ import {
   RaftMemberStatus_Reachability,
 } from '../api/swarmkit.js';
 import { blacklistNode } from '../ca/blacklist.js';
+import { childController } from '../runtime/signals.js';
+import { sleep } from '../runtime/waiting.js';
 import type { Term } from '../store/term.js';
 import { clusterOf, type View } from '../store/view.js';
 import { checkEnum, existing, required, unchanged } from './checks.js';
@@ -19,6 +21,8 @@ import { allOf, commonTests, hasLabels, inOrder, oneOf, type Test } from './filt
 import type { ControlHandlers } from './handlers.js';
 import { checkLabelSize } from './names.js';
 import { read, readOne } from './reads.js';
+
+const DEMOTION_PATIENCE_MS = 5000;
 
 export function nodeHandlers(term: Term): ControlHandlers {
   const { head, membership } = term;
@@ -44,6 +48,7 @@ export function nodeHandlers(term: Term): ControlHandlers {
     },
 
     async removeNode({ nodeId, force }) {
+      await demotionDone(term, nodeId);
       await head.transact((tx) => {
         const node = existing(tx, 'node', nodeId);
         checkRemoval(membership, node, force);
@@ -96,7 +101,7 @@ function isMeantToManage(node: Node | undefined): boolean {
 /** Demotions that are accepted and not yet carried out count as done, or two at once could leave no quorum. */
 function checkDemotion(view: View, membership: Membership, nodeId: string): void {
   const members = membership.members();
-  if (!members.some((member) => member.nodeId === nodeId)) return;
+  if (!isMember(membership, nodeId)) return;
   const staying = members.filter(
     (member) => member.nodeId !== nodeId && isMeantToManage(view.get('node', member.nodeId)),
   );
@@ -111,8 +116,23 @@ function checkDemotion(view: View, membership: Membership, nodeId: string): void
     throw failedPrecondition(`can't remove member from the raft: this would result in a loss of quorum: ${reason}`);
 }
 
+function isMember(membership: Membership, id: string): boolean {
+  return membership.members().some(({ nodeId }) => nodeId === id);
+}
+
+/** Scripts remove a manager right after demoting it, when it may still be a member of Raft. */
+async function demotionDone({ head, membership, runtime }: Term, nodeId: string): Promise<void> {
+  if (!isMember(membership, nodeId) || isMeantToManage(head.get('node', nodeId))) return;
+  const wait = childController(head.signal);
+  membership.onChange(() => {
+    if (!isMember(membership, nodeId)) wait.abort();
+  }, wait.signal);
+  await sleep(runtime.clock, DEMOTION_PATIENCE_MS, wait.signal);
+  wait.abort();
+}
+
 function checkRemoval(membership: Membership, node: Node, force: boolean): void {
-  if (membership.members().some(({ nodeId }) => nodeId === node.id)) {
+  if (isMember(membership, node.id)) {
     const next = isMeantToManage(node)
       ? 'It must be demoted to worker before removal'
       : 'Its demotion is under way: try again in a moment';
