@@ -20,6 +20,8 @@ export const MTU_OPTION = 'com.docker.network.driver.mtu';
 export const ENGINE_DRIVER = 'starling';
 /** On a network in a node's Engine: the ID of the cluster network that it stands for. */
 export const NETWORK_ID_LABEL = 'starling.network.id';
+/** Beside it, on an overlay: the subnets, as the JSON of an IPAM `Config`. */
+export const SUBNETS_LABEL = 'starling.network.subnets';
 /** Driver options by which `docker run --ip` and `--ip6` reach our driver. */
 export const IP_OPTION = 'starling.ip';
 export const IP6_OPTION = 'starling.ip6';

@@ -1,46 +1,92 @@
 // Builds what the agent runs tasks with, from swarmd's settings.
 import { join } from 'node:path';
 import { Engine } from '../agent/engine/client.js';
-import type { Executor } from '../agent/executor.js';
+import { EngineEvents } from '../agent/engine/events.js';
 import { createDockerExecutor } from '../agent/executors/docker/executor.js';
 import { createProcessExecutor } from '../agent/executors/process/executor.js';
+import { startDataPlane } from '../agent/network/data-plane.js';
 import { openTaskStorage } from '../agent/tasks/level-storage.js';
+import { nodePlugins } from '../agent/volumes/node-plugins.js';
+import { isWildcard, splitHostPort } from '../api/address.js';
 import { parseGenericResources } from '../api/generic-resources.js';
 import { EngineDescription, type NodeDescription } from '../api/swarmkit.js';
-import type { Runtime } from '../runtime/runtime.js';
+import { forModule, type Runtime } from '../runtime/runtime.js';
+import { childController } from '../runtime/signals.js';
 import { labelsOf } from './config/config.js';
 import type { LiveConfig } from './config/live-config.js';
 import type { Config } from './config/settings.js';
 import type { Workload, WorkloadContext } from './host.js';
-import type { StateDirectory } from './state-directory.js';
+import type { NodeRecord, StateDirectory } from './state-directory.js';
 
 function withLabels(description: NodeDescription, config: Config): NodeDescription {
   const engine = description.engine ?? EngineDescription.create();
   return { ...description, engine: { ...engine, labels: { ...engine.labels, ...labelsOf(config) } } };
 }
 
+/** Unless one is chosen, overlay traffic uses the address by which the other nodes know this one. */
+function dataPathOf(config: Config, record: NodeRecord): string | undefined {
+  const hosts = [record.advertiseAddress, record.listenAddress].map((address) => splitHostPort(address ?? '', 0).host);
+  return config['data-path-addr'] || record.dataPathAddress || hosts.find((host) => !isWildcard(host));
+}
+
+interface Runner extends Omit<Workload, 'agent'> {
+  readonly agent: Pick<Workload['agent'], 'executor' | 'sessionWork' | 'csi'>;
+}
+
+function processRunner(runtime: Runtime, folder: string, config: Config, { nodeId }: WorkloadContext): Runner {
+  const publishAddress = config['publish-address'];
+  const executor = createProcessExecutor({ runtime, nodeId, folder: join(folder, 'processes'), publishAddress });
+  return { agent: { executor }, stop: async () => {}, leave: async () => {} };
+}
+
+async function dockerRunner(
+  runtime: Runtime,
+  folder: string,
+  live: LiveConfig,
+  { nodeId, record, plugins, describeAgain }: WorkloadContext,
+): Promise<Runner> {
+  const config = live.current;
+  const life = childController();
+  const engine = new Engine(config['engine-addr']);
+  const events = new EngineEvents(forModule(runtime, 'docker'), engine, life.signal);
+  const address = dataPathOf(config, record);
+  const shared = { runtime, nodeId, engine, events };
+  const networking = await startDataPlane({
+    ...shared,
+    address,
+    managers: () => record.managers.map(({ addr }) => addr),
+  });
+  networking.changed.add(describeAgain, life.signal);
+  const executor = createDockerExecutor({ ...shared, networking, folder, allowPrivileged: config['allow-privileged'] });
+  const csi = plugins && nodePlugins({ plugins, engine, unmanaged: config['csi-plugin'] });
+  return {
+    agent: { executor, csi, sessionWork: [networking.follow] },
+    stop: () => networking.stop().finally(() => life.abort()),
+    leave: () => networking.leave().finally(() => life.abort()),
+  };
+}
+
 export async function openWorkload(
   runtime: Runtime,
   directory: StateDirectory,
   live: LiveConfig,
-  { nodeId }: WorkloadContext,
+  context: WorkloadContext,
 ): Promise<Workload> {
   const config = live.current;
   await directory.disk.makeFolder(directory.agent);
   const storage = await openTaskStorage(join(directory.agent, 'tasks'), runtime.log);
-  const executor: Executor =
+  const runner =
     config.executor === 'process'
-      ? createProcessExecutor({ runtime, nodeId, folder: join(directory.agent, 'processes') })
-      : createDockerExecutor({ runtime, nodeId, engine: new Engine(config['engine-addr']) });
+      ? processRunner(runtime, directory.agent, config, context)
+      : await dockerRunner(runtime, directory.agent, live, context);
   return {
+    ...runner,
     agent: {
-      executor,
+      ...runner.agent,
       storage,
       hostname: config.hostname,
       genericResources: parseGenericResources(config['generic-node-resources'] ?? []),
       amendDescription: (description) => withLabels(description, live.current),
     },
-    stop: async () => {},
-    leave: async () => {},
   };
 }

@@ -1,0 +1,218 @@
+// A node's networking: it follows the leader, programs the kernel, serves names and is the Engine's network driver.
+import { rm } from 'node:fs/promises';
+import type { Server } from 'node:http';
+import { equal } from '../../api/equal.js';
+import { messageOf } from '../../api/errors.js';
+import { DATA_PATH_LABELS, ENGINE_DRIVER, isOverlay, OVERLAY } from '../../api/networks.js';
+import { EndpointsMessage } from '../../api/starling.js';
+import type { EngineDescription, Task } from '../../api/swarmkit.js';
+import { forModule, type Runtime } from '../../runtime/runtime.js';
+import { childController, Listeners } from '../../runtime/signals.js';
+import { sleep } from '../../runtime/waiting.js';
+import type { Engine } from '../engine/client.js';
+import type { EngineEvent, EngineEvents } from '../engine/events.js';
+import type { Session } from '../session/session.js';
+import { type Changes, Directory } from './directory.js';
+import { Names } from './dns/names.js';
+import { EngineNetworks } from './engine-networks.js';
+import { Feed } from './feed.js';
+import { findDataPath, type LocalPath } from './kernel/data-path.js';
+import { Kernel } from './kernel/kernel.js';
+import { RUN_FOLDER } from './kernel/names.js';
+import { whatIsMissing } from './kernel/requirements.js';
+import type { Parts } from './parts.js';
+import { Attachments } from './plugin/attachments.js';
+import { Driver } from './plugin/driver.js';
+import { LocalEndpoints } from './plugin/local-endpoints.js';
+import { servePlugin } from './plugin/server.js';
+import { Reconciler } from './reconciler.js';
+import type { ContainerNetworking, TaskNetworking } from './task-networking.js';
+import { joinMesh, prepareTask } from './task-setup.js';
+
+/** Legacy iptables and the insides of our namespaces report no changes, so they are looked at now and then. */
+const AUDIT_MS = 60_000;
+
+export interface DataPlaneOptions {
+  readonly runtime: Runtime;
+  readonly nodeId: string;
+  readonly engine: Engine;
+  readonly events: EngineEvents;
+  /** An IP address or an interface's name. By default, the address from which this host reaches a manager. */
+  readonly address?: string | undefined;
+  managers(): readonly string[];
+}
+
+/** It never rejects. A host that cannot carry overlays says why in its description, and runs the other tasks. */
+export async function startDataPlane(options: DataPlaneOptions): Promise<DataPlane> {
+  const plane = new DataPlane(options);
+  await plane.start();
+  return plane;
+}
+
+export class DataPlane implements TaskNetworking {
+  /** `describe` would now answer differently. */
+  readonly changed = new Listeners();
+  readonly #life = childController();
+  readonly #parts: Parts;
+  readonly #driver: Driver;
+  readonly #attachments: Attachments;
+  readonly #tidying: Reconciler;
+  #plugin: Server | undefined;
+  #path: LocalPath | undefined;
+  #problem: string | undefined;
+  /** What is left to do about an Engine that may have restarted, or changed while we were down. */
+  #engineUnchecked = true;
+
+  constructor(private readonly options: DataPlaneOptions) {
+    const { nodeId, engine, events } = options;
+    const runtime = forModule(options.runtime, 'network');
+    const { signal } = this.#life;
+    const directory = new Directory();
+    const kernel = new Kernel(runtime, signal, nodeId, directory, () => this.#path as LocalPath);
+    const endpoints = new LocalEndpoints(runtime, signal, `${RUN_FOLDER}/endpoints.json`);
+    const names = new Names(runtime, signal, directory, kernel, endpoints);
+    const engineNetworks = new EngineNetworks(runtime, signal, engine, directory);
+    const feed = new Feed(runtime, signal, nodeId, directory, (changes, first) => this.#apply(changes, first));
+    this.#parts = { runtime, signal, nodeId, engine, directory, feed, kernel, names, endpoints, engineNetworks };
+    this.#attachments = new Attachments(this.#parts);
+    this.#driver = new Driver(this.#parts, this.#attachments);
+    this.#tidying = new Reconciler(runtime, signal, "check the containers' networks", () => this.#tidy());
+    events.events.add((event) => this.#onEngineEvent(event), signal);
+    events.connected.add(() => {
+      this.#engineUnchecked = true;
+      void this.#tidying.request();
+      if (directory.overlays.size > 0) void kernel.repair();
+    }, signal);
+  }
+
+  /** The driver's socket comes first: while it is closed, each of the Engine's calls stalls for seconds. */
+  async start(): Promise<void> {
+    const { engine, endpoints, runtime } = this.#parts;
+    try {
+      const remote =
+        'socketPath' in engine.endpoint ? undefined : `the Engine at ${engine.address} is not on a Unix socket`;
+      const lack = remote ?? (await whatIsMissing());
+      if (lack) throw new Error(lack);
+      await endpoints.load();
+      this.#plugin = await servePlugin(this.#driver.methods());
+      await this.#findPath();
+      void this.#audit();
+    } catch (error) {
+      this.#problem = messageOf(error);
+    }
+    if (this.#problem) runtime.log.warn(`overlay networks and the routing mesh are unavailable: ${this.#problem}`);
+  }
+
+  /** Run it for the life of each session. */
+  readonly follow = async (session: Session): Promise<void> => {
+    if (!this.#problem) await this.#parts.feed.follow(session);
+  };
+
+  /** Stock's scheduler then keeps overlay tasks off this node, which could not run them under a stock leader. */
+  async describe(engine: EngineDescription): Promise<EngineDescription> {
+    const { address, encryption, problem } = DATA_PATH_LABELS;
+    const labels = Object.fromEntries(
+      Object.entries(engine.labels).filter(([key]) => ![address, encryption, problem].some((ours) => ours === key)),
+    );
+    if (this.#problem) labels[problem] = this.#problem;
+    else if (this.#path) labels[address] = this.#path.address;
+    if (!this.#problem && this.#path?.wireguard) labels[encryption] = 'wireguard';
+    const plugins = engine.plugins.filter(({ type, name }) => type !== 'Network' || name !== OVERLAY);
+    return { ...engine, labels, plugins };
+  }
+
+  prepare(task: Task, signal: AbortSignal): Promise<ContainerNetworking> {
+    return prepareTask(this.#parts, task, this.#problem, signal);
+  }
+
+  started(task: Task): Promise<void> {
+    return joinMesh(this.#parts, task);
+  }
+
+  async stopping(task: Task): Promise<void> {
+    const balanced = task.networks.some(({ network }) => isOverlay(network));
+    if (balanced && !this.#problem) await this.#parts.feed.withdraw(task.id);
+  }
+
+  async released(task: Task): Promise<void> {
+    this.#parts.engineNetworks.release(task.id);
+    if (task.networks.some(({ network }) => !isOverlay(network))) void this.#parts.engineNetworks.sweep();
+  }
+
+  /** Leaves everything in place, so that traffic flows and names resolve while swarmd is down. */
+  async stop(): Promise<void> {
+    const { kernel, names, endpoints } = this.#parts;
+    this.#plugin?.close();
+    this.#plugin?.closeAllConnections();
+    await endpoints.idle();
+    this.#life.abort();
+    await Promise.all([kernel.idle(), names.idle()]);
+  }
+
+  /** Removes all that we made, then stops. Call it once the node's tasks are gone. */
+  async leave(): Promise<void> {
+    const { directory, engineNetworks, endpoints, runtime, kernel, names } = this.#parts;
+    const complain = (error: unknown): void => runtime.log.warn(`some networking may be left: ${messageOf(error)}`);
+    if (this.#plugin) {
+      await engineNetworks.disconnectAll().catch(complain);
+      for (const { id } of endpoints.all()) await this.#driver.delete(id).catch(complain);
+      const changes = directory.apply([EndpointsMessage.fromPartial({ complete: true })]);
+      await Promise.all([kernel.apply(changes), names.sync(changes).catch(complain)]);
+    }
+    await engineNetworks.sweep().catch(complain);
+    await this.stop();
+    if (this.#plugin) await rm(RUN_FOLDER, { recursive: true, force: true });
+  }
+
+  async #apply(changes: Changes, first: boolean): Promise<void> {
+    const { kernel, names, engineNetworks } = this.#parts;
+    const work = [kernel.apply(changes), names.sync(changes)];
+    if (changes.networks) void engineNetworks.sweep();
+    if (first) void this.#tidying.request();
+    await Promise.allSettled(work);
+  }
+
+  #onEngineEvent({ Type, Action, Actor }: EngineEvent): void {
+    if (!this.#plugin) return;
+    if (Type === 'network' && Action === 'destroy') void this.#parts.engineNetworks.sweep();
+    if (Type === 'container' && Action === 'rename') this.#attachments.forgetNames();
+    const joined = Type === 'network' && Action === 'connect' && Actor?.Attributes?.type === ENGINE_DRIVER;
+    if (joined || Action === 'rename') void this.#tidying.request();
+  }
+
+  async #tidy(): Promise<void> {
+    const { engineNetworks, feed } = this.#parts;
+    const unchecked = this.#engineUnchecked;
+    if (unchecked) await engineNetworks.sweep();
+    if (!this.#plugin) return;
+    if (unchecked) await this.#driver.dropForgotten();
+    await this.#attachments.reconcile();
+    if (!unchecked || !feed.session) return;
+    await this.#attachments.startStranded();
+    this.#engineUnchecked = false;
+  }
+
+  /** An address that we found is kept, since other nodes send to it. Its interface may come late, or change. */
+  async #findPath(): Promise<void> {
+    const before = [this.#path, this.#problem];
+    try {
+      this.#path = await findDataPath(this.options.address ?? this.#path?.address, this.options.managers());
+      this.#problem = undefined;
+    } catch (error) {
+      if (!this.#path) this.#problem = messageOf(error);
+    }
+    if (!equal(before, [this.#path, this.#problem])) this.changed.emit();
+  }
+
+  async #audit(): Promise<void> {
+    const { runtime, signal, directory, kernel, names } = this.#parts;
+    for (;;) {
+      await sleep(runtime.clock, this.#path ? AUDIT_MS : AUDIT_MS / 12, signal);
+      if (signal.aborted) return;
+      await this.#findPath();
+      if (!directory.known || directory.overlays.size === 0) continue;
+      await kernel.repair();
+      await Promise.allSettled([names.sync(), this.#driver.dropForgotten().then(() => this.#tidying.request())]);
+    }
+  }
+}

@@ -1,0 +1,60 @@
+// The names on one network.
+import { formatIp, parseIp } from '../../../api/ip.js';
+import { type NameRecord, SEARCH_SUFFIX } from './protocol.js';
+
+const canonical = (name: string): string => name.toLowerCase().replace(/\.$/, '');
+
+export class Zone {
+  readonly #records = new Map<string, NameRecord>();
+  /** Each name's records. Services may share an alias, and a service's tasks do. */
+  readonly #byName = new Map<string, Set<NameRecord>>();
+  readonly #byAddress = new Map<string, NameRecord>();
+
+  constructor(readonly name: string) {}
+
+  set(id: string, record: NameRecord | null): void {
+    const before = this.#records.get(id);
+    for (const name of before?.names.map(canonical) ?? []) {
+      const records = this.#byName.get(name);
+      if (before && records?.delete(before) && records.size === 0) this.#byName.delete(name);
+    }
+    for (const address of before?.addresses ?? []) {
+      if (this.#byAddress.get(address) === before) this.#byAddress.delete(address);
+    }
+    if (!record) {
+      this.#records.delete(id);
+      return;
+    }
+    this.#records.set(id, record);
+    for (const name of record.names.map(canonical)) {
+      this.#byName.set(name, (this.#byName.get(name) ?? new Set()).add(record));
+    }
+    if (record.reverse) for (const address of record.addresses) this.#byAddress.set(address, record);
+  }
+
+  /** Undefined if the name is not ours. As in Docker, the network's name may follow it. */
+  addressesOf(asked: string): string[] | undefined {
+    const name = without(canonical(asked), SEARCH_SUFFIX);
+    const records = this.#byName.get(name) ?? this.#byName.get(without(name, this.name.toLowerCase()));
+    return records && [...new Set([...records].flatMap(({ addresses }) => addresses))];
+  }
+
+  nameOf(address: string): string | undefined {
+    const record = this.#byAddress.get(address);
+    return record && `${record.reverse}.${this.name}`;
+  }
+}
+
+function without(name: string, suffix: string): string {
+  return name.endsWith(`.${suffix}`) ? name.slice(0, -suffix.length - 1) : name;
+}
+
+/** The address that a name under in-addr.arpa or ip6.arpa stands for. */
+export function addressInName(asked: string): string | undefined {
+  const labels = canonical(asked).split('.').reverse();
+  const [arpa, kind, ...digits] = labels;
+  if (arpa !== 'arpa') return undefined;
+  const nibbles = kind === 'ip6' && digits.length === 32 ? digits.join('').match(/.{4}/g) : undefined;
+  const ip = parseIp(kind === 'in-addr' ? digits.join('.') : (nibbles?.join(':') ?? ''));
+  return ip && formatIp(ip);
+}

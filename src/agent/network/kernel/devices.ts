@@ -1,0 +1,165 @@
+// A network's namespace and the devices in it.
+import { stat, statfs } from 'node:fs/promises';
+import { familyOf } from '../../../api/ip.js';
+import { isEncrypted, isIngress, MTU_OPTION, vxlanIdsOf } from '../../../api/networks.js';
+import { own } from '../../../api/objects.js';
+import type { Network } from '../../../api/swarmkit.js';
+import { Commands, onHost } from './commands.js';
+import type { LocalPath } from './data-path.js';
+import { HOST_MARK } from './mesh-layout.js';
+import { BRIDGE, MESH_LINK, namespaceName, namespacePath, VXLAN } from './names.js';
+
+const NSFS_MAGIC = 0x6e736673;
+const VXLAN_OVERHEAD = { 4: 50, 6: 70 } as const;
+/** In the mesh, replies are routed before the local table is asked: a client may have one of our addresses. */
+const [REPLY_PREFERENCE, LOCAL_PREFERENCE] = [10, 30];
+
+const SYSCTLS = [
+  'net.ipv4.ip_forward=1',
+  'net.ipv4.conf.all.accept_local=1',
+  'net.ipv6.conf.all.forwarding=1',
+  'net.bridge.bridge-nf-call-iptables=0',
+  'net.bridge.bridge-nf-call-ip6tables=0',
+  'net.netfilter.nf_conntrack_tcp_be_liberal=1',
+  'net.netfilter.nf_conntrack_tcp_timeout_established=432000',
+  ...['all', 'default'].flatMap((on) => [`net.ipv4.conf.${on}.rp_filter=0`, `net.ipv4.conf.${on}.send_redirects=0`]),
+];
+
+interface Link {
+  readonly ifname: string;
+  readonly master?: string;
+  readonly link_index?: number;
+  readonly linkinfo?: {
+    readonly info_kind?: string;
+    readonly info_data?: { id?: number; port?: number; local?: string; local6?: string };
+  };
+}
+
+export interface Shape {
+  readonly network: Network;
+  readonly path: LocalPath;
+  readonly port: number;
+  /** This node's MAC on the network. */
+  readonly mac: string;
+}
+
+export function mtuOf(network: Network, path: LocalPath): number {
+  const chosen = Number(own(network.spec?.driverConfig?.options, MTU_OPTION));
+  const largest = Math.min(path.mtu, 65_000) - VXLAN_OVERHEAD[familyOf(path.address)];
+  // As in Docker, the option gives the MTU of the path, and the header comes off it.
+  return Number.isInteger(chosen) && chosen > 0 ? chosen - VXLAN_OVERHEAD[familyOf(path.address)] : largest;
+}
+
+/** Tells one namespace from the next at the same path. Undefined if none is mounted there. */
+export async function namespaceIdentity(path: string): Promise<string | undefined> {
+  const mounted = await statfs(path).then(
+    ({ type }) => type === NSFS_MAGIC,
+    () => false,
+  );
+  return mounted ? stat(path).then(({ ino }) => String(ino)) : undefined;
+}
+
+/** The device is made on the host, where its socket then stays. */
+async function makeVxlan({ network, path, port }: Shape): Promise<void> {
+  const options = [
+    `id ${vxlanIdsOf(network)[0]} dstport ${port} nolearning`,
+    path.local ? `local ${path.address}` : familyOf(path.address) === 6 ? 'local ::' : '',
+    // Tied to the WireGuard interface, no change of routes can make it send in the clear.
+    isEncrypted(network) ? `dev ${path.device}` : '',
+    isIngress(network) ? '' : 'proxy',
+  ];
+  await onHost.batch('ip', [
+    `link add name ${VXLAN} netns ${namespaceName(network.id)} type vxlan ${options.join(' ')}`,
+  ]);
+}
+
+function fits(vxlan: Link, { network, path, port }: Shape): boolean {
+  const data = vxlan.linkinfo?.info_data;
+  const local = data?.local ?? data?.local6;
+  const sameAddress = path.local ? local === path.address : !local || local === '::';
+  return data?.id === vxlanIdsOf(network)[0] && data?.port === port && sameAddress;
+}
+
+async function linkToHost(inside: Commands, { network }: Shape, links: readonly Link[], mtu: number): Promise<void> {
+  const { outer, outerAddress, inner, innerAddress, prefix } = MESH_LINK;
+  if (!links.some(({ ifname }) => ifname === inner)) {
+    // One from an ingress network that is gone.
+    await onHost.batch('ip', [`link del ${outer}`]).catch(() => {});
+    await onHost.batch('ip', [`link add ${outer} type veth peer name ${inner} netns ${namespaceName(network.id)}`]);
+  }
+  await onHost.batch('ip', [
+    `link set ${outer} mtu ${mtu} up`,
+    `address replace ${outerAddress}/${prefix} dev ${outer}`,
+  ]);
+  await onHost.sysctl([`net.ipv4.conf.${outer}.route_localnet=1`, `net.ipv4.conf.${outer}.forwarding=1`]);
+  const rules = await inside.json<{ priority: number }>('ip', '-4', 'rule', 'show');
+  const has = (preference: number): boolean => rules.some(({ priority }) => priority === preference);
+  await inside.batch('ip', [
+    `link set ${inner} mtu ${mtu} up`,
+    `address replace ${innerAddress}/${prefix} dev ${inner}`,
+    `route replace default via ${outerAddress}`,
+    `route replace default via ${outerAddress} table ${HOST_MARK}`,
+    ...(has(REPLY_PREFERENCE) ? [] : [`rule add pref ${REPLY_PREFERENCE} fwmark ${HOST_MARK} lookup ${HOST_MARK}`]),
+    ...(has(LOCAL_PREFERENCE) ? [] : [`rule add pref ${LOCAL_PREFERENCE} lookup local`]),
+    ...(has(0) ? ['rule del pref 0'] : []),
+  ]);
+}
+
+/** Makes what is missing, and leaves alone what is right. Returns whether the namespace is new. */
+export async function ensureDevices(shape: Shape): Promise<boolean> {
+  const { network, mac } = shape;
+  const inside = new Commands(namespacePath(network.id));
+  const fresh = !(await namespaceIdentity(namespacePath(network.id)));
+  if (fresh) {
+    await removeNamespace(network.id);
+    await onHost.run(['ip', 'netns', 'add', namespaceName(network.id)]);
+  }
+  await inside.sysctl(SYSCTLS);
+  const links = fresh ? [] : await inside.json<Link>('ip', '-details', 'link', 'show');
+  const vxlan = links.find(({ ifname }) => ifname === VXLAN);
+  if (vxlan && !fits(vxlan, shape)) await inside.batch('ip', [`link del ${VXLAN}`]);
+  if (!vxlan || !fits(vxlan, shape)) await makeVxlan(shape);
+  const mtu = mtuOf(network, shape.path);
+  const ingress = isIngress(network);
+  const loose = links.filter((link) => link.linkinfo?.info_kind === 'veth' && !link.master);
+  await inside.batch('ip', [
+    'link set lo up',
+    ...(links.some(({ ifname }) => ifname === BRIDGE) ? [] : [`link add ${BRIDGE} type bridge mcast_snooping 0`]),
+    // Setting a MAC, even the same one, empties the device's neighbour table.
+    ...(addressOf(links, BRIDGE) === mac ? [] : [`link set ${BRIDGE} address ${mac}`]),
+    ...(!ingress || (vxlan && fits(vxlan, shape) && addressOf(links, VXLAN) === mac)
+      ? []
+      : [`link set ${VXLAN} address ${mac}`]),
+    `link set ${VXLAN} mtu ${mtu} ${ingress ? '' : `master ${BRIDGE}`} up`,
+    ...(ingress ? [] : [`link set ${VXLAN} type bridge_slave learning off`]),
+    `link set ${BRIDGE} mtu ${mtu} up`,
+    ...loose.flatMap(({ ifname }) => (ifname === MESH_LINK.inner ? [] : plugIn(ifname, network))),
+  ]);
+  if (ingress) await linkToHost(inside, shape, links, mtu);
+  return fresh;
+}
+
+function addressOf(links: readonly (Link & { readonly address?: string })[], name: string): string | undefined {
+  return links.find(({ ifname }) => ifname === name)?.address;
+}
+
+/** Tasks on the ingress network cannot reach each other over it. */
+export function plugIn(veth: string, network: Network): string[] {
+  const isolate = isIngress(network) ? [`link set ${veth} type bridge_slave isolated on`] : [];
+  return [`link set ${veth} master ${BRIDGE}`, ...isolate, `link set ${veth} up`];
+}
+
+/** The kernel frees a namespace in its own time, so the devices that reach outside it are removed first. */
+export async function removeNamespace(networkId: string): Promise<void> {
+  const path = namespacePath(networkId);
+  if (await namespaceIdentity(path)) {
+    const inside = new Commands(path);
+    const links = await inside.json<Link>('ip', '-details', 'link', 'show');
+    const outward = links.filter(({ linkinfo }) => ['veth', 'vxlan'].includes(linkinfo?.info_kind ?? ''));
+    await inside.batch(
+      'ip',
+      outward.map(({ ifname }) => `link del ${ifname}`),
+    );
+  }
+  if (await stat(path).catch(() => undefined)) await onHost.run(['ip', 'netns', 'del', namespaceName(networkId)]);
+}

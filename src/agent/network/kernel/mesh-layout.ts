@@ -1,0 +1,104 @@
+// The ingress network. It is routed, not bridged: the task's host sees each packet, notes the host by which it came
+// in, and sends the replies back there. So nothing has to rewrite the client's address.
+import { protocolName } from '../../../api/networks.js';
+import type { OverlayTask } from '../../../api/starling.js';
+import type { PortConfig } from '../../../api/swarmkit.js';
+import { element, neighbour, returnRule, route, tunnel } from './entries.js';
+import { BRIDGE, ipv4Of, MESH_LINK, macOf, numberOf, TABLE, VXLAN } from './names.js';
+import type { FrontendKind, Layout } from './plan.js';
+
+/** A connection's mark, and the routing table of its replies, is the address of its entry as a number. */
+export const HOST_MARK = numberOf(MESH_LINK.outerAddress);
+
+const PORTS: FrontendKind = {
+  name: 'port',
+  translate: 'meta l4proto { tcp, udp, sctp } dnat ip to meta l4proto . th dport . meta mark',
+};
+
+/**
+ * Each entry host has its own conntrack zone, in the original direction only: one client port may then reach one
+ * task through two hosts at once, and NAT moves the second. The mark is cleared on the way out, since VXLAN would
+ * route by it on the host. A task may start only UDP flows here, which its rules send our way: see task-routes.ts.
+ */
+const MESH_TABLE = `table ${TABLE} {
+  map frontends_port { type inet_proto . inet_service : verdict; }
+  map backends_port { type inet_proto . inet_service . mark : ipv4_addr . inet_service; }
+  map zones { typeof ether saddr : ct zone; }
+  map entries { type ether_addr : mark; }
+  chain zone {
+    type filter hook prerouting priority -300
+    iifname "${VXLAN}" ct original zone set ether saddr map @zones
+  }
+  chain entry {
+    type filter hook prerouting priority -150
+    ct direction reply meta mark set ct mark accept
+    ct state new iifname "${VXLAN}" ct mark set ether saddr map @entries
+    ct state new iifname "${MESH_LINK.inner}" ct mark set ${HOST_MARK}
+  }
+  chain balance {
+    type nat hook prerouting priority -100
+    iifname "${MESH_LINK.inner}" meta nfproto ipv4 meta l4proto . th dport vmap @frontends_port
+  }
+  chain forward {
+    type filter hook forward priority 0; policy drop
+    meta mark set 0
+    ct state established,related accept
+    iifname "${MESH_LINK.inner}" ct status dnat accept
+    iifname "${VXLAN}" oifname "${BRIDGE}" ct mark != 0 accept
+    iifname "${BRIDGE}" oifname "${MESH_LINK.inner}" ct state new meta l4proto udp accept
+  }
+  chain source {
+    type nat hook postrouting priority 100
+    iifname "${BRIDGE}" oifname "${MESH_LINK.inner}" masquerade
+  }
+  chain input {
+    type filter hook input priority 0
+    ct state invalid meta l4proto tcp drop
+    meta l4proto tcp reject with tcp reset
+    meta l4proto { udp, sctp } reject
+  }
+}`;
+
+export const portKey = (port: PortConfig): string => `${protocolName(port.protocol)} . ${port.publishedPort}`;
+
+/** While an update changes the ports, an old task still listens where it was told to. */
+function targetOf(task: OverlayTask, port: PortConfig): number | undefined {
+  const own = task.ports.filter(({ protocol }) => protocol === port.protocol);
+  const match =
+    own.find(({ publishedPort }) => publishedPort === port.publishedPort) ??
+    own.find(({ targetPort }) => targetPort === port.targetPort);
+  return match && (match.targetPort || port.publishedPort);
+}
+
+export function meshLayout(nodeId: string): Layout {
+  return {
+    table: () => MESH_TABLE,
+    member({ id, addresses, dataPath }) {
+      const ip = ipv4Of(addresses);
+      if (!ip || id === nodeId) return [];
+      const [mac, mark] = [macOf(ip), numberOf(ip)];
+      return [
+        tunnel(mac, dataPath),
+        neighbour(ip, mac),
+        route('default', ip, mark),
+        returnRule(mark),
+        element('entries', mac, mark),
+        element('zones', mac, (mark % 65_535) + 1),
+      ];
+    },
+    remoteTask(task, host) {
+      const [ip, via] = [ipv4Of(task.addresses), ipv4Of(host.addresses)];
+      return ip && via ? [route(ip, via)] : [];
+    },
+    service: () => [],
+    frontends: ({ ports }, serving) =>
+      ports.map((port) => ({
+        kind: PORTS,
+        key: portKey(port),
+        backends: serving.flatMap((task) => {
+          const [ip, target] = [ipv4Of(task.addresses), targetOf(task, port)];
+          return ip && target ? `${ip} . ${target}` : [];
+        }),
+      })),
+  };
+}

@@ -1,0 +1,166 @@
+// Our network driver: what the Engine calls to give a container its place on an overlay.
+import { contains, familyOf, formatSubnet, type Ip, parseIp } from '../../../api/ip.js';
+import { IP_OPTION, IP6_OPTION } from '../../../api/networks.js';
+import { nameOf, own } from '../../../api/objects.js';
+import { subnetsOf } from '../../../api/subnets.js';
+import type { Network } from '../../../api/swarmkit.js';
+import { sleep } from '../../../runtime/waiting.js';
+import { Commands } from '../kernel/commands.js';
+import { mtuOf, namespaceIdentity, plugIn } from '../kernel/devices.js';
+import { ipv4Of, macOf, namespacePath } from '../kernel/names.js';
+import type { Parts } from '../parts.js';
+import type { Attachments } from './attachments.js';
+import type { LocalEndpoint } from './local-endpoints.js';
+import type { Methods } from './server.js';
+
+/** Driver options of a task's endpoints. */
+export const TASK_OPTION = 'starling.task';
+export const ORDER_OPTION = 'starling.order';
+export const RESOLVER_OPTION = 'starling.resolver';
+
+const CONNECTED_ROUTE = 1;
+const RECORD_WAIT_MS = 20_000;
+const SANDBOX_WAIT_MS = 120_000;
+const SANDBOX_LOOK_MS = 5;
+
+interface EndpointRequest {
+  readonly NetworkID: string;
+  readonly EndpointID: string;
+  readonly SandboxKey?: string;
+  readonly Interface?: { readonly MacAddress?: string } | null;
+  readonly Options?: Readonly<Record<string, unknown>> | null;
+}
+
+const inner = (endpointId: string): string => `ste${endpointId.slice(0, 12)}`;
+const outer = (endpointId: string): string => `stc${endpointId.slice(0, 12)}`;
+
+export class Driver {
+  /** Endpoints that the Engine may not list yet. */
+  readonly #young = new Set<string>();
+
+  constructor(
+    private readonly parts: Parts,
+    private readonly attachments: Attachments,
+  ) {}
+
+  methods(): Methods {
+    const nothing = (): object => ({});
+    return {
+      'Plugin.Activate': () => ({ Implements: ['NetworkDriver'] }),
+      'NetworkDriver.GetCapabilities': () => ({ Scope: 'local', ConnectivityScope: 'local' }),
+      'NetworkDriver.CreateNetwork': nothing,
+      'NetworkDriver.DeleteNetwork': nothing,
+      'NetworkDriver.DiscoverNew': nothing,
+      'NetworkDriver.DiscoverDelete': nothing,
+      'NetworkDriver.ProgramExternalConnectivity': nothing,
+      'NetworkDriver.RevokeExternalConnectivity': nothing,
+      'NetworkDriver.EndpointOperInfo': () => ({ Value: {} }),
+      'NetworkDriver.CreateEndpoint': (request: EndpointRequest) => this.#create(request),
+      'NetworkDriver.Join': (request: EndpointRequest) => this.#join(request),
+      'NetworkDriver.Leave': ({ EndpointID }: EndpointRequest) => this.#leave(EndpointID).then(nothing),
+      'NetworkDriver.DeleteEndpoint': ({ EndpointID }: EndpointRequest) => this.delete(EndpointID).then(nothing),
+    };
+  }
+
+  /** An Engine that cleans up after a crash, or while we are down, does not tell us. */
+  async dropForgotten(): Promise<void> {
+    const { endpoints, engineNetworks } = this.parts;
+    const settled = endpoints.all().filter(({ id }) => !this.#young.has(id));
+    for (const engineNetworkId of new Set(settled.map((endpoint) => endpoint.engineNetworkId))) {
+      const listed = await engineNetworks.endpointsOn(engineNetworkId);
+      for (const endpoint of settled) {
+        if (endpoint.engineNetworkId === engineNetworkId && !listed.has(endpoint.id)) await this.delete(endpoint.id);
+      }
+    }
+  }
+
+  async delete(id: string): Promise<void> {
+    const { endpoints, names, engineNetworks } = this.parts;
+    const endpoint = endpoints.get(id);
+    this.#young.delete(id);
+    if (!endpoint) return;
+    // The pair is already gone if the container's namespace is.
+    await new Commands(namespacePath(endpoint.networkId)).batch('ip', [`link del ${inner(id)}`]).catch(() => {});
+    await endpoints.delete(id);
+    void names.sync();
+    void engineNetworks.sweep();
+    if (endpoint.attached) await this.attachments.detach(endpoint.taskId);
+  }
+
+  async #create({ NetworkID, EndpointID: id, Interface, Options }: EndpointRequest): Promise<object> {
+    const { endpoints, engineNetworks, feed, runtime } = this.parts;
+    if (!/^[0-9a-f]{12,64}$/.test(id)) throw new Error('the endpoint has a malformed ID');
+    const option = (name: string): string | undefined => [own(Options ?? {}, name)].find((v) => typeof v === 'string');
+    const networkId = await engineNetworks.clusterIdOf(NetworkID);
+    const place = async (taskId: string, attached: boolean): Promise<object> => {
+      const { network, addresses } = await feed.placeOf(taskId, networkId, RECORD_WAIT_MS);
+      const mac = macOf(ipv4Of(addresses) ?? '');
+      if (Interface?.MacAddress && Interface.MacAddress.toLowerCase() !== mac) {
+        throw new Error(`a MAC address cannot be chosen on network ${nameOf(network)}: it follows from the IP address`);
+      }
+      const order = Number(option(ORDER_OPTION) ?? runtime.clock.now());
+      const resolver = (['host', 'refuse', 'none'] as const).find((name) => name === option(RESOLVER_OPTION));
+      const endpoint = { id, engineNetworkId: NetworkID, networkId, taskId, attached, addresses, order };
+      this.#young.add(id);
+      await endpoints.put(resolver ? { ...endpoint, resolver } : endpoint);
+      const [Address, AddressIPv6] = [4, 6].map((family) => withPrefix(network, addresses, family));
+      return { Interface: { Address, AddressIPv6, MacAddress: Interface?.MacAddress ? '' : mac } };
+    };
+    const taskId = option(TASK_OPTION);
+    if (taskId) return place(taskId, false);
+    const asked = [option(IP_OPTION), option(IP6_OPTION)].flatMap((address) => address || []);
+    return this.attachments.attach(networkId, asked, (attachmentId) => place(attachmentId, true));
+  }
+
+  /** It names no gateway, so the Engine adds docker_gwbridge for outbound traffic and host-mode ports. */
+  async #join({ EndpointID: id, SandboxKey: sandbox = '' }: EndpointRequest): Promise<object> {
+    const { endpoints, directory, kernel, names } = this.parts;
+    const endpoint = endpoints.get(id);
+    const network = directory.overlays.get(endpoint?.networkId ?? '')?.network;
+    if (!endpoint || !network) throw new Error('this node is no longer on the network');
+    await kernel.ready(network.id);
+    const mtu = mtuOf(network, kernel.path());
+    await new Commands(namespacePath(network.id)).batch('ip', [
+      `link add ${inner(id)} mtu ${mtu} type veth peer name ${outer(id)} mtu ${mtu} netns ${process.pid}`,
+      ...plugIn(inner(id), network),
+    ]);
+    await endpoints.put({ ...endpoint, sandbox });
+    this.#young.delete(id);
+    await names.sync();
+    if (endpoint.attached) void this.#serveNamesOnceThere(id, sandbox);
+    const elsewhere = subnetsOf(network).filter(
+      ({ cidr }) => !endpoint.addresses.some((ip) => contains(cidr, ipOf(ip))),
+    );
+    return {
+      InterfaceName: { SrcName: outer(id), DstPrefix: 'eth' },
+      StaticRoutes: elsewhere.map(({ cidr }) => ({ Destination: formatSubnet(cidr), RouteType: CONNECTED_ROUTE })),
+    };
+  }
+
+  /** Before Docker 28 a container's namespace is mounted only after Join, and a mount raises no event. */
+  async #serveNamesOnceThere(id: string, sandbox: string): Promise<void> {
+    const { endpoints, names, runtime, signal } = this.parts;
+    const deadline = runtime.clock.monotonic() + SANDBOX_WAIT_MS;
+    while (endpoints.get(id)?.sandbox === sandbox && runtime.clock.monotonic() < deadline && !signal.aborted) {
+      if (await namespaceIdentity(sandbox)) return void names.sync();
+      await sleep(runtime.clock, SANDBOX_LOOK_MS, signal);
+    }
+  }
+
+  async #leave(id: string): Promise<void> {
+    const { endpoints, names } = this.parts;
+    const endpoint = endpoints.get(id);
+    if (!endpoint) return;
+    const { sandbox: _, ...left }: LocalEndpoint = endpoint;
+    await endpoints.put(left);
+    if (endpoint.attached) await names.sync().catch(() => {});
+  }
+}
+
+const ipOf = (address: string): Ip => parseIp(address) as Ip;
+
+function withPrefix(network: Network, addresses: readonly string[], family: number): string {
+  const address = addresses.find((ip) => familyOf(ip) === family);
+  const subnet = address && subnetsOf(network).find(({ cidr }) => contains(cidr, ipOf(address)));
+  return subnet ? `${address}/${subnet.cidr.prefix}` : '';
+}
