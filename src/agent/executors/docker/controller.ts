@@ -30,6 +30,7 @@ export interface DockerParts {
   readonly files: MemoryFiles;
   readonly networking: TaskNetworking;
   readonly allowPrivileged: boolean;
+  defaultRuntime(): string | undefined;
   rootIds(): RootIds;
 }
 
@@ -118,10 +119,11 @@ export class DockerController implements TaskController {
   /** Makes whatever is missing for the container to start. */
   async #provide(found: Inspection | undefined, signal: AbortSignal): Promise<void> {
     if (found && found.State?.Status !== 'created') return;
-    const { host, images, networking, allowPrivileged } = this.parts;
+    const { host, images, networking, allowPrivileged, defaultRuntime } = this.parts;
     const task = this.context.task();
     const spec = expandContainer(task.spec?.container ?? ContainerSpec.fromPartial({}), task, this.context.node());
-    const request = createRequest(task, spec, { apiVersion: await host.engine.version(), allowPrivileged });
+    const apiVersion = await host.engine.version();
+    const request = createRequest(task, spec, { apiVersion, allowPrivileged, defaultRuntime: defaultRuntime() });
     if (!found) await images.ensure(spec.image, spec.pullOptions?.registryAuth ?? '', signal);
     const mounts = [...(await this.#volumeMounts(spec, signal)), ...(await this.#fileMounts(spec))];
     const { hostConfig, endpoints } = await networking.prepare(task, signal);

@@ -100,3 +100,9 @@ test.each(['starling.privileged=true', 'starling.devices=/dev/fuse'])('%s needs 
   expect(() => request(task)).toThrow('--allow-privileged');
   expect(request(task, { allowPrivileged: true })).not.toEqual(request(taskOf('a')));
 });
+
+test("a service's runtime comes before the node's default", () => {
+  const node = { defaultRuntime: 'crun' };
+  const asking = taskOf('a', {}, { serviceAnnotations: { labels: { 'starling.runtime': 'runc' } } });
+  expect([taskOf('a'), asking].map((task) => request(task, node).HostConfig.Runtime)).toEqual(['crun', 'runc']);
+});

@@ -25,6 +25,7 @@ import { mountOf, type Require, since } from './mounts.js';
 export interface NodeAbilities {
   readonly apiVersion: string;
   readonly allowPrivileged: boolean;
+  readonly defaultRuntime?: string | undefined;
 }
 
 /** The mounts of secrets, configs and cluster volumes, and the networks, are the caller's to add. */
@@ -138,7 +139,7 @@ function limitsOf({ limits, swapBytes, memorySwappiness }: ResourceRequirements 
   };
 }
 
-function fromLabels(task: Task, { allowPrivileged }: NodeAbilities): object {
+function fromLabels(task: Task, { allowPrivileged, defaultRuntime }: NodeAbilities): object {
   const { privileged, devices, shmSize, runtime } = policyOf(task.serviceAnnotations);
   if (!allowPrivileged && (privileged || devices?.length)) {
     const label = labelFor(privileged ? 'privileged' : 'devices');
@@ -152,7 +153,7 @@ function fromLabels(task: Task, { allowPrivileged }: NodeAbilities): object {
       CgroupPermissions: device.permissions,
     })),
     ShmSize: shmSize,
-    Runtime: runtime,
+    Runtime: runtime ?? defaultRuntime,
   };
 }
 

@@ -33,6 +33,8 @@ export interface DockerExecutorOptions {
   readonly events?: EngineEvents | undefined;
   readonly networking?: TaskNetworking | undefined;
   readonly allowPrivileged?: boolean | undefined;
+  /** The OCI runtime of tasks that name none, asked for each new container. By default it is the Engine's choice. */
+  defaultRuntime?(): string | undefined;
   /** Where it records which of the Engine's plugins belong to services. Without one it runs no plugin service. */
   readonly folder?: string | undefined;
 }
@@ -53,14 +55,28 @@ class DockerExecutor implements Executor {
 
   constructor(private readonly options: DockerExecutorOptions) {
     const { signal } = this.#life;
-    const { engine, nodeId, networking = noNetworking, allowPrivileged = false } = options;
+    const {
+      engine,
+      nodeId,
+      networking = noNetworking,
+      allowPrivileged = false,
+      defaultRuntime = () => undefined,
+    } = options;
     const runtime = forModule(options.runtime, 'docker');
     const events = options.events ?? new EngineEvents(runtime, engine, signal);
     const host = new EngineHost(runtime, engine, events, signal);
     const images = new Images(host, process.env.DOCKER_SERVICE_PREFER_OFFLINE_IMAGE === '1');
     const files = new MemoryFiles(nodeId);
     this.#pluginServices = options.folder ? new PluginServices(host, systemDisk, options.folder) : undefined;
-    this.#parts = { host, images, files, networking, allowPrivileged, rootIds: () => rootIdsOf(this.#info) };
+    this.#parts = {
+      host,
+      images,
+      files,
+      networking,
+      allowPrivileged,
+      defaultRuntime,
+      rootIds: () => rootIdsOf(this.#info),
+    };
 
     events.events.add(({ Type }) => (Type === 'plugin' || Type === 'daemon') && this.#changed.emit(), signal);
     events.connected.add(() => {
