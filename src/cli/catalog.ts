@@ -59,9 +59,19 @@ export const TOPICS: readonly Topic[] = [
     load: async () => (await import('./secret/commands.js')).configCommands,
   },
   {
+    name: 'volume',
+    summary: 'Manage cluster volumes',
+    load: async () => (await import('./volume/commands.js')).commands,
+  },
+  {
     name: 'cluster',
     summary: 'Manage settings, tokens, certificates and keys',
     load: async () => (await import('./cluster/commands.js')).commands,
+  },
+  {
+    name: 'token',
+    summary: 'Manage access to the dashboard',
+    load: async () => (await import('./token/commands.js')).commands,
   },
   {
     name: 'migrate',

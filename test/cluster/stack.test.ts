@@ -128,6 +128,26 @@ test('exec passes on input, output and the exit code', async () => {
   );
 });
 
+test('a canary holds the wait, and promote and abort settle it', async () => {
+  await ok('service update shop_web --label-add starling.update.canary=1');
+  const args = async () => (await json('task ls -f service=shop_web')).map(({ spec }) => spec.container.args[1]).sort();
+  expect(await ok('service update shop_web --wait --args sleep,700')).toMatch(/1\/2 +update held after the canary/);
+  await ok('service promote shop_web --wait');
+  expect(await args()).toEqual(['700', '700']);
+  await ok('service update shop_web --wait --args sleep,800');
+  await ok('service abort shop_web --wait');
+  expect(await args()).toEqual(['700', '700']);
+  expect(await ok('service rebalance shop_web')).toBe('shop_web is balanced.');
+});
+
+test('explain names the node that does not fit, and quotes the log of a crash', async () => {
+  await ok('service create --name picky --constraint node.labels.gpu==yes app sleep 600');
+  expect(await ok('service explain picky')).toMatch(/n1: .*node\.labels\.gpu[\s\S]*Fix: /);
+  await attempt(`service create --wait --name crash --restart-condition none app sh -c 'echo no database; exit 3'`);
+  expect(await ok('service explain crash')).toMatch(/crash\.1: .*3[\s\S]*Its last output:\n +no database/);
+  await ok('service rm picky crash');
+});
+
 test('--prune removes what left the file, and rm the rest', async () => {
   const small = 'services:\n  other: { image: app, command: sleep 600 }';
   expect((await stack('deploy', {}, small)).stderr).toContain('shop_db is no longer in the file');

@@ -174,6 +174,22 @@ test('secrets, configs and networks', async () => {
   await ok('network rm back front');
 });
 
+test('tokens', async () => {
+  expect(await ok('token create ops --role operator --expires 2d')).toMatch(/^SWMAPI-1-\S+$/);
+  expect(rows(await ok('token ls'))).toEqual([['ops', 'operator', expect.any(String), '1 day from now']]);
+  await ok('token rm ops');
+  expect(await json('token ls')).toEqual([]);
+});
+
+test('volumes', async () => {
+  await ok('volume create -d csi --group g data');
+  await ok('volume update data --availability drain --label-add a=b');
+  expect(rows(await ok('volume ls'))[0].slice(1)).toEqual(['data', 'g', 'csi', 'DRAIN', 'pending creation']);
+  expect(await ok('volume inspect data')).toMatch(/^Scope +: single-node$/m);
+  await ok('volume rm --force data');
+  expect(await ok('volume ls -q')).toBe('');
+});
+
 test('nodes', async () => {
   await ok(['node', 'update', 'n2', '--label', 'zone=\x1b[2Jeast']);
   expect(await ok('node inspect n2', { terminal: true })).toMatch(/^Node Labels +: zone=\\x1b\[2Jeast$/m);

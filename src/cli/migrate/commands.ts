@@ -1,5 +1,6 @@
 import { type Command, flag } from '../command.js';
 import { FORMAT_FLAG } from '../listing.js';
+import { network } from './network.js';
 
 export const commands: readonly Command[] = [
   {
@@ -14,4 +15,5 @@ export const commands: readonly Command[] = [
     ],
     run: async (context, _, flags) => (await import('./check.js')).check(context, flags),
   },
+  network,
 ];

@@ -7,9 +7,11 @@ import { find, list, namer } from '../lookup.js';
 import { ALL_FLAG, taskListing, taskTable } from '../task/table.js';
 import { servicePage } from './describe.js';
 import { exec } from './exec.js';
+import { explain } from './explain.js';
 import { logsCommand } from './logs.js';
 import { history } from './revisions.js';
 import { type Counted, type Counts, serviceListing, withCounts } from './status.js';
+import { abort, promote, rebalance } from './steering.js';
 import { create, rollback, scale, update } from './write.js';
 
 async function countsOf(context: Context, service: Service): Promise<Counts> {
@@ -64,6 +66,10 @@ export const commands: readonly Command[] = [
   rollback,
   history,
   exec,
+  explain,
+  promote,
+  abort,
+  rebalance,
   {
     name: 'remove',
     aliases: ['rm'],

@@ -1,10 +1,12 @@
 // Judges how far a service has come since a write to it.
+
 import { updateConfigOf } from '../../api/defaults.js';
 import { equal } from '../../api/equal.js';
 import { labelsOf, own } from '../../api/objects.js';
 import { type Service, type Task, TaskState, UpdateStatus_UpdateState as Update } from '../../api/swarmkit.js';
 import { hasEnded, isJob, isOfCurrentRun, isWanted, stateOf } from '../../api/tasks.js';
 import { toMillis } from '../../api/time.js';
+import { HELD } from '../../manager/orchestrator/update-status.js';
 import type { Counts } from './status.js';
 
 export interface Sight {
@@ -62,10 +64,7 @@ export function assess({ written, service, counts, tasks: all }: Sight): Assessm
   switch (updateStatus?.state) {
     case Update.PAUSED:
     case Update.ROLLBACK_PAUSED:
-      return result(
-        /canary/i.test(message) && !/fail/i.test(message) ? 'held' : 'failed',
-        message || 'the update is paused',
-      );
+      return result(message.startsWith(HELD) ? 'held' : 'failed', message || 'the update is paused');
     case Update.ROLLBACK_STARTED:
       return result('working', 'rolling back');
     case Update.UPDATING:

@@ -55,10 +55,12 @@ interface Tracked extends Assessment {
 const TONES: Record<Assessment['state'], Tone> = { working: 'warn', converged: 'good', held: 'dim', failed: 'bad' };
 const MAX_TASK_LINES = 8;
 
+/** `leaving` are the IDs of tasks that are being moved, which do not count although their spec is right. */
 export async function showProgress(
   context: Context,
   written: readonly Service[],
   waiting: Waiting | undefined,
+  leaving: ReadonlySet<string> = new Set(),
 ): Promise<void> {
   if (!waiting || written.length === 0) return;
   const deadline = systemClock.monotonic() + waiting.timeoutMs;
@@ -80,7 +82,11 @@ export async function showProgress(
     for (const each of written) {
       const found = counted.find(({ service }) => service.id === each.id);
       if (!found) throw new CliError(`service ${nameOf(each)} was removed`, Exit.NotConverged);
-      const now = assess({ ...found, written: each, tasks: tasks.filter(({ serviceId }) => serviceId === each.id) });
+      const now = assess({
+        ...found,
+        written: each,
+        tasks: tasks.filter(({ id, serviceId }) => serviceId === each.id && !leaving.has(id)),
+      });
       const before = tracked.get(each.id);
       const since = before?.state === now.state ? before.since : systemClock.monotonic();
       // A rollback takes the failed tasks out of sight, and their error is why it happened.

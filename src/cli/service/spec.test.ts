@@ -7,6 +7,7 @@ import { flagsOf } from '../../../test/support/swarmctl.js';
 import * as api from '../../api/swarmkit.js';
 import { applyClusterFlags } from '../cluster/update.js';
 import { networkSpec } from '../network/create.js';
+import { volumeSpec } from '../volume/create.js';
 import { pluginOf } from './flags/plugin.js';
 import { registryAuthFor } from './registry-auth.js';
 import { applySettings, copyOf, newSpec } from './spec.js';
@@ -88,6 +89,16 @@ describe('every field of a spec has a flag', () => {
       'annotations.indices.key',
       'annotations.indices.val',
     ]);
+  });
+
+  test('volumes', async () => {
+    const spec = async (line) => volumeSpec('v', await flagsOf(`volume create v -d csi ${line}`));
+    const specs = [
+      await spec('--type block'),
+      await spec(`-o a=b -l a=b --group g --scope multi --sharing all --fs-type xfs --mount-flag ro --secret a:b
+        --required-bytes 1g --limit-bytes 2g --topology-required a=b --topology-preferred a=b --availability pause`),
+    ];
+    expect(unsetFields('VolumeSpec', specs)).toEqual(['annotations.indices.key', 'annotations.indices.val']);
   });
 
   test('the cluster', async () => {
