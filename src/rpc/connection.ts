@@ -23,6 +23,8 @@ export interface DialOptions extends Partial<TlsMaterial> {
   readonly serverName?: 'swarm-manager' | 'swarm-ca';
   /** For a connection that may outlive its certificate: replaces the three above. */
   latest?(): TlsMaterial;
+  /** For a server that is not a manager: used as it is, and the host's own name is checked. */
+  readonly credentials?: grpc.ChannelCredentials;
 }
 
 export interface ConnectionCallOptions extends CallOptions {
@@ -61,14 +63,13 @@ export class Connection implements Channel {
 
   /** After a renewal, new calls get a new connection. Closing the old client lets its calls run on. */
   get #client(): grpc.Client {
-    const { serverName = 'swarm-manager', latest } = this.options;
+    const { serverName = 'swarm-manager', latest, credentials: given } = this.options;
     const tls = latest?.() ?? this.options;
     if (this.#current?.tls !== tls) {
       this.#current?.client.close();
-      const credentials = grpc.credentials.createSsl(tls.ca, tls.key, tls.cert, {
-        rejectUnauthorized: tls.ca !== undefined,
-      });
-      const names = { 'grpc.ssl_target_name_override': serverName, 'grpc.default_authority': serverName };
+      const rejectUnauthorized = tls.ca !== undefined;
+      const credentials = given ?? grpc.credentials.createSsl(tls.ca, tls.key, tls.cert, { rejectUnauthorized });
+      const names = given ? {} : { 'grpc.ssl_target_name_override': serverName, 'grpc.default_authority': serverName };
       this.#current = { tls, client: new grpc.Client(this.target, credentials, { ...CLIENT_OPTIONS, ...names }) };
     }
     return this.#current.client;

@@ -1,4 +1,5 @@
 import type { Call } from '../api/calls.js';
+import { probes } from '../runtime/probes.js';
 import { childController, onAbort } from '../runtime/signals.js';
 import { authorize, type Standing } from './access.js';
 import { type Invoke, type Method, untilAborted } from './local.js';
@@ -19,6 +20,17 @@ export class Guard {
   ) {}
 
   readonly invoke: Invoke = (method, input, call) => {
+    try {
+      const output = this.#admit(method, input, call);
+      probes.call.emit({ path: method.path, call, answer: output instanceof Promise ? output : undefined });
+      return output;
+    } catch (refusal) {
+      probes.refusal.emit({ path: method.path, refusal });
+      throw refusal;
+    }
+  };
+
+  readonly #admit: Invoke = (method, input, call) => {
     authorize(method.path, call.caller, this.standing);
     if (!method.requestStream && !method.responseStream) return this.next(method, input, call);
     const stream = { method, call, controller: childController(call.signal) };

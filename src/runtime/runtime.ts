@@ -7,6 +7,8 @@ export interface Runtime {
   readonly clock: Clock;
   readonly random: Random;
   readonly log: Logger;
+  /** The logger before it was given a module's name, since pino would write a second name beside the first. */
+  readonly unnamedLog?: Logger;
 }
 
 export function systemRuntime(log: Logger): Runtime {
@@ -15,5 +17,6 @@ export function systemRuntime(log: Logger): Runtime {
 
 /** The same runtime, with a module's name on its log lines. */
 export function forModule(runtime: Runtime, module: string): Runtime {
-  return { ...runtime, log: runtime.log.child({ module }) };
+  const { unnamedLog = runtime.log } = runtime;
+  return { ...runtime, unnamedLog, log: unnamedLog.child({ module }) };
 }

@@ -1,6 +1,7 @@
 import { notLeading, unavailable } from '../api/errors.js';
 import type { Kind, Objects } from '../api/objects.js';
 import type { Leadership } from '../api/replication.js';
+import { probes } from '../runtime/probes.js';
 import type { Runtime } from '../runtime/runtime.js';
 import { childController, onAbort } from '../runtime/signals.js';
 import { type Deferred, deferred, SLICE_MS } from '../runtime/waiting.js';
@@ -79,6 +80,7 @@ export class LeaderHead extends Overlay implements Head {
     this.#inFlight.push(batch);
     this.#bytesInFlight += batch.bytes;
     this.leadership.propose(batch.encode());
+    probes.proposal.emit({ bytes: batch.bytes, actions: batch.writes.length, committed: batch.committed.promise });
   }
 
   barrier(): Promise<void> {
@@ -200,7 +202,11 @@ export class LeaderHead extends Overlay implements Head {
   #step(stage: Stage): boolean {
     if (this.#resting.has(stage)) return false;
     try {
-      return stage.step();
+      const { clock } = this.runtime;
+      const start = clock.monotonic();
+      const worked = stage.step();
+      if (worked) probes.step.emit({ stage: stage.name, ms: clock.monotonic() - start });
+      return worked;
     } catch (err) {
       this.runtime.log.error({ err, stage: stage.name }, 'a leader loop failed, and will run again shortly');
       this.#resting.add(stage);

@@ -1,5 +1,6 @@
 import { messageOf } from '../api/errors.js';
 import type { Leadership, StateMachine } from '../api/replication.js';
+import { probes } from '../runtime/probes.js';
 import type { Runtime } from '../runtime/runtime.js';
 import { Listeners } from '../runtime/signals.js';
 import { type Action, decodeEntry, REMOVE } from './actions.js';
@@ -83,7 +84,9 @@ export class Store implements StateMachine {
   }
 
   snapshot(): Promise<Buffer> {
-    return encodeSnapshot(this.runtime.clock, this.#tables);
+    const encoded = encodeSnapshot(this.runtime.clock, this.#tables);
+    probes.snapshot.emit(encoded);
+    return encoded;
   }
 
   async restore(index: number, snapshot: Buffer): Promise<void> {

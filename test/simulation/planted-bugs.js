@@ -16,7 +16,7 @@ export const PLANTED_BUGS = {
   'a write is acknowledged before it commits': [
     'src/store/head.ts',
     /return this\.#open\.committed\.promise;/,
-    'return;',
+    'return this.#open.index > 20 ? undefined : this.#open.committed.promise;',
   ],
   'a read takes no barrier': ['src/controlapi/reads.ts', /await head\.barrier\(\);/, ''],
   'a snapshot leaves secrets out': [
