@@ -2,12 +2,12 @@
 rule_files: [alerts.yml]
 tests:
   - input_series:
-      - { series: 'starling_service_running_tasks{service="web"}', values: "3 2x20" }
-      - { series: 'starling_service_desired_tasks{service="web"}', values: "3x21" }
-      - { series: 'swarm_manager_leader{instance="a"}', values: "1x21" }
-      - { series: 'swarm_manager_leader{instance="b"}', values: "0x21" }
-      - { series: 'swarm_manager_nodes{instance="a",state="down"}', values: "2x21" }
-      - { series: 'swarm_manager_nodes{instance="b",state="down"}', values: "2x21" }
+      - { series: 'starling_service_running_tasks{service="web"}', values: "3 2+0x20" }
+      - { series: 'starling_service_desired_tasks{service="web"}', values: "3+0x21" }
+      - { series: 'swarm_manager_leader{instance="a"}', values: "1+0x21" }
+      - { series: 'swarm_manager_leader{instance="b"}', values: "0+0x21" }
+      - { series: 'swarm_manager_nodes{instance="a",state="down"}', values: "2+0x21" }
+      - { series: 'swarm_manager_nodes{instance="b",state="down"}', values: "2+0x21" }
     alert_rule_test:
       - { eval_time: 5m, alertname: StarlingServiceDegraded, exp_alerts: [] }
       - eval_time: 15m
