@@ -2,8 +2,22 @@
 import './install.js';
 import './generate.js';
 import { execFileSync } from 'node:child_process';
-import { chmodSync, readdirSync, rmSync } from 'node:fs';
+import { chmodSync, readdirSync, readFileSync, rmSync } from 'node:fs';
+import { resolve } from 'node:path';
 
 rmSync('dist', { recursive: true, force: true });
 execFileSync(process.execPath, ['node_modules/typescript/bin/tsc', '--noCheck'], { stdio: 'inherit' });
 for (const name of readdirSync('dist/cmd')) if (name.endsWith('.js')) chmodSync(`dist/cmd/${name}`, 0o755);
+
+// Imported only now, since install.js may have had to install it.
+const { build } = await import('esbuild');
+await build({
+  absWorkingDir: resolve('src/dashboard/web'),
+  entryPoints: [{ in: 'app.tsx', out: 'app' }, { in: 'app.css', out: 'app' }, 'index.html', 'icon.svg'],
+  loader: { '.html': 'copy', '.svg': 'copy' },
+  outdir: resolve('dist/dashboard'),
+  bundle: true,
+  format: 'esm',
+  minify: true,
+  banner: { js: `/*! Includes Preact:\n${readFileSync('node_modules/preact/LICENSE', 'utf8')}*/` },
+});

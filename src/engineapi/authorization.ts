@@ -1,6 +1,5 @@
 // Docker's authorization plugins: each is asked about every request, and again about its response.
 import type { IncomingHttpHeaders, OutgoingHttpHeaders } from 'node:http';
-import { TLSSocket } from 'node:tls';
 import { messageOf, permissionDenied } from '../api/errors.js';
 import type { Plugins } from '../plugins/plugins.js';
 import type { Clock } from '../runtime/clock.js';
@@ -41,14 +40,10 @@ function shownHeaders(headers: IncomingHttpHeaders | OutgoingHttpHeaders = {}): 
   return Object.fromEntries(shown.map(([name, value]) => [capitalized(name), String(value)]));
 }
 
-function userOf({ incoming: { socket } }: ApiRequest): object {
-  const certificate = socket instanceof TLSSocket ? socket.getPeerX509Certificate() : undefined;
-  if (!certificate) return {};
-  return {
-    User: [certificate.toLegacyObject().subject.CN].flat().at(-1),
-    UserAuthNMethod: 'TLS',
-    RequestPeerCertificates: [Buffer.from(certificate.toString()).toString('base64')],
-  };
+function userOf({ peer }: ApiRequest): object {
+  if (!peer) return {};
+  const pem = Buffer.from(peer.certificate.toString());
+  return { User: peer.name, UserAuthNMethod: 'TLS', RequestPeerCertificates: [pem.toString('base64')] };
 }
 
 const showsBody = (request: ApiRequest, headers: object = {}): boolean =>

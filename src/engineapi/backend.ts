@@ -1,6 +1,6 @@
 // What the Engine API needs from the node that serves it. Everything else it asks of the cluster, through `channel`.
 import type { Channel } from '../api/calls.js';
-import type { NodeSpec_Availability, Peer } from '../api/swarmkit.js';
+import type { CAConfig, NodeSpec_Availability, Peer } from '../api/swarmkit.js';
 
 /** Docker's names. `pending` is a member that is still starting, or a join in progress. */
 export type LocalNodeState = 'inactive' | 'pending' | 'active' | 'error' | 'locked';
@@ -33,6 +33,8 @@ export interface InitRequest extends NodeAddresses {
   /** Only asked of a node that is a manager, or that is in no cluster. */
   readonly forceNewCluster: boolean;
   readonly autoLock: boolean;
+  /** It applies from the first certificate on. The rest of the spec is set once the cluster runs. */
+  readonly caConfig?: CAConfig | undefined;
   readonly availability: NodeSpec_Availability;
   /** The three fields of the Cluster object that only its founder sets. Empty and zero mean the defaults. */
   readonly defaultAddressPool: readonly string[];
@@ -47,15 +49,6 @@ export interface JoinRequest extends NodeAddresses {
   readonly availability: NodeSpec_Availability;
 }
 
-/** A plain container's place on a cluster network. */
-export interface ContainerNetworks {
-  /**
-   * Makes an attachable cluster network exist in the local Engine under its own name, so that a container can be
-   * created on it or connected to it. The node removes it again once nothing uses it.
-   */
-  prepare(networkId: string, signal: AbortSignal): Promise<void>;
-}
-
 /**
  * The Engine API calls `init`, `join`, `leave` and `unlock` one at a time, and only in a state that allows them.
  * Each refuses with an ApiError.
@@ -66,6 +59,8 @@ export interface Backend {
   onChange(listener: () => void, signal: AbortSignal): void;
   /** Control, Watch, Logs and CA, called as this node. Undefined unless a manager is running here. Never closed by us. */
   channel(): Channel | undefined;
+  /** The same, with `actor` named in the audit log. Close it when done. */
+  channelFor(actor: string): Channel | undefined;
   /** Resolves once `channel` works. A failure leaves nothing behind, unless `forceNewCluster` was set. */
   init(request: InitRequest): Promise<void>;
   /** Resolves once the node is a member, and a manager's `channel` works. A failure leaves nothing behind. */
@@ -74,6 +69,4 @@ export interface Backend {
   leave(): Promise<void>;
   /** Takes the `SWMKEY-1-…` text. A malformed key is InvalidArgument, and a wrong one Unauthenticated. */
   unlock(key: string): Promise<void>;
-  /** Undefined while the node runs no cluster networks. */
-  containerNetworks(): ContainerNetworks | undefined;
 }

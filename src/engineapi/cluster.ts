@@ -3,7 +3,9 @@ import type { CallOptions, Channel, Client, ServiceDefinition } from '../api/cal
 import { ApiError, Code, unavailable } from '../api/errors.js';
 import { type Cluster, ControlDefinition } from '../api/swarmkit.js';
 import type { Runtime } from '../runtime/runtime.js';
+import { onAbort } from '../runtime/signals.js';
 import type { Backend, NodeState } from './backend.js';
+import type { ApiRequest } from './http/request.js';
 import type { Upstream } from './upstream.js';
 
 export type Control = Client<typeof ControlDefinition>;
@@ -50,10 +52,19 @@ export function asRpcError(error: unknown): unknown {
   return new ApiError(error.code, `rpc error: code = ${Code[error.code]} desc = ${error.message}`);
 }
 
+type Caller = Pick<ApiRequest, 'signal' | 'actor'>;
+
+function channelAs(backend: Backend, { signal, actor }: Partial<Caller>): Channel {
+  const own = actor === undefined ? undefined : backend.channelFor(actor);
+  if (own) onAbort(signal, () => own.close());
+  return own ?? channelOf(backend);
+}
+
 /** A service's single calls, each with a time limit and ending with the request. */
-export function callsOf<D extends ServiceDefinition>(backend: Backend, definition: D, signal?: AbortSignal): Client<D> {
+export function callsOf<D extends ServiceDefinition>(backend: Backend, definition: D, request?: Caller): Client<D> {
   type Call = (input: unknown, options?: CallOptions) => Promise<unknown>;
-  const methods = Object.entries(channelOf(backend).client(definition) as Record<string, Call>);
+  const signal = request?.signal;
+  const methods = Object.entries(channelAs(backend, request ?? {}).client(definition) as Record<string, Call>);
   const guard =
     (call: Call): Call =>
     (input, options) =>
@@ -64,12 +75,12 @@ export function callsOf<D extends ServiceDefinition>(backend: Backend, definitio
 }
 
 /** Throws unless a manager is running on this node. */
-export function controlOf({ backend }: Context, request?: { readonly signal: AbortSignal }): Control {
-  return callsOf(backend, ControlDefinition, request?.signal);
+export function controlOf({ backend }: Context, request?: Caller): Control {
+  return callsOf(backend, ControlDefinition, request);
 }
 
 /** For merged routes, which also answer on other nodes. */
-export function controlIfManager(context: Context, request: { readonly signal: AbortSignal }): Control | undefined {
+export function controlIfManager(context: Context, request: Caller): Control | undefined {
   return context.backend.channel() && controlOf(context, request);
 }
 

@@ -1,13 +1,10 @@
 // The Engine's networks. Some stand for a cluster network on this node, and are shown as that network.
 import { invalidArgument } from '../api/errors.js';
-import { ENGINE_DRIVER, NETWORK_ID_LABEL, OVERLAY } from '../api/networks.js';
+import { ENGINE_DRIVER, NETWORK_ID_LABEL, OVERLAY, SUBNETS_LABEL } from '../api/networks.js';
 import { childController } from '../runtime/signals.js';
 import type { Context } from './cluster.js';
 import type { NetworkJson } from './convert/engine-network.js';
 import type { ApiRequest } from './http/request.js';
-
-/** Our networks have no subnet in the Engine, so the agent lists theirs here. */
-const SUBNETS_LABEL = 'starling.network.subnets';
 
 export interface KnownNetwork {
   readonly Id: string;

@@ -8,6 +8,7 @@ import { deferred } from '../runtime/waiting.js';
 import { LiveConfig } from './config/live-config.js';
 import type { Given } from './config/settings.js';
 import { serveControlSocket } from './control-socket.js';
+import { serveUi } from './dashboard.js';
 import { writeDiagnostics } from './diagnostics.js';
 import { serveDocker } from './engine-api.js';
 import { createLogger, levelOf } from './logging.js';
@@ -69,6 +70,7 @@ export async function runDaemon(flags: Given): Promise<void> {
     );
     log.info({ version: packageVersion(), stateDir: directory.path, socket: socket.address }, 'starting');
     closers.push(await serveDocker(runtime, node, live, host.plugins));
+    closers.push(await serveUi(runtime, node, config));
     const starting = startNode(node, config, log).then(() => {
       started = true;
       return node.failure;

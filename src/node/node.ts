@@ -78,8 +78,6 @@ export class LocalNode implements Backend {
     return this.#member?.tokenDoor;
   }
 
-  containerNetworks(): undefined {}
-
   /** Takes up the cluster that the state directory belongs to. False if there is none. */
   resume({
     addresses,

@@ -1,9 +1,14 @@
+import { checkDashboardSettings } from '../dashboard/serve.js';
 import { checkEngineApiOptions } from '../engineapi/serve.js';
 import { loadConfig } from './config/config.js';
 import type { Given } from './config/settings.js';
+import { dashboardSettings } from './dashboard.js';
 import { engineApiSettings } from './engine-api.js';
 
 /** Checks all that can be checked without starting anything. */
 export function validate(flags: Given): void {
-  checkEngineApiOptions(engineApiSettings(loadConfig(flags)));
+  const config = loadConfig(flags);
+  checkEngineApiOptions(engineApiSettings(config));
+  const dashboard = dashboardSettings(config);
+  if (dashboard) checkDashboardSettings(dashboard);
 }

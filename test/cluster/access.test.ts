@@ -15,7 +15,7 @@ import { opensslRoot } from '../support/openssl.js';
 import { eventually } from '../support/wait.js';
 
 const FOR_ANYONE = /\.(CA\/GetRootCACertificate|NodeCA\/|ExpiredCA\/)/;
-const FOR_NODES = /\.(Dispatcher|LogBroker|ResourceAllocator|Endpoints|ExecRelay|Usage)\//;
+const FOR_NODES = /\.(Dispatcher|LogBroker|ResourceAllocator|Endpoints|ExecRelay|Usage|HostMeters)\//;
 
 const MAY_CALL = {
   stranger: (path) => FOR_ANYONE.test(path),

@@ -1,5 +1,7 @@
+import type { X509Certificate } from 'node:crypto';
 import type { IncomingHttpHeaders, IncomingMessage } from 'node:http';
 import type { Readable } from 'node:stream';
+import { TLSSocket } from 'node:tls';
 import { invalidArgument } from '../../api/errors.js';
 import type { Clock } from '../../runtime/clock.js';
 import { parseJson } from '../convert/json.js';
@@ -33,6 +35,19 @@ export class ApiRequest {
     this.target = parseTarget(incoming.url ?? '/');
     this.version = negotiate(this.target);
     this.query = new Query(this.target.search);
+  }
+
+  /** The client's certificate and its common name, over TLS. */
+  get peer(): { readonly certificate: X509Certificate; readonly name: string } | undefined {
+    const { socket } = this.incoming;
+    const certificate = socket instanceof TLSSocket ? socket.getPeerX509Certificate() : undefined;
+    return certificate && { certificate, name: [certificate.toLegacyObject().subject?.CN].flat().at(-1) ?? '' };
+  }
+
+  /** For the audit log. A socket's clients have no name. */
+  get actor(): string | undefined {
+    const { peer } = this;
+    return peer && `Engine API client ${peer.name} from ${this.incoming.socket.remoteAddress}`;
   }
 
   async body(): Promise<Buffer> {

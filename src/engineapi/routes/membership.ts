@@ -109,7 +109,11 @@ export function membershipRoutes(context: Context): Routes {
         if (state !== 'inactive' && !given.forceNewCluster) throw unavailable(ALREADY_MEMBER);
         if (state === 'locked') throw whyNoManager(backend.state());
         if (state !== 'inactive' && !isManager) throw unavailable(WORKER);
-        const init: InitRequest = { ...given, ...resolveFounderAddresses(given, systemInterfaces()) };
+        const init: InitRequest = {
+          ...given,
+          caConfig: given.spec.caConfig,
+          ...resolveFounderAddresses(given, systemInterfaces()),
+        };
         checkNetworking(init);
         await backend.init(init);
         await applySpec(context, spec).catch(async (error: unknown) => {

@@ -77,9 +77,10 @@ async function createNetwork(context: Context, request: ApiRequest): Promise<Rep
     throw invalidArgument(`the label ${NETWORK_ID_LABEL} is reserved`);
   if (context.backend.channel()) {
     const { networks } = await mergedNetworks(context, request);
-    const taken = networks.some(
-      ({ Name, stored }) => Name === name && (stored || inCluster) && !BUILT_IN.includes(Name),
-    );
+    const taken =
+      name === 'host' ||
+      name === 'bridge' ||
+      networks.some(({ Name, stored }) => Name === name && (stored || inCluster));
     if (taken) throw alreadyExists(`network with name ${name} already exists`);
   }
   if (inCluster) return createInCluster(context, request, given);

@@ -27,8 +27,8 @@ export function swarmRoutes(context: Context): Routes {
       return OK;
     },
 
-    'GET /swarm/unlockkey': async ({ signal }) => {
-      const { unlockKey } = await callsOf(context.backend, CADefinition, signal).getUnlockKey({});
+    'GET /swarm/unlockkey': async (request) => {
+      const { unlockKey } = await callsOf(context.backend, CADefinition, request).getUnlockKey({});
       return { status: 200, json: { UnlockKey: unlockKey.length > 0 ? formatUnlockKey(unlockKey) : '' } };
     },
   };

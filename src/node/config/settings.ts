@@ -125,6 +125,10 @@ export const SETTINGS = {
   tlscert: { type: 'string', value: 'file', help: "for tcp://, the server's certificate" },
   tlskey: { type: 'string', value: 'file', help: "for tcp://, the server's key" },
 
+  'listen-ui': { type: 'string', value: 'host:port', help: 'serve the dashboard; off loopback it needs TLS' },
+  'ui-tlscert': { type: 'string', value: 'file', help: "the dashboard's certificate" },
+  'ui-tlskey': { type: 'string', value: 'file', help: "the dashboard's key" },
+
   'heartbeat-tick': {
     type: 'integer',
     value: 'seconds',

@@ -3,11 +3,11 @@ import { type ChildProcess, fork } from 'node:child_process';
 import { once } from 'node:events';
 import { closeSync, openSync } from 'node:fs';
 import { mkdtemp, readFile, rm } from 'node:fs/promises';
-import { createServer } from 'node:net';
+import { type AddressInfo, createServer } from 'node:net';
 import { tmpdir } from 'node:os';
 import { join, relative } from 'node:path';
 import { failedPrecondition, invalidArgument, messageOf } from '../../api/errors.js';
-import { LocalNodeDefinition } from '../../api/starling.js';
+import { AccessTokensDefinition, LocalNodeDefinition } from '../../api/starling.js';
 import {
   ControlDefinition,
   NodeStatus_State,
@@ -117,13 +117,21 @@ function exampleService(port: number): ServiceSpec {
   });
 }
 
-async function deploy(nodes: readonly DemoNode[], port: number, signal: AbortSignal): Promise<void> {
+/** Gives the dashboard's link. The last node serves it, so that it outlives the first leader. */
+async function deploy(nodes: readonly DemoNode[], port: number, signal: AbortSignal): Promise<string> {
   const [founder, ...others] = nodes as [DemoNode, ...DemoNode[]];
   await founder.start([], signal);
   const control = founder.connection.client(ControlDefinition);
   const token = (await control.listClusters({})).clusters[0]?.rootCa?.joinTokens?.manager ?? '';
   const address = (await control.listNodes({})).nodes[0]?.managerStatus?.addr ?? '';
-  await Promise.all(others.map((node) => node.start(['--join-addr', address, '--join-token', token], signal)));
+  const ui = `127.0.0.1:${await freePort(0)}`;
+  const flagsOf = (node: DemoNode): string[] => (node === nodes.at(-1) ? ['--listen-ui', ui] : []);
+  await Promise.all(
+    others.map((node) => node.start(['--join-addr', address, '--join-token', token, ...flagsOf(node)], signal)),
+  );
+  const { secret } = await founder.connection
+    .client(AccessTokensDefinition)
+    .createAccessToken({ name: 'demo', role: 'admin' });
   await waitFor('the nodes to be ready', signal, async () =>
     (await control.listNodes({})).nodes.every(({ status }) => status?.state === NodeStatus_State.READY),
   );
@@ -136,14 +144,16 @@ async function deploy(nodes: readonly DemoNode[], port: number, signal: AbortSig
       () => false,
     );
   });
+  return `http://${ui}/#token=${secret}`;
 }
 
-function advice(nodes: readonly DemoNode[], port: number, root: string): string {
+function advice(nodes: readonly DemoNode[], port: number, root: string, dashboard: string): string {
   const [first, , last] = nodes as [DemoNode, DemoNode, DemoNode];
   const program = packagePath('dist', 'cmd', 'swarmctl.js');
   const swarmctl = program.includes('node_modules') ? 'swarmctl' : `node ${relative(process.cwd(), program)}`;
   return `
 The example service answers on http://127.0.0.1:${port}
+The dashboard is on ${dashboard}
 
 In another terminal, try:
 
@@ -162,10 +172,16 @@ async function checkPort(text: string): Promise<number> {
   const port = Number(text);
   if (!/^\d+$/.test(text) || port < 1 || port > 65_535)
     throw invalidArgument('--port: expected a number from 1 to 65535');
-  const server = createServer();
-  await listen(server, { host: '127.0.0.1', port }).catch((error) => {
+  return freePort(port).catch((error) => {
     throw failedPrecondition(`${messageOf(error)}; choose another with --port`);
   });
+}
+
+/** Zero asks for any. */
+async function freePort(wanted: number): Promise<number> {
+  const server = createServer();
+  await listen(server, { host: '127.0.0.1', port: wanted });
+  const { port } = server.address() as AddressInfo;
   await once(server.close(), 'close');
   return port;
 }
@@ -179,8 +195,8 @@ export async function runDemo(portText: string): Promise<void> {
   const nodes = NAMES.map((name) => new DemoNode(root, name));
   try {
     say('Starting three managers on this machine…');
-    await deploy(nodes, port, stop.signal);
-    say(advice(nodes, port, root));
+    const dashboard = await deploy(nodes, port, stop.signal);
+    say(advice(nodes, port, root, dashboard));
     await sleep(systemClock, Number.POSITIVE_INFINITY, stop.signal);
   } catch (error) {
     if (!stop.signal.aborted) throw error;

@@ -29,3 +29,24 @@ export function differences(stock, ours, path = '') {
   const keys = new Set([...Object.keys(stock), ...Object.keys(ours)]);
   return [...keys].flatMap((key) => differences(stock[key], ours[key], `${path}.${key}`));
 }
+
+/**
+ * Takes out the two kinds of intended difference that any refusal may have: our text goes on where Docker's ends or
+ * starts to quote a Go library, and a mistake of the client's is no 500.
+ */
+function withinIntent(stock, ours) {
+  if (stock.status < 400 || ours.status < 400) return ours;
+  const plain = (text) => text.toLowerCase().replaceAll('"', '');
+  const goesOn = plain(ours.body).startsWith(plain(stock.body).replace(/: strconv\..*/, ''));
+  const betterStatus = stock.status === 500 && [400, 404, 503].includes(ours.status);
+  return { status: betterStatus ? 500 : ours.status, body: goesOn ? stock.body : ours.body };
+}
+
+/** From each request whose answers differ to how they do. */
+export function compareAnswers(stock, ours) {
+  const all = [...stock].map(([name, answer]) => {
+    const [theirs, mine] = [answer, ours.get(name)].map((each) => normalized(each));
+    return [name, differences(theirs, withinIntent(theirs, mine))];
+  });
+  return Object.fromEntries(all.filter(([, found]) => found.length > 0));
+}

@@ -21,7 +21,6 @@ function recorder(socket) {
     return reply.json;
   }
   const get = (path, view = undefined) => keep(`GET ${decodeURIComponent(path)}`, api.get(path), view);
-  const version = async (path) => (await api.get(path)).json.Version.Index;
   /** Retries when the cluster itself has changed the object in between. */
   const update = (name, path, change, query = '') =>
     keep(
@@ -32,7 +31,7 @@ function recorder(socket) {
         return !reply.text.includes('out of sequence') && reply;
       }),
     );
-  return { socket, answers, api, keep, get, version, update };
+  return { socket, answers, api, keep, get, update };
 }
 
 const INIT = { ListenAddr: '0.0.0.0:2377', AdvertiseAddr: 'eth0' };
@@ -103,13 +102,13 @@ async function nodes({ api, keep, get, update }) {
   await keep('node by name', api.get(`/nodes/${Description.Hostname}`), view);
   await keep('node by prefix', api.get(`/nodes/${ID.slice(0, 8)}`), view);
   await get('/nodes/nobody');
+  await get(`/nodes?${filters({ membership: ['accepted'] })}`, count);
   await update('node: update', `/nodes/${ID}`, (spec) => ({ ...spec, Labels: { zone: 'a' } }));
   await keep('node: updated', api.get(`/nodes/${ID}`), view);
   for (const each of [
     { role: ['manager'] },
     { role: ['worker'] },
     { role: ['boss'] },
-    { membership: ['accepted'] },
     { 'node.label': ['zone=a'] },
     { 'node.label': ['zone=b'] },
     { label: ['zone'] },
@@ -186,8 +185,7 @@ async function networks({ api, keep, get }) {
   for (const each of [
     { scope: ['swarm'] },
     { driver: ['overlay'] },
-    { name: ['^.ac'] },
-    { name: ['ron'] },
+    { name: ['fro'] },
     { type: ['builtin'] },
     { type: ['odd'] },
     { colour: ['red'] },
@@ -217,11 +215,7 @@ async function services({ api, keep, get, update, socket }, secretId, configId) 
   ]) {
     await get(`/services?${filters(each)}`, names);
   }
-  await keep(
-    'rollback with no history',
-    api.post('/services/empties/update?rollback=previous&version=1', minimal('empties')),
-    count,
-  );
+  await update('rollback with no history', '/services/empties', (spec) => spec, '&rollback=previous');
   await update('update', '/services/empties', (spec) => ({ ...spec, Labels: { n: '1' } }));
   await keep('updated', api.get('/services/empties'), ({ Spec, PreviousSpec }) => ({ Spec, PreviousSpec }));
   await update('rollback', '/services/empties', (spec) => spec, '&rollback=previous');

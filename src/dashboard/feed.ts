@@ -1,0 +1,168 @@
+// Pushes the cluster's state to each open page: all of it once, and then what has changed.
+import type { Channel } from '../api/calls.js';
+import { resourceExhausted, unavailable } from '../api/errors.js';
+import type { Runtime } from '../runtime/runtime.js';
+import { childController, onAbort } from '../runtime/signals.js';
+import { nextTurn, SLICE_MS, sleep, Wakeup } from '../runtime/waiting.js';
+import type { Store } from '../store/store.js';
+import type { Change, Commit, View } from '../store/view.js';
+import { type FeedMessage, HEARTBEAT_MS, type RowChange, type RowKind, type Vitals } from './protocol.js';
+import { nodeName, nodeRow, serviceRow, taskRow } from './rows.js';
+import { Timeline } from './timeline.js';
+import { followVitals } from './vitals.js';
+
+export const MAX_PAGES = 200;
+/** A page that is behind by this many rows more than the cluster has is cut off, and starts afresh. */
+export const MAX_BACKLOG = 50_000;
+/** Changes gather for this long after each message, so that a busy cluster sends few. */
+const GATHER_MS = 200;
+const ROW_KINDS: readonly RowKind[] = ['node', 'service', 'task'];
+
+interface Page {
+  /** The rows that it has not been sent as they are now. A row that changes often is here once. */
+  readonly stale: Map<string, RowKind>;
+  readonly wakeup: Wakeup;
+  readonly life: AbortController;
+}
+
+function rowOf(view: View, kind: RowKind, id: string): RowChange {
+  if (kind === 'node') {
+    const node = view.get(kind, id);
+    return [kind, node ? nodeRow(node) : id];
+  }
+  if (kind === 'service') {
+    const service = view.get(kind, id);
+    return [kind, service ? serviceRow(view, service) : id];
+  }
+  const task = view.get(kind, id);
+  return [kind, task?.serviceId ? taskRow(task) : id];
+}
+
+/** A service's row counts its tasks, and those on a node that is down do not count. */
+function touchedBy(view: View, change: Change): (readonly [string, RowKind])[] {
+  const own = [change.id, change.kind as RowKind] as const;
+  if (change.kind === 'service') return [own];
+  if (change.kind === 'task') return [own, [(change.after ?? change.before)?.serviceId ?? '', 'service']];
+  if (change.kind !== 'node') return [];
+  if (change.before?.status?.state === change.after?.status?.state) return [own];
+  return [own, ...view.find('task', 'node', change.id).map(({ serviceId }) => [serviceId, 'service'] as const)];
+}
+
+/** It reads this manager's own copy of the state, and so has something to show when there is no leader. */
+export class Feed {
+  readonly #pages = new Set<Page>();
+  readonly #timeline = new Timeline();
+  #vitals: Vitals | undefined;
+  #following: AbortController | undefined;
+
+  constructor(
+    private readonly runtime: Runtime,
+    private readonly store: Store,
+    private readonly channel: Channel,
+    private readonly signal: AbortSignal,
+  ) {
+    for (const commit of store.recent()) this.#note(commit);
+    store.onCommit((commit) => this.#note(commit), signal);
+    store.onRestore(() => {
+      for (const { life } of this.#pages) life.abort(unavailable('the manager has loaded a snapshot'));
+    }, signal);
+  }
+
+  /** Throws at once if there are too many pages. */
+  open(session: FeedMessage['session'], signal: AbortSignal): AsyncIterable<FeedMessage> {
+    if (this.#pages.size >= MAX_PAGES)
+      throw resourceExhausted(`too many dashboards are open: the limit is ${MAX_PAGES}`);
+    const page: Page = { stale: new Map(), wakeup: new Wakeup(), life: childController(signal, this.signal) };
+    this.#pages.add(page);
+    this.#followWhileWatched();
+    onAbort(page.life.signal, () => {
+      page.stale.clear();
+      this.#pages.delete(page);
+      this.#followWhileWatched();
+    });
+    for (const kind of ROW_KINDS) for (const { id } of this.store.committed.all(kind)) page.stale.set(id, kind);
+    return this.#messages(page, session);
+  }
+
+  async *#messages(
+    { stale, wakeup, life: { signal } }: Page,
+    session: FeedMessage['session'],
+  ): AsyncGenerator<FeedMessage> {
+    const { clock } = this.runtime;
+    let [sequence, unsent] = [0, stale.size];
+    let sentVitals: Vitals | undefined;
+    yield { now: clock.now(), session };
+    while (!signal.aborted) {
+      const rows: RowChange[] = [];
+      const deadline = clock.monotonic() + SLICE_MS;
+      for (const [id, kind] of stale) {
+        stale.delete(id);
+        if (rows.push(rowOf(this.store.committed, kind, id)) % 16 === 0 && clock.monotonic() > deadline) break;
+      }
+      unsent -= rows.length;
+      const more = stale.size > 0;
+      const events = this.#timeline.after(sequence);
+      sequence = events.at(-1)?.sequence ?? sequence;
+      const vitals = this.#vitals === sentVitals ? undefined : this.#vitals;
+      sentVitals = this.#vitals;
+      yield { now: clock.now(), rows, events, vitals, complete: unsent <= 0 };
+      if (more) {
+        await nextTurn(clock);
+        continue;
+      }
+      await sleep(clock, GATHER_MS, signal);
+      const heartbeat = clock.after(HEARTBEAT_MS - GATHER_MS, () => wakeup.wake());
+      await wakeup.wait(signal);
+      heartbeat.cancel();
+    }
+  }
+
+  #note({ changes }: Commit): void {
+    const view = this.store.committed;
+    const now = this.runtime.clock.now();
+    for (const change of changes) this.#timeline.record(view, change, now);
+    if (this.#pages.size === 0) return;
+    const touched = changes.flatMap((change) => touchedBy(view, change));
+    const limit = MAX_BACKLOG + ROW_KINDS.reduce((sum, kind) => sum + view.count(kind), 0);
+    for (const { stale, wakeup, life } of this.#pages) {
+      for (const [id, kind] of touched) stale.set(id, kind);
+      if (stale.size > limit) life.abort(resourceExhausted('the page reads too slowly'));
+      wakeup.wake();
+    }
+  }
+
+  #followWhileWatched(): void {
+    if (this.#pages.size === 0) {
+      this.#following?.abort();
+      [this.#following, this.#vitals] = [undefined, undefined];
+    } else if (!this.#following) {
+      this.#following = childController(this.signal);
+      const { signal } = this.#following;
+      void followVitals(
+        this.runtime,
+        this.channel,
+        this.store,
+        (vitals) => signal.aborted || this.#learn(vitals),
+        signal,
+      );
+    }
+  }
+
+  #learn(vitals: Vitals): void {
+    const [was, is] = [this.#vitals, vitals].map((each) => each?.managers.find(({ leader }) => leader)?.id);
+    const leader = was && is && was !== is ? this.store.committed.get('node', is) : undefined;
+    if (leader) {
+      const time = this.runtime.clock.now();
+      this.#timeline.add({
+        time,
+        kind: 'node',
+        name: nodeName(leader),
+        text: 'became the leader',
+        tone: 'held',
+        node: leader.id,
+      });
+    }
+    this.#vitals = vitals;
+    for (const { wakeup } of this.#pages) wakeup.wake();
+  }
+}

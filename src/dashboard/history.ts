@@ -1,0 +1,42 @@
+// A service's revisions, each as its differences from the one before, under the names that stack files' users know.
+import type { ServiceRevision } from '../api/starling.js';
+import { ServiceSpec } from '../api/swarmkit.js';
+import { toMillis } from '../api/time.js';
+import { isObject, stringifyJson } from '../engineapi/convert/json.js';
+import { serviceSpec } from '../engineapi/convert/service.js';
+import { toJson } from '../engineapi/convert/shape.js';
+import type { Revision } from './protocol.js';
+
+function flatten(value: unknown, path: string, into: Map<string, string>): Map<string, string> {
+  if (isObject(value)) {
+    for (const [key, item] of Object.entries(value)) flatten(item, path ? `${path}.${key}` : key, into);
+  } else if (Array.isArray(value) && path.endsWith('.Env')) {
+    for (const [name, ...rest] of value.map((variable) => String(variable).split('=')))
+      into.set(`${path}.${name}`, rest.join('='));
+  } else if (Array.isArray(value) && value.some(isObject)) {
+    for (const [index, item] of value.entries()) flatten(item, `${path}[${index}]`, into);
+  } else if (value !== null && value !== undefined) {
+    into.set(path, typeof value === 'string' ? value : stringifyJson(value));
+  }
+  return into;
+}
+
+/** Newest first. */
+export function describeRevisions(revisions: readonly ServiceRevision[]): Revision[] {
+  const settings = revisions.map(({ spec = ServiceSpec.create() }) =>
+    flatten(toJson(serviceSpec, spec), '', new Map()),
+  );
+  const described = revisions.map(({ number, createdAt }, index): Revision => {
+    const [before, after] = [settings[index - 1], settings[index]];
+    const paths = before && after ? [...new Set([...before.keys(), ...after.keys()])] : [];
+    const changes = paths
+      .filter((path) => before?.get(path) !== after?.get(path))
+      .map((path) => ({
+        path: path.replace(/^TaskTemplate\.(ContainerSpec\.)?/, ''),
+        before: before?.get(path),
+        after: after?.get(path),
+      }));
+    return { number, time: createdAt && toMillis(createdAt), changes };
+  });
+  return described.reverse();
+}

@@ -1,0 +1,151 @@
+// What the server and the page say to each other. Times are milliseconds since 1970.
+// Every role gets the same rows, so none of them may hold an environment value, a token or a driver's option.
+
+export type Role = 'viewer' | 'operator' | 'admin';
+
+/** `busy` is on its way by itself, and `held` waits for a person. */
+export type Tone = 'good' | 'busy' | 'held' | 'bad' | 'idle';
+
+export interface Validity {
+  readonly from: number;
+  readonly until: number;
+}
+
+export interface NodeRow {
+  readonly id: string;
+  readonly name: string;
+  readonly role: string;
+  readonly state: string;
+  readonly message: string;
+  readonly availability: string;
+  readonly address: string;
+  readonly engine: string;
+  readonly platform: string;
+  readonly labels: Readonly<Record<string, string>>;
+  /** In cores and bytes. */
+  readonly cpu: number;
+  readonly memory: number;
+  readonly certificate?: Validity | undefined;
+  /** Why the node cannot carry overlay networks. */
+  readonly networkProblem?: string | undefined;
+}
+
+export interface ServiceRow {
+  readonly id: string;
+  readonly name: string;
+  readonly stack: string;
+  readonly image: string;
+  readonly mode: string;
+  readonly ports: readonly string[];
+  readonly networks: readonly string[];
+  readonly labels: Readonly<Record<string, string>>;
+  readonly desired: number;
+  /** For a job, the tasks that have completed. */
+  readonly ready: number;
+  readonly tone: Tone;
+  readonly status: string;
+  readonly reason: string;
+  /** While an update or a rollback is under way, the running tasks that have the new spec. */
+  readonly updated?: number | undefined;
+  readonly canRollBack: boolean;
+  /** Among the tasks that are still on record. */
+  readonly failures: number;
+  readonly lastFailure: number;
+}
+
+export interface TaskRow {
+  readonly id: string;
+  readonly service: string;
+  readonly node: string;
+  readonly slot: number;
+  readonly image: string;
+  readonly state: string;
+  readonly tone: Tone;
+  /** It is meant to run, or still does. */
+  readonly live: boolean;
+  readonly since: number;
+  readonly error: string;
+  /** What it holds in reserve on its node. */
+  readonly cpu: number;
+  readonly memory: number;
+}
+
+export interface NetworkRow {
+  readonly id: string;
+  readonly name: string;
+  readonly driver: string;
+  readonly traits: readonly string[];
+  readonly subnets: readonly { readonly subnet: string; readonly used: number; readonly free: number }[];
+}
+
+export interface TimelineEvent {
+  readonly sequence: number;
+  readonly time: number;
+  readonly kind: string;
+  readonly name: string;
+  readonly text: string;
+  readonly tone: Tone;
+  /** The service or the node that it is about. */
+  readonly service?: string | undefined;
+  readonly node?: string | undefined;
+}
+
+/** What only the leader knows. */
+export interface Vitals {
+  /** Why the leader cannot be asked. The rest is then as it was last heard. */
+  readonly error?: string | undefined;
+  readonly managers: readonly { readonly id: string; readonly leader: boolean; readonly reachable: boolean }[];
+  /** By node: the fractions of CPU and memory in use. */
+  readonly usage: Readonly<Record<string, readonly [cpu: number, memory: number]>>;
+  readonly networks: readonly NetworkRow[];
+  readonly root?: Validity | undefined;
+  readonly rotatingRoot: boolean;
+}
+
+export interface Rows {
+  node: NodeRow;
+  service: ServiceRow;
+  task: TaskRow;
+}
+
+export type RowKind = keyof Rows;
+
+/** A row, or the ID of one that is gone. */
+export type RowChange = { [K in RowKind]: readonly [K, Rows[K] | string] }[RowKind];
+
+/** One line of `/api/feed`. The first lines hold every row, up to the one that says `complete`. */
+export interface FeedMessage {
+  readonly now: number;
+  readonly session?: { readonly name: string; readonly role: Role; readonly manager: string };
+  readonly rows?: readonly RowChange[];
+  readonly events?: readonly TimelineEvent[];
+  readonly vitals?: Vitals | undefined;
+  readonly complete?: boolean;
+}
+
+/** The feed is never silent for longer, so that the page can tell when it is cut off. */
+export const HEARTBEAT_MS = 4000;
+export const TIMELINE_LENGTH = 1000;
+
+export interface LogLine {
+  readonly time: number;
+  readonly task: string;
+  readonly stderr: boolean;
+  readonly text: string;
+}
+
+export interface Revision {
+  readonly number: number;
+  readonly time?: number | undefined;
+  /** Against the revision before it. The oldest has none. */
+  readonly changes: readonly { readonly path: string; readonly before?: string; readonly after?: string }[];
+}
+
+export interface Finding {
+  readonly slots: readonly string[];
+  readonly count: number;
+  readonly problem: string;
+  readonly remedy: string;
+  /** The nodes that are excluded, grouped by the cause. */
+  readonly exclusions: readonly { readonly nodes: string; readonly cause: string; readonly remedy: string }[];
+}

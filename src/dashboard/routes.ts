@@ -1,0 +1,163 @@
+// What a page can ask for and do. Every call is made as its token, which decides what is allowed and what is seen.
+import type { Channel } from '../api/calls.js';
+import { invalidArgument, isOutOfSequence, messageOf, notFound } from '../api/errors.js';
+import { nameOf } from '../api/objects.js';
+import {
+  type ExplainServiceResponse_Finding,
+  RevisionsDefinition,
+  RolloutsDefinition,
+  SchedulingDefinition,
+} from '../api/starling.js';
+import * as api from '../api/swarmkit.js';
+import { toMillis } from '../api/time.js';
+import { availability } from '../engineapi/convert/node.js';
+import { fromJson, record } from '../engineapi/convert/shape.js';
+import { uint64 } from '../engineapi/convert/values.js';
+import type { Routes } from '../engineapi/http/router.js';
+import { describeRevisions } from './history.js';
+import type { Finding, LogLine } from './protocol.js';
+
+export interface Asked {
+  readonly channel: Channel;
+  readonly id: string;
+  readonly body: unknown;
+  readonly signal: AbortSignal;
+}
+
+/** Gives a JSON value, or a stream of them. */
+export type Route = (asked: Asked) => Promise<unknown> | AsyncIterable<unknown>;
+
+const CALL_TIMEOUT_MS = 20_000;
+const ATTEMPTS = 5;
+const LOG_TAIL = 200;
+const MAX_LINE_BYTES = 4096;
+const NAMED_NODES = 5;
+
+const optionsOf = ({ signal }: Asked) => ({ signal, timeoutMs: CALL_TIMEOUT_MS });
+
+const choices = record<{ replicas?: number; revision?: number; availability?: api.NodeSpec_Availability }>(
+  {},
+  { replicas: ['replicas', uint64], revision: ['revision', uint64], availability: ['availability', availability] },
+);
+
+function given<K extends keyof ReturnType<typeof choices.read>>({ body }: Asked, name: K) {
+  const value = fromJson(choices, body)[name];
+  if (value === undefined) throw invalidArgument(`${name} is missing`);
+  return value;
+}
+
+/** The cluster changes objects too, so a write is tried again on a fresh read. */
+async function retried(write: () => Promise<unknown>): Promise<object> {
+  for (let attempt = 1; ; attempt++) {
+    try {
+      await write();
+      return {};
+    } catch (error) {
+      if (!isOutOfSequence(error) || attempt === ATTEMPTS) throw error;
+    }
+  }
+}
+
+async function getService(asked: Asked): Promise<api.Service> {
+  const request = { serviceId: asked.id, insertDefaults: false };
+  const { service } = await asked.channel.client(api.ControlDefinition).getService(request, optionsOf(asked));
+  if (!service) throw notFound(`service ${asked.id} not found`);
+  return service;
+}
+
+function updateService(
+  asked: Asked,
+  change: (spec: api.ServiceSpec, service: api.Service) => api.ServiceSpec,
+  rollback = api.UpdateServiceRequest_Rollback.NONE,
+): Promise<object> {
+  return retried(async () => {
+    const service = await getService(asked);
+    const spec = change(service.spec ?? api.ServiceSpec.create(), service);
+    const request = { serviceId: service.id, serviceVersion: service.meta?.version, spec, rollback };
+    return asked.channel.client(api.ControlDefinition).updateService(request, optionsOf(asked));
+  });
+}
+
+function findingOf({ slots, count, problem, remedy, nodes }: ExplainServiceResponse_Finding): Finding {
+  const byCause = new Map<string, typeof nodes>();
+  for (const node of nodes) byCause.set(node.cause, [...(byCause.get(node.cause) ?? []), node]);
+  const exclusions = [...byCause].slice(0, 20).map(([cause, excluded]) => {
+    const names = excluded.slice(0, NAMED_NODES).map(({ hostname, nodeId }) => hostname || nodeId);
+    const more = excluded.length > NAMED_NODES ? ` and ${excluded.length - NAMED_NODES} more` : '';
+    return { nodes: names.join(', ') + more, cause, remedy: excluded[0]?.remedy ?? '' };
+  });
+  return { slots, count, problem, remedy, exclusions };
+}
+
+async function* logs({ channel, id, signal }: Asked): AsyncGenerator<LogLine[] | { error: string }> {
+  const request = api.SubscribeLogsRequest.create({
+    selector: { serviceIds: [id] },
+    options: { follow: true, tail: -LOG_TAIL - 1 },
+  });
+  try {
+    for await (const { messages } of channel.client(api.LogsDefinition).subscribeLogs(request, { signal })) {
+      yield messages.map(({ timestamp, context, stream, data }) => ({
+        time: toMillis(timestamp),
+        task: context?.taskId ?? '',
+        stderr: stream === api.LogStream.LOG_STREAM_STDERR,
+        text: data.toString('utf8', 0, MAX_LINE_BYTES).replace(/\r?\n$/, ''),
+      }));
+    }
+  } catch (error) {
+    yield { error: messageOf(error) };
+  }
+}
+
+export const ROUTES: Routes<Route> = {
+  'GET /api/services/:id/logs': logs,
+
+  'GET /api/services/:id/history': async (asked) => {
+    const { revisions } = await asked.channel
+      .client(RevisionsDefinition)
+      .listRevisions({ serviceId: asked.id }, optionsOf(asked));
+    return describeRevisions(revisions);
+  },
+
+  'GET /api/services/:id/findings': async (asked) => {
+    const { findings } = await asked.channel
+      .client(SchedulingDefinition)
+      .explainService({ serviceId: asked.id }, optionsOf(asked));
+    return findings.map(findingOf);
+  },
+
+  'POST /api/services/:id/scale': (asked) =>
+    updateService(asked, (spec, service) => {
+      if (!spec.replicated) throw invalidArgument(`${nameOf(service)} is not a replicated service`);
+      return { ...spec, replicated: { ...spec.replicated, replicas: given(asked, 'replicas') } };
+    }),
+
+  'POST /api/services/:id/restart': (asked) =>
+    updateService(asked, ({ task = api.TaskSpec.create(), ...spec }) => ({
+      ...spec,
+      task: { ...task, forceUpdate: String(BigInt.asUintN(64, BigInt(task.forceUpdate) + 1n)) },
+    })),
+
+  'POST /api/services/:id/rollback': (asked) =>
+    updateService(asked, (spec) => spec, api.UpdateServiceRequest_Rollback.PREVIOUS),
+
+  'POST /api/services/:id/restore': (asked) =>
+    retried(async () => {
+      const request = {
+        serviceId: asked.id,
+        number: given(asked, 'revision'),
+        serviceVersion: (await getService(asked)).meta?.version,
+      };
+      return asked.channel.client(RevisionsDefinition).rollBackTo(request, optionsOf(asked));
+    }),
+
+  'POST /api/services/:id/promote': (asked) =>
+    asked.channel.client(RolloutsDefinition).promoteUpdate({ serviceId: asked.id }, optionsOf(asked)),
+
+  'POST /api/nodes/:id/availability': (asked) =>
+    retried(async () => {
+      const control = asked.channel.client(api.ControlDefinition);
+      const { node } = await control.getNode({ nodeId: asked.id }, optionsOf(asked));
+      const spec = { ...(node?.spec ?? api.NodeSpec.create()), availability: given(asked, 'availability') };
+      return control.updateNode({ nodeId: asked.id, nodeVersion: node?.meta?.version, spec }, optionsOf(asked));
+    }),
+};

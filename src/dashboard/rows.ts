@@ -1,0 +1,114 @@
+// The store's objects as the page shows them.
+import { X509Certificate } from 'node:crypto';
+import { addressUseOf } from '../api/address-use.js';
+import { DATA_PATH_LABELS, driverOf, isEncrypted, isIngress, networksOf, protocolName } from '../api/networks.js';
+import { labelsOf, nameOf } from '../api/objects.js';
+import { type Network, type Node, NodeStatus_State, type Service, type Task, TaskState } from '../api/swarmkit.js';
+import { hasEnded, isWanted, modeOf, occupiesNode, stateOf } from '../api/tasks.js';
+import { toMillis } from '../api/time.js';
+import { availability, nodeState, role } from '../engineapi/convert/node.js';
+import { taskState } from '../engineapi/convert/task.js';
+import type { View } from '../store/view.js';
+import type { NetworkRow, NodeRow, ServiceRow, TaskRow, Tone, Validity } from './protocol.js';
+import { hasFailed, serviceHealth, timeOf } from './service-health.js';
+
+const STACK_LABEL = 'com.docker.stack.namespace';
+const MAX_TEXT_LENGTH = 500;
+
+const validities = new WeakMap<Buffer, Validity>();
+
+export function validityOf(pem: Buffer | undefined): Validity | undefined {
+  if (!pem?.length) return undefined;
+  try {
+    if (!validities.has(pem)) {
+      const { validFrom, validTo } = new X509Certificate(pem);
+      validities.set(pem, { from: Date.parse(validFrom), until: Date.parse(validTo) });
+    }
+    return validities.get(pem);
+  } catch {
+    return undefined;
+  }
+}
+
+export const nodeName = (node: Node): string => nameOf(node) || node.description?.hostname || node.id;
+
+/** A digest is cut to the length that tells two images apart. */
+export const imageOf = (image = ''): string => image.replace(/(@sha256:[0-9a-f]{12})[0-9a-f]+$/, '$1');
+
+export function nodeRow(node: Node): NodeRow {
+  const { description, status } = node;
+  return {
+    id: node.id,
+    name: nodeName(node),
+    role: role.nameOf(node.role),
+    state: nodeState.nameOf(status?.state ?? NodeStatus_State.UNKNOWN),
+    message: status?.message ?? '',
+    availability: availability.nameOf(node.spec?.availability ?? 0),
+    address: status?.addr ?? '',
+    engine: description?.engine?.engineVersion ?? '',
+    platform: description?.platform ? `${description.platform.os}/${description.platform.architecture}` : '',
+    labels: labelsOf(node),
+    cpu: (description?.resources?.nanoCpus ?? 0) / 1e9,
+    memory: description?.resources?.memoryBytes ?? 0,
+    certificate: validityOf(node.certificate?.certificate),
+    networkProblem: description?.engine?.labels[DATA_PATH_LABELS.problem],
+  };
+}
+
+export function serviceRow(view: View, service: Service): ServiceRow {
+  const { spec } = service;
+  const labels = labelsOf(service);
+  return {
+    id: service.id,
+    name: nameOf(service),
+    stack: labels[STACK_LABEL] ?? '',
+    image: imageOf(spec?.task?.container?.image),
+    mode: modeOf(spec) ?? '',
+    ports: (service.endpoint?.ports ?? []).map(
+      (port) => `${port.publishedPort || '*'} → ${port.targetPort}/${protocolName(port.protocol)}`,
+    ),
+    networks: networksOf(spec).map(({ target }) => target),
+    labels,
+    canRollBack: service.previousSpec !== undefined,
+    ...serviceHealth(view, service),
+  };
+}
+
+export function taskTone(task: Task): Tone {
+  if (hasFailed(task) || (!hasEnded(task) && task.status?.err)) return 'bad';
+  if (hasEnded(task)) return 'idle';
+  return stateOf(task) === TaskState.RUNNING && isWanted(task) ? 'good' : 'busy';
+}
+
+export const errorOf = (task: Task): string => (task.status?.err ?? '').slice(0, MAX_TEXT_LENGTH);
+
+export function taskRow(task: Task): TaskRow {
+  const reserved = occupiesNode(task) ? task.spec?.resources?.reservations : undefined;
+  const stopping = !isWanted(task) && !hasEnded(task);
+  return {
+    id: task.id,
+    service: task.serviceId,
+    node: task.nodeId,
+    slot: task.slot,
+    image: imageOf(task.spec?.container?.image),
+    state: stopping ? 'stopping' : taskState.nameOf(stateOf(task)),
+    tone: taskTone(task),
+    live: !hasEnded(task),
+    since: Math.round(timeOf(task) || toMillis(task.meta?.createdAt)),
+    error: errorOf(task),
+    cpu: (reserved?.nanoCpus ?? 0) / 1e9,
+    memory: reserved?.memoryBytes ?? 0,
+  };
+}
+
+export function networkRow(network: Network): NetworkRow {
+  const { attachable, internal } = network.spec ?? {};
+  const traits = Object.entries({ ingress: isIngress(network), attachable, internal, encrypted: isEncrypted(network) });
+  return {
+    id: network.id,
+    name: nameOf(network),
+    driver: driverOf(network),
+    traits: traits.filter(([, has]) => has).map(([name]) => name),
+    subnets: addressUseOf(network),
+  };
+}

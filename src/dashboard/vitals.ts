@@ -1,0 +1,71 @@
+// Follows what only the leader knows: the managers' health, the hosts' load and the networks' addresses.
+import { WITH_ADDRESS_USE } from '../api/address-use.js';
+import type { Channel } from '../api/calls.js';
+import { Code, hasCode, messageOf } from '../api/errors.js';
+import { isPredefined } from '../api/networks.js';
+import { HostsDefinition, type HostUsage } from '../api/starling.js';
+import { ControlDefinition, ListNodesRequest, NodeRole, RaftMemberStatus_Reachability } from '../api/swarmkit.js';
+import type { Runtime } from '../runtime/runtime.js';
+import { Backoff, sleep } from '../runtime/waiting.js';
+import type { Store } from '../store/store.js';
+import type { Vitals } from './protocol.js';
+import { networkRow, validityOf } from './rows.js';
+
+const CALL_TIMEOUT_MS = 15_000;
+const MANAGERS = ListNodesRequest.create({ filters: { roles: [NodeRole.MANAGER] } });
+
+const percent = (fraction: number): number => Math.round(fraction * 100) / 100;
+
+export async function followVitals(
+  { clock, random }: Runtime,
+  channel: Channel,
+  store: Store,
+  tell: (vitals: Vitals) => void,
+  signal: AbortSignal,
+): Promise<void> {
+  const control = channel.client(ControlDefinition);
+  const options = { signal, timeoutMs: CALL_TIMEOUT_MS };
+  const backoff = new Backoff(random, 100, 3000);
+  let vitals: Vitals = { managers: [], usage: {}, networks: [], rotatingRoot: false };
+  let networksAt = -1;
+
+  async function refresh(hosts: readonly HostUsage[]): Promise<void> {
+    const { index } = store;
+    const [{ nodes }, listed] = await Promise.all([
+      control.listNodes(MANAGERS, options),
+      index === networksAt ? undefined : control.listNetworks({ appdata: WITH_ADDRESS_USE }, options),
+    ]);
+    networksAt = index;
+    const root = store.committed.all('cluster')[0]?.rootCa;
+    vitals = {
+      managers: nodes.flatMap(({ id, managerStatus: status }) =>
+        status
+          ? { id, leader: status.leader, reachable: status.reachability === RaftMemberStatus_Reachability.REACHABLE }
+          : [],
+      ),
+      usage: Object.fromEntries(hosts.map(({ nodeId, cpu, memory }) => [nodeId, [percent(cpu), percent(memory)]])),
+      networks: listed?.networks.filter((network) => !isPredefined(network)).map(networkRow) ?? vitals.networks,
+      root: validityOf(root?.caCert),
+      rotatingRoot: root?.rootRotation !== undefined,
+    };
+    tell(vitals);
+  }
+
+  while (!signal.aborted) {
+    try {
+      // A stream that merely broke is a change of leader. Only when a call fails too is there none.
+      await refresh([]);
+      try {
+        for await (const { hosts } of channel.client(HostsDefinition).watchHostUsage({}, { signal })) {
+          await refresh(hosts);
+          backoff.reset();
+        }
+      } catch (error) {
+        if (hasCode(error, Code.Unimplemented)) await sleep(clock, CALL_TIMEOUT_MS / 5, signal);
+      }
+    } catch (error) {
+      if (!signal.aborted) tell({ ...vitals, usage: {}, error: messageOf(error) });
+    }
+    await sleep(clock, backoff.next(), signal);
+  }
+}
