@@ -12,6 +12,7 @@ import { serveUi } from './dashboard.js';
 import { writeDiagnostics } from './diagnostics.js';
 import { serveDocker } from './engine-api.js';
 import { createLogger, levelOf } from './logging.js';
+import { serveMonitoring } from './monitoring/monitoring.js';
 import { LocalNode } from './node.js';
 import { writePidfile } from './pidfile.js';
 import { preflight } from './preflight.js';
@@ -71,6 +72,8 @@ export async function runDaemon(flags: Given): Promise<void> {
     log.info({ version: packageVersion(), stateDir: directory.path, socket: socket.address }, 'starting');
     closers.push(await serveDocker(runtime, node, live, host.plugins));
     closers.push(await serveUi(runtime, node, config));
+    const monitored = { metrics: config['listen-metrics'], debug: config['listen-debug'] };
+    closers.push(...(await serveMonitoring(monitored, runtime, node, directory)));
     const starting = startNode(node, config, log).then(() => {
       started = true;
       return node.failure;

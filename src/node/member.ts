@@ -120,7 +120,8 @@ export class Member {
       tlsInfo: () => keys.tlsInfo,
       onMessage: (message) => {
         this.#heard(message);
-        if (message.RootCA.length > 0) renewal.sawRoot(message.RootCA);
+        // A manager takes the root from its own store, which may lag. Two sources would undo each other.
+        if (!this.manager) renewal.sawRoot(message.RootCA);
         if (message.node) renewal.sawNode(message.node);
         workload.agent.onMessage?.(message);
       },

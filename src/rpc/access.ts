@@ -13,6 +13,7 @@ const ACCESS: ReadonlyMap<string, Access> = new Map([
   ['starling.v1.ExpiredCA', 'anyone'],
   ['starling.v1.Endpoints', 'nodes'],
   ['starling.v1.ExecRelay', 'nodes'],
+  ['starling.v1.DoctorRelay', 'nodes'],
   ['starling.v1.Usage', 'nodes'],
   ['starling.v1.HostMeters', 'nodes'],
 ]);

@@ -150,6 +150,8 @@ export async function listenRemote(address: string, clusterId: string, options: 
   const strangers = new Strangers();
   const server = tlsServer(options, true).on('secureConnection', (socket) => {
     socket.on('error', () => socket.destroy());
+    // A stock node offers no protocol once it has renewed its certificate, and Node's HTTP/2 would drop it.
+    socket.alpnProtocol = 'h2';
     // As grpc-js names a call's peer. A second connection under one name could pass for the first.
     const key = `${socket.remoteAddress}:${socket.remotePort}`;
     const peer = peerOf(socket);

@@ -1,7 +1,11 @@
 // Every RPC, called by every kind of caller, at the leader and through a follower.
+import { once } from 'node:events';
+import { connect as connectHttp2 } from 'node:http2';
 import { join } from 'node:path';
+import { connect as connectTls } from 'node:tls';
 import { Metadata } from '@grpc/grpc-js';
 import { afterAll, beforeAll, expect, test } from 'vitest';
+import { splitHostPort } from '../../src/api/address.js';
 import { Code } from '../../src/api/errors.js';
 import { ClusterSpec, DispatcherDefinition, NodeDescription, SessionRequest } from '../../src/api/swarmkit.js';
 import { foundCluster } from '../../src/ca/founding.js';
@@ -15,7 +19,7 @@ import { opensslRoot } from '../support/openssl.js';
 import { eventually } from '../support/wait.js';
 
 const FOR_ANYONE = /\.(CA\/GetRootCACertificate|NodeCA\/|ExpiredCA\/)/;
-const FOR_NODES = /\.(Dispatcher|LogBroker|ResourceAllocator|Endpoints|ExecRelay|Usage|HostMeters)\//;
+const FOR_NODES = /\.(Dispatcher|LogBroker|ResourceAllocator|Endpoints|ExecRelay|DoctorRelay|Usage|HostMeters)\//;
 
 const MAY_CALL = {
   stranger: (path) => FOR_ANYONE.test(path),
@@ -134,6 +138,14 @@ test("a removed node's open connection is refused at once", async () => {
     }).rejects.toThrow(/removed/);
     connection.close();
   }
+});
+
+test('a node that offers no ALPN is served, as stock is after a renewal', async () => {
+  const socket = connectTls({ ...splitHostPort(leader.address), ...callers.worker, servername: 'swarm-manager' });
+  const session = connectHttp2('https://swarm-manager', { createConnection: () => socket });
+  await once(session, 'remoteSettings');
+  expect(socket.alpnProtocol).toBe(false);
+  session.destroy();
 });
 
 test('a stranger cannot send a large message', async () => {

@@ -12,7 +12,7 @@ import { shortName } from './permissions.js';
 
 /** Nodes' own traffic, and reads. So a new method is recorded unless it is named as one of these. */
 const UNRECORDED =
-  /^(Raft|RaftPeer|Health|Dispatcher|LogBroker|Endpoints|ExecRelay|Usage|HostMeters|Hosts|Watch|Logs)\/|\/(List|Explain|Get(?!UnlockKey)|NodeCertificateStatus)/;
+  /^(Raft|\w+Peer|Health|Dispatcher|LogBroker|Endpoints|ExecRelay|Doctor|DoctorRelay|Usage|HostMeters|Hosts|Watch|Logs)\/|\/(List|Explain|Get(?!UnlockKey)|NodeCertificateStatus)/;
 const MAX_TEXT_LENGTH = 256;
 const MAX_PATHS = 20;
 const MAX_DEPTH = 4;

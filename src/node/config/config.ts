@@ -63,6 +63,8 @@ const CHECKS: { readonly [Name in SettingName]?: (value: NonNullable<Config[Name
   'join-token': (_, config) => demand(config['join-addr'], 'it needs --join-addr, the address of a manager'),
   standby: (_, config) => demand(!config['join-addr'], 'it cannot be combined with --join-addr'),
   'listen-remote-api': (address) => splitHostPort(address),
+  'listen-metrics': (address) => splitHostPort(address),
+  'listen-debug': (address) => splitHostPort(address),
   'advertise-remote-api': (address) => splitHostPort(address, 0),
   'data-path-addr': (address) => demand(isIP(address), 'expected an IP address'),
   'publish-address': (address, config) => {

@@ -128,6 +128,8 @@ export const SETTINGS = {
   'listen-ui': { type: 'string', value: 'host:port', help: 'serve the dashboard; off loopback it needs TLS' },
   'ui-tlscert': { type: 'string', value: 'file', help: "the dashboard's certificate" },
   'ui-tlskey': { type: 'string', value: 'file', help: "the dashboard's key" },
+  'listen-metrics': { type: 'string', value: 'host:port', help: 'serve /metrics, /healthz and /readyz' },
+  'listen-debug': { type: 'string', value: 'host:port', help: 'serve CPU and heap profiles' },
 
   'heartbeat-tick': {
     type: 'integer',
