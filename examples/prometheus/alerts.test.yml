@@ -1,7 +1,8 @@
 # promtool test rules alerts.test.yml
 rule_files: [alerts.yml]
 tests:
-  - input_series:
+  - interval: 1m
+    input_series:
       - { series: 'starling_service_running_tasks{service="web"}', values: "3 2+0x20" }
       - { series: 'starling_service_desired_tasks{service="web"}', values: "3+0x21" }
       - { series: 'swarm_manager_leader{instance="a"}', values: "1+0x21" }
