@@ -68,8 +68,13 @@ export class Connection implements Channel {
     if (this.#current?.tls !== tls) {
       this.#current?.client.close();
       const rejectUnauthorized = tls.ca !== undefined;
-      const credentials = given ?? grpc.credentials.createSsl(tls.ca, tls.key, tls.cert, { rejectUnauthorized });
-      const names = given ? {} : { 'grpc.ssl_target_name_override': serverName, 'grpc.default_authority': serverName };
+      // With no list of its own, Node would spend 40 ms parsing the public roots.
+      const roots = tls.ca ?? Buffer.alloc(0);
+      const credentials = given ?? grpc.credentials.createSsl(roots, tls.key, tls.cert, { rejectUnauthorized });
+      const names =
+        given && !this.options.serverName
+          ? {}
+          : { 'grpc.ssl_target_name_override': serverName, 'grpc.default_authority': serverName };
       this.#current = { tls, client: new grpc.Client(this.target, credentials, { ...CLIENT_OPTIONS, ...names }) };
     }
     return this.#current.client;
