@@ -1,5 +1,7 @@
 // Builds what the agent runs tasks with, from swarmd's settings.
 import { join } from 'node:path';
+import { systemMachine } from '../agent/doctor/machine.js';
+import { answerProbes } from '../agent/doctor/probes.js';
 import { Engine } from '../agent/engine/client.js';
 import { EngineEvents } from '../agent/engine/events.js';
 import { createDockerExecutor } from '../agent/executors/docker/executor.js';
@@ -36,7 +38,11 @@ interface Runner extends Omit<Workload, 'agent'> {
 function processRunner(runtime: Runtime, folder: string, config: Config, { nodeId }: WorkloadContext): Runner {
   const publishAddress = config['publish-address'];
   const executor = createProcessExecutor({ runtime, nodeId, folder: join(folder, 'processes'), publishAddress });
-  return { agent: { executor }, stop: async () => {}, leave: async () => {} };
+  return {
+    agent: { executor, sessionWork: [answerProbes(runtime.clock, systemMachine(folder))] },
+    stop: async () => {},
+    leave: async () => {},
+  };
 }
 
 async function dockerRunner(
@@ -57,10 +63,20 @@ async function dockerRunner(
     managers: () => record.managers.map(({ addr }) => addr),
   });
   networking.changed.add(describeAgain, life.signal);
-  const executor = createDockerExecutor({ ...shared, networking, folder, allowPrivileged: config['allow-privileged'] });
+  const executor = createDockerExecutor({
+    ...shared,
+    networking,
+    folder,
+    allowPrivileged: config['allow-privileged'],
+    defaultRuntime: () => live.current['default-runtime'],
+  });
   const csi = plugins && nodePlugins({ plugins, engine, unmanaged: config['csi-plugin'] });
   return {
-    agent: { executor, csi, sessionWork: [networking.follow] },
+    agent: {
+      executor,
+      csi,
+      sessionWork: [networking.follow, answerProbes(runtime.clock, systemMachine(folder, engine))],
+    },
     stop: () => networking.stop().finally(() => life.abort()),
     leave: () => networking.leave().finally(() => life.abort()),
   };

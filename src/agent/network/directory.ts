@@ -115,7 +115,10 @@ export class Directory {
 
 function touchWithTasks(view: OverlayView, touched: Touched, table: 'members' | 'services', id: string): void {
   touched[table].add(id);
-  for (const task of view.tasksOf(id)) touched.tasks.add(task.id);
+  for (const task of view.tasksOf(id)) {
+    touched.tasks.add(task.id);
+    if (task.serviceId) touched.services.add(task.serviceId);
+  }
 }
 
 function putMember(view: OverlayView, touched: Touched, given: OverlayMember): void {
@@ -143,9 +146,8 @@ function putTask(view: OverlayView, touched: Touched, id: string, given: Overlay
   if (equal(before, task)) return;
   view.setTask(id, task);
   touched.tasks.add(id);
-  const serviceId = (task ?? before)?.serviceId;
-  if (serviceId) touched.services.add(serviceId);
-  if (serviceId && !task) touched.departed.push(...(before?.addresses ?? []));
+  for (const serviceId of [before?.serviceId, task?.serviceId]) if (serviceId) touched.services.add(serviceId);
+  if (before?.serviceId && !task) touched.departed.push(...before.addresses);
 }
 
 function remove(view: OverlayView, touched: Touched, id: string): void {

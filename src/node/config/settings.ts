@@ -97,6 +97,12 @@ export const SETTINGS = {
     help: 'where the process executor publishes ports (default: 127.0.0.1)',
   },
   'csi-plugin': { type: 'list', value: 'name', help: 'a CSI plugin on this host that the Engine does not manage' },
+  'default-runtime': {
+    type: 'string',
+    value: 'name',
+    reloads: true,
+    help: "the OCI runtime of tasks that name none, instead of the Engine's default",
+  },
   'allow-privileged': { type: 'boolean', help: 'run tasks that ask to be privileged, or for devices' },
 
   'listen-engine-api': {

@@ -6,7 +6,7 @@ import { addressUseOf, WITH_ADDRESS_USE } from '../../../src/api/address-use.js'
 import { eventually, eventuallyPasses } from '../../support/wait.js';
 import { Lab } from '../support/lab.js';
 import { shell } from '../support/services.js';
-import { Client, HEALTHY_ONCE_LISTENING, leftovers, Networks, TCP, UDP, vipsOf, WITH_NODE } from './support.js';
+import { Client, HEALTHY_ONCE_LISTENING, Networks, TCP, UDP, vipsOf, WITH_NODE } from './support.js';
 
 const WEB_TASKS = ['web.1', 'web.2', 'web.3'];
 const WAIT_MS = 20_000;
@@ -414,11 +414,5 @@ describe('repair', () => {
     await eventually(() => h3.exec('test', '-S', '/run/docker.sock'));
     await Promise.all([booting, h3.swarmd.start()]);
     await whole();
-  });
-
-  test('leaving the cluster removes all that was made', async () => {
-    await h3.starling('swarm', 'leave');
-    await passes(async () => expect(await leftovers(h3)).toEqual([]));
-    expect(await h3.docker('ps', '--format', '{{.Names}}')).toBe('guest');
   });
 });

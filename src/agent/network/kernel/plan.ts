@@ -36,7 +36,7 @@ export function arrange(before: readonly string[], backends: readonly string[]):
   const kept = Array.from({ length: unplaced.size }, (_, i) => before[i]).map((backend) =>
     backend !== undefined && unplaced.delete(backend) ? backend : undefined,
   );
-  const rest = [...unplaced];
+  const rest = [...unplaced].reverse();
   return kept.map((backend) => backend ?? (rest.pop() as string));
 }
 

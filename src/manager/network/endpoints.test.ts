@@ -1,0 +1,139 @@
+import { expect, test } from 'vitest';
+import { networkedLeader, ours, STOCK, subnet } from '../../../test/support/networking.js';
+import { Directory } from '../../agent/network/directory.js';
+import { Code } from '../../api/errors.js';
+import { DATA_PATH_LABELS } from '../../api/networks.js';
+import { nameOf } from '../../api/objects.js';
+import { EndpointsDefinition } from '../../api/starling.js';
+import { NodeStatus, NodeStatus_State, TaskState } from '../../api/swarmkit.js';
+import { Queue } from '../../runtime/queue.js';
+import { WITHDRAW_WAIT_MS } from './endpoints.js';
+
+/** An agent that acknowledges each message, unless it is `stuck`. */
+async function follow(leader, nodeId, directory = new Directory()) {
+  const agent = { directory, messages: [], changes: [], stuck: false };
+  const receipts = new Queue();
+  agent.catchUp = () => receipts.push({ sequence: agent.messages.at(-1).sequence });
+  agent.joined = () => [...directory.overlays.values()].map(({ network }) => nameOf(network)).sort();
+  agent.tasksOn = ({ id }) => [...directory.overlays.get(id).tasks.values()];
+  const read = async () => {
+    const parts = [];
+    for await (const message of leader.clientOf(EndpointsDefinition, nodeId).follow(receipts)) {
+      agent.messages.push(message);
+      parts.push(message);
+      if (message.continued) continue;
+      agent.changes.push(directory.apply(parts.splice(0)));
+      if (!agent.stuck) agent.catchUp();
+    }
+  };
+  read().catch(() => {});
+  await leader.clock.advance();
+  return agent;
+}
+
+async function twoTasks() {
+  const leader = await networkedLeader();
+  for (const [i, id] of ['a', 'b', 'c'].entries()) await leader.node(id, ours(`192.0.2.${i + 1}`));
+  const network = await leader.network('net', subnet('10.1.0.0/16'));
+  const web = await leader.service('web', [network]);
+  const agents = { a: await follow(leader, 'a'), b: await follow(leader, 'b'), c: await follow(leader, 'c') };
+  const onA = await leader.move(await leader.task(web), 'RUNNING', 'a');
+  const onB = await leader.move(await leader.task(web), 'STARTING', 'b');
+  return { leader, network, web, onA, onB, ...agents };
+}
+
+test('an agent hears only of the networks that it needs, and then only of what changes', async () => {
+  const { leader, network, onA, onB, a, c } = await twoTasks();
+  expect(a.joined()).toEqual(['net']);
+  expect(a.tasksOn(network).map(({ serving }) => serving)).toEqual([true, false]);
+  await leader.move(onB, 'RUNNING');
+  expect(a.messages.at(-1).overlays).toMatchObject([
+    { reset: false, members: [], services: [], tasks: [{ id: onB.id, serving: true }] },
+  ]);
+  expect(c.messages).toMatchObject([{ complete: true, dataPathPort: 4789, overlays: [] }]);
+  await leader.move(onA, 'FAILED');
+  expect(a.directory.networks.size).toBe(0);
+});
+
+test('every node knows the attachable networks, and is on ingress only while something is published', async () => {
+  const { leader, c } = await twoTasks();
+  const open = await leader.network('open', { attachable: true });
+  expect([[...c.directory.networks.keys()], c.joined()]).toEqual([[open.id], []]);
+  const site = await leader.service(
+    'site',
+    [],
+    { ports: [{ targetPort: 80 }] },
+    { 'starling.publish-address': '10.2.0.0/16' },
+  );
+  const [ingress] = c.directory.overlays.values();
+  expect(ingress.members.size).toBe(3);
+  expect(ingress.services.get('site')).toMatchObject({
+    ports: [{ publishedPort: 30_000 }],
+    publishAddresses: ['10.2.0.0/16'],
+  });
+  await leader.remove('service', site);
+  await leader.remove('network', open);
+  expect(c.directory.networks.size).toBe(0);
+});
+
+test('a new leader repeats nothing that the agent must act on, but what it missed', async () => {
+  const { leader, network, onA, onB, a } = await twoTasks();
+  await leader.elect();
+  await leader.move(onB, 'FAILED');
+  const again = await follow(leader, 'a', a.directory);
+  expect(again.tasksOn(network).map(({ id }) => id)).toEqual([onA.id]);
+  const touched = again.changes[0].overlays.get(network.id);
+  expect([[...touched.tasks], [...touched.members], touched.departed]).toEqual([[onB.id], ['b'], ['10.1.0.5']]);
+});
+
+test('a withdrawal waits for every node on the network, but not for long, and not for one that is down', async () => {
+  const { leader, network, onA, onB, b } = await twoTasks();
+  const { clock } = leader;
+  const withdraw = (nodeId, { id }) => leader.clientOf(EndpointsDefinition, nodeId).withdraw({ taskId: id });
+  const timed = async (work) => {
+    const start = clock.monotonic();
+    await clock.run(work);
+    return clock.monotonic() - start;
+  };
+  await expect(clock.run(withdraw('b', onA))).rejects.toMatchObject({ code: Code.PermissionDenied });
+  b.stuck = true;
+  clock.after(300, b.catchUp);
+  expect(await timed(withdraw('a', onA))).toBe(300);
+  expect(b.tasksOn(network).find(({ id }) => id === onA.id).serving).toBe(false);
+  await leader.move(onB, 'RUNNING');
+  expect(await timed(withdraw('a', onA))).toBe(WITHDRAW_WAIT_MS);
+  await leader.update('node', { id: 'b' }, { status: NodeStatus.fromPartial({ state: NodeStatus_State.DOWN }) });
+  expect(await timed(withdraw('a', onA))).toBe(0);
+});
+
+test('a task that is to stop on a lost node counts as gone', async () => {
+  const { leader, network, onA, onB, a } = await twoTasks();
+  await leader.update('task', onB, { desiredState: TaskState.SHUTDOWN });
+  expect(a.tasksOn(network)).toHaveLength(2);
+  await leader.update('node', { id: 'b' }, { status: NodeStatus.fromPartial({ state: NodeStatus_State.DOWN }) });
+  expect(a.tasksOn(network).map(({ id }) => id)).toEqual([onA.id]);
+});
+
+test('stock nodes are in no records, and nodes without WireGuard in none of an encrypted network', async () => {
+  const { leader, network, web, a } = await twoTasks();
+  await leader.node('stock', STOCK);
+  await leader.move(await leader.task(web), 'RUNNING', 'stock');
+  expect(a.tasksOn(network).map(({ nodeId }) => nodeId)).toEqual(['a', 'b']);
+  await leader.node('safe', ours('192.0.2.9', { [DATA_PATH_LABELS.encryption]: 'wireguard' }));
+  const secret = await leader.network('secret', { driverConfig: { options: { encrypted: '' } } });
+  const service = await leader.service('hidden', [secret]);
+  for (const nodeId of ['a', 'safe']) await leader.move(await leader.task(service), 'RUNNING', nodeId);
+  expect(a.joined()).toEqual(['net']);
+  expect((await follow(leader, 'safe')).tasksOn(secret).map(({ nodeId }) => nodeId)).toEqual(['safe']);
+});
+
+test('a large network comes in several messages that take effect together', async () => {
+  const { leader, network, onA } = await twoTasks();
+  for (let batch = 0; batch < 5; batch++) {
+    const copies = Array.from({ length: 500 }, (_, i) => ({ ...onA, id: `copy${batch}x${i}` }));
+    await leader.settled(leader.solo.head.transact((tx) => copies.map((copy) => tx.create('task', copy))));
+  }
+  const agent = await follow(leader, 'a');
+  expect(agent.messages.map(({ continued }) => continued)).toEqual([true, false]);
+  expect(agent.tasksOn(network)).toHaveLength(2502);
+});
