@@ -21,6 +21,8 @@ import { startLeader } from './leader.js';
 export interface ManagerOptions extends Omit<RaftOptions, 'nodeId' | 'machine' | 'keys' | 'settings'> {
   readonly keys: KeyStore;
   readonly plugins?: Plugins;
+  /** In place of the built-in Raft. */
+  readonly openReplication?: (options: RaftOptions & { readonly clusterId: string }) => Promise<Replication>;
   connect(address: string): Forwarder;
 }
 
@@ -42,9 +44,9 @@ export class Manager {
   static async open(options: ManagerOptions): Promise<Manager> {
     const { runtime, keys } = options;
     const store = new Store(forModule(runtime, 'store'));
-    const replication = await openRaft({
+    const replication = await (options.openReplication ?? openRaft)({
       ...options,
-      runtime: forModule(runtime, 'raft'),
+      clusterId: keys.identity.clusterId,
       nodeId: keys.identity.nodeId,
       machine: store,
       keys: keys.dataKeys,

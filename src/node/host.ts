@@ -3,9 +3,9 @@
 import type { AgentOptions } from '../agent/agent.js';
 import type { Dialer } from '../api/calls.js';
 import type { SecureDialer } from '../ca/joining.js';
+import type { ManagerOptions } from '../manager/manager.js';
 import type { GossipRelayOptions } from '../manager/network/gossip-relay.js';
 import type { Plugins } from '../plugins/plugins.js';
-import type { RaftOptions } from '../raft/types.js';
 import type { DialOptions } from '../rpc/connection.js';
 import type { Forwarder } from '../rpc/leader-route.js';
 import type { Listener, ListenerOptions } from '../rpc/listeners.js';
@@ -33,7 +33,7 @@ export interface WorkloadContext {
 export interface Host {
   readonly runtime: Runtime;
   readonly directory: StateDirectory;
-  readonly raft: Pick<RaftOptions, 'knock' | 'heartbeatTick' | 'electionTick'>;
+  readonly raft: Pick<ManagerOptions, 'knock' | 'heartbeatTick' | 'electionTick' | 'openReplication'>;
   readonly plugins?: Plugins;
   readonly dial: SecureDialer;
   forwardTo(address: string, options: DialOptions): Forwarder;

@@ -11,6 +11,7 @@ import { listenRemote } from '../rpc/listeners.js';
 import type { Runtime } from '../runtime/runtime.js';
 import type { LiveConfig } from './config/live-config.js';
 import type { Config } from './config/settings.js';
+import { replicationOf } from './config/store-flags.js';
 import type { Host } from './host.js';
 import type { StateDirectory } from './state-directory.js';
 import { openWorkload } from './workload.js';
@@ -45,7 +46,7 @@ export function systemHost(
   return {
     runtime,
     directory,
-    raft: { knock: tcpKnock, heartbeatTick, electionTick },
+    raft: { knock: tcpKnock, heartbeatTick, electionTick, openReplication: replicationOf(config.current) },
     plugins,
     dial,
     forwardTo: (address, options) => forwarderOn(dial(address, options)),

@@ -121,7 +121,7 @@ export function raftServices(host: Host): Binding[] {
 }
 
 /** A manager that listens on every address is reached at the one that it calls from. */
-function reachedAt(address: string, caller: Caller): string {
+export function reachedAt(address: string, caller: Caller): string {
   const { host, port } = splitHostPort(address);
   return isWildcard(host) && caller.address !== '' ? joinHostPort(splitHostPort(caller.address).host, port) : address;
 }

@@ -120,21 +120,24 @@ export class Manager {
     const clock = this.clock;
     const dial = network.dialer(this.host, { nodeId: this.name, role: 'swarm-manager', clusterId: 'cluster' });
     this.dial = dial;
-    const raft = await openRaft({
-      runtime: own,
-      disk: this.disk.mount(),
-      folder: FOLDER,
-      nodeId: this.name,
-      address: this.address,
-      // A dead process may still have promises to settle, but it reaches nobody.
-      dial: (address) => (this.clock === clock ? dial(address) : network.dialer('nowhere')('nowhere:1')),
-      knock: network.knocker(this.host),
-      machine: store,
-      keys: this.keys,
-      settings: () => this.quorum.settings,
-      ...this.quorum.options,
-      ...overrides,
-    });
+    const raft = await this.quorum.openReplication(
+      {
+        runtime: own,
+        disk: this.disk.mount(),
+        folder: FOLDER,
+        nodeId: this.name,
+        address: this.address,
+        // A dead process may still have promises to settle, but it reaches nobody.
+        dial: (address) => (this.clock === clock ? dial(address) : network.dialer('nowhere')('nowhere:1')),
+        knock: network.knocker(this.host),
+        machine: store,
+        keys: this.keys,
+        settings: () => this.quorum.settings,
+        ...this.quorum.options,
+        ...overrides,
+      },
+      this,
+    );
     this.raft = raft;
     const unlisten = network.listen(this.address, this.#serve(raft));
     void raft.ended.then((ending) => {
@@ -209,8 +212,11 @@ export class Quorum {
   /** Given to every `openRaft`. */
   options = {};
 
-  constructor(seed = 1) {
-    this.runtime = simulatedRuntime(seed);
+  openReplication = openRaft;
+
+  /** The methods that wait need a simulated clock. */
+  constructor(seed = 1, runtime = simulatedRuntime(seed)) {
+    this.runtime = runtime;
     this.clock = this.runtime.clock;
     this.network = new SimulatedNetwork(this.runtime);
   }

@@ -54,6 +54,10 @@ function forFounder(_: unknown, config: Config): void {
   demand(!config['join-addr'] && !config.standby, 'only the founder of a cluster sets it');
 }
 
+function forEtcd(_: unknown, config: Config): void {
+  demand(config.store === 'etcd', 'it needs --store etcd');
+}
+
 /** Each runs only if its setting is given. */
 const CHECKS: { readonly [Name in SettingName]?: (value: NonNullable<Config[Name]>, config: Config) => unknown } = {
   label: (_, config) => labelsOf(config),
@@ -95,8 +99,15 @@ const CHECKS: { readonly [Name in SettingName]?: (value: NonNullable<Config[Name
   'restore-key': (_, config) => demand(config.restore, 'it needs --restore'),
   'election-tick': (seconds, config) =>
     demand(seconds > (config['heartbeat-tick'] ?? 1), 'it must be longer than --heartbeat-tick'),
-  'heartbeat-tick': (seconds, config) =>
-    demand(seconds < (config['election-tick'] ?? 10), 'it must be shorter than --election-tick'),
+  'heartbeat-tick': (seconds, config) => {
+    demand(config.store === 'raft', 'it has no effect with --store etcd');
+    demand(seconds < (config['election-tick'] ?? 10), 'it must be shorter than --election-tick');
+  },
+  'etcd-endpoints': (list, config) => list.length > 0 && forEtcd(list, config),
+  'etcd-prefix': forEtcd,
+  'etcd-cafile': forEtcd,
+  'etcd-certfile': forEtcd,
+  'etcd-keyfile': forEtcd,
 };
 
 /** Reads the config file anew on every call. Throws an error that names the setting at fault. */

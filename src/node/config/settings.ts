@@ -137,6 +137,18 @@ export const SETTINGS = {
   'listen-metrics': { type: 'string', value: 'host:port', help: 'serve /metrics, /healthz and /readyz' },
   'listen-debug': { type: 'string', value: 'host:port', help: 'serve CPU and heap profiles' },
 
+  store: {
+    type: 'string',
+    value: 'kind',
+    default: 'raft',
+    choices: ['raft', 'etcd'],
+    help: "where the managers keep the cluster's state",
+  },
+  'etcd-endpoints': { type: 'list', value: 'urls', help: "etcd's members, with commas between them" },
+  'etcd-prefix': { type: 'string', value: 'key', help: 'where in etcd the keys go (default: /starling)' },
+  'etcd-cafile': { type: 'string', value: 'file', help: "the CA that signs etcd's certificates" },
+  'etcd-certfile': { type: 'string', value: 'file', help: 'the certificate to show etcd' },
+  'etcd-keyfile': { type: 'string', value: 'file', help: "that certificate's key" },
   'heartbeat-tick': {
     type: 'integer',
     value: 'seconds',

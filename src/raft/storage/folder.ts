@@ -13,6 +13,9 @@ export interface Folder {
   readonly keys: DataKeys;
 }
 
+/** All that the folder holds when the cluster's state is in etcd. */
+export const ETCD_KEY_FILE = 'etcd.key';
+
 export function fileName({ folder }: Folder, kind: FileKind, serial: number): FileName {
   return { kind, serial, path: join(folder, `${String(serial).padStart(10, '0')}.${kind}`) };
 }

@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import { writeAtomically } from '../../runtime/disk.js';
 import { Damage } from './damage.js';
-import { type Folder, fileName, serialOf } from './folder.js';
+import { ETCD_KEY_FILE, type Folder, fileName, serialOf } from './folder.js';
 import { type KnownPeer, type Manifest, manifestPath, readManifest, writeManifest } from './manifest.js';
 import { Segment, type SegmentContents } from './segment.js';
 import {
@@ -70,6 +70,7 @@ export class Storage {
     const { disk, folder } = this.folder;
     await disk.makeFolder(folder);
     const names = await disk.list(folder);
+    if (names.includes(ETCD_KEY_FILE)) throw new Error("this manager's cluster is in etcd: start it with --store etcd");
     this.#lastSerial = Math.max(0, ...names.map((name) => serialOf(name) ?? 0));
     try {
       this.#manifest = await readManifest(this.folder);

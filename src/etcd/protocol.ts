@@ -1,0 +1,1 @@
+export * from '../api/generated/index.etcdserverpb.js';
