@@ -7,7 +7,9 @@ import type { Config } from './settings.js';
 
 function read(setting: string, path: string | undefined): Buffer | undefined {
   try {
-    return path ? readFileSync(path) : undefined;
+    const bytes = path ? readFileSync(path) : undefined;
+    if (bytes?.length === 0) throw new Error('it is empty');
+    return bytes;
   } catch (error) {
     const cause = errnoOf(error) === 'ENOENT' ? 'there is no such file' : messageOf(error);
     throw invalidArgument(`--${setting}: cannot read ${path}: ${cause}`);
