@@ -11,7 +11,7 @@ import { openTaskStorage } from '../agent/tasks/level-storage.js';
 import { nodePlugins } from '../agent/volumes/node-plugins.js';
 import { isWildcard, splitHostPort } from '../api/address.js';
 import { parseGenericResources } from '../api/generic-resources.js';
-import { EngineDescription, type NodeDescription } from '../api/swarmkit.js';
+import { EngineDescription, type NodeDescription, type SessionMessage } from '../api/swarmkit.js';
 import { forModule, type Runtime } from '../runtime/runtime.js';
 import { childController } from '../runtime/signals.js';
 import { labelsOf } from './config/config.js';
@@ -32,7 +32,7 @@ function dataPathOf(config: Config, record: NodeRecord): string | undefined {
 }
 
 interface Runner extends Omit<Workload, 'agent'> {
-  readonly agent: Pick<Workload['agent'], 'executor' | 'sessionWork' | 'csi'>;
+  readonly agent: Pick<Workload['agent'], 'executor' | 'sessionWork' | 'csi' | 'onMessage'>;
 }
 
 function processRunner(runtime: Runtime, folder: string, config: Config, { nodeId }: WorkloadContext): Runner {
@@ -49,7 +49,7 @@ async function dockerRunner(
   runtime: Runtime,
   folder: string,
   live: LiveConfig,
-  { nodeId, record, plugins, describeAgain }: WorkloadContext,
+  { nodeId, record, dial, plugins, describeAgain }: WorkloadContext,
 ): Promise<Runner> {
   const config = live.current;
   const life = childController();
@@ -57,11 +57,11 @@ async function dockerRunner(
   const events = new EngineEvents(forModule(runtime, 'docker'), engine, life.signal);
   const address = dataPathOf(config, record);
   const shared = { runtime, nodeId, engine, events };
-  const networking = await startDataPlane({
-    ...shared,
-    address,
-    managers: () => record.managers.map(({ addr }) => addr),
-  });
+  let managers = record.managers.map(({ addr }) => addr);
+  const onMessage = (message: SessionMessage): void => {
+    managers = message.managers.flatMap(({ peer }) => peer?.addr ?? []);
+  };
+  const networking = await startDataPlane({ ...shared, address, dial, managers: () => managers });
   networking.changed.add(describeAgain, life.signal);
   const executor = createDockerExecutor({
     ...shared,
@@ -75,6 +75,7 @@ async function dockerRunner(
     agent: {
       executor,
       csi,
+      onMessage,
       sessionWork: [networking.follow, answerProbes(runtime.clock, systemMachine(folder, engine))],
     },
     stop: () => networking.stop().finally(() => life.abort()),

@@ -1,6 +1,7 @@
 // A node's networking: it follows the leader, programs the kernel, serves names and is the Engine's network driver.
 import { rm } from 'node:fs/promises';
 import type { Server } from 'node:http';
+import type { Dialer } from '../../api/calls.js';
 import { equal } from '../../api/equal.js';
 import { messageOf } from '../../api/errors.js';
 import { DATA_PATH_LABELS, ENGINE_DRIVER, isOverlay, OVERLAY } from '../../api/networks.js';
@@ -12,6 +13,7 @@ import { sleep } from '../../runtime/waiting.js';
 import type { Engine } from '../engine/client.js';
 import type { EngineEvent, EngineEvents } from '../engine/events.js';
 import type { Session } from '../session/session.js';
+import { followAround } from './detour.js';
 import { type Changes, Directory } from './directory.js';
 import { Names } from './dns/names.js';
 import { EngineNetworks } from './engine-networks.js';
@@ -40,6 +42,7 @@ export interface DataPlaneOptions {
   /** An IP address or an interface's name. By default, the address from which this host reaches a manager. */
   readonly address?: string | undefined;
   managers(): readonly string[];
+  readonly dial: Dialer;
 }
 
 /** It never rejects. A host that cannot carry overlays says why in its description, and runs the other tasks. */
@@ -105,7 +108,8 @@ export class DataPlane implements TaskNetworking {
 
   /** Run it for the life of each session. */
   readonly follow = async (session: Session): Promise<void> => {
-    if (!this.#problem) await this.#parts.feed.follow(session);
+    const { feed, runtime } = this.#parts;
+    if (!this.#problem) await followAround(runtime.clock, this.options, session, (via) => feed.follow(via));
   };
 
   /** Stock's scheduler then keeps overlay tasks off this node, which could not run them under a stock leader. */

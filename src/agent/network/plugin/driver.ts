@@ -8,7 +8,7 @@ import { sleep } from '../../../runtime/waiting.js';
 import { Commands } from '../kernel/commands.js';
 import { mtuOf, namespaceIdentity, plugIn } from '../kernel/devices.js';
 import { ipv4Of, macOf, namespacePath } from '../kernel/names.js';
-import type { Parts } from '../parts.js';
+import { ENGINE_TIMEOUT_MS, type Parts } from '../parts.js';
 import type { Attachments } from './attachments.js';
 import type { LocalEndpoint } from './local-endpoints.js';
 import type { Methods } from './server.js';
@@ -35,8 +35,8 @@ const inner = (endpointId: string): string => `ste${endpointId.slice(0, 12)}`;
 const outer = (endpointId: string): string => `stc${endpointId.slice(0, 12)}`;
 
 export class Driver {
-  /** Endpoints that the Engine may not list yet. */
-  readonly #young = new Set<string>();
+  /** Endpoints that the Engine may not list yet, with the time until which that is no fault. */
+  readonly #young = new Map<string, number>();
 
   constructor(
     private readonly parts: Parts,
@@ -64,8 +64,8 @@ export class Driver {
 
   /** An Engine that cleans up after a crash, or while we are down, does not tell us. */
   async dropForgotten(): Promise<void> {
-    const { endpoints, engineNetworks } = this.parts;
-    const settled = endpoints.all().filter(({ id }) => !this.#young.has(id));
+    const { endpoints, engineNetworks, runtime } = this.parts;
+    const settled = endpoints.all().filter(({ id }) => (this.#young.get(id) ?? 0) < runtime.clock.monotonic());
     for (const engineNetworkId of new Set(settled.map((endpoint) => endpoint.engineNetworkId))) {
       const listed = await engineNetworks.endpointsOn(engineNetworkId);
       for (const endpoint of settled) {
@@ -101,7 +101,7 @@ export class Driver {
       const order = Number(option(ORDER_OPTION) ?? runtime.clock.now());
       const resolver = (['host', 'refuse', 'none'] as const).find((name) => name === option(RESOLVER_OPTION));
       const endpoint = { id, engineNetworkId: NetworkID, networkId, taskId, attached, addresses, order };
-      this.#young.add(id);
+      this.#young.set(id, runtime.clock.monotonic() + ENGINE_TIMEOUT_MS);
       await endpoints.put(resolver ? { ...endpoint, resolver } : endpoint);
       const [Address, AddressIPv6] = [4, 6].map((family) => withPrefix(network, addresses, family));
       return { Interface: { Address, AddressIPv6, MacAddress: Interface?.MacAddress ? '' : mac } };
