@@ -6,6 +6,7 @@ import type { Plugins } from '../plugins/plugins.js';
 import { forModule } from '../runtime/runtime.js';
 import type { Term } from '../store/term.js';
 import { startAllocator } from './allocator/allocator.js';
+import { startHostUsage } from './host-usage.js';
 import { startOrchestrator } from './orchestrator/orchestrator.js';
 import { startRoleManager } from './roles/role-manager.js';
 import { startScheduler } from './scheduler/scheduler.js';
@@ -21,6 +22,7 @@ const PARTS: Readonly<Record<string, Part>> = {
   allocator: startAllocator,
   scheduler: startScheduler,
   volumes: startVolumes,
+  hosts: startHostUsage,
   roles: startRoleManager,
   ca: startCa,
   control: startControlApi,

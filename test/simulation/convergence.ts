@@ -8,7 +8,9 @@ import {
   TaskState,
   UpdateStatus_UpdateState,
 } from '../../src/api/swarmkit.js';
+import { isOfCurrentRun } from '../../src/api/tasks.js';
 import { describeTask } from './invariants.js';
+import { imbalanceOf, withoutHindrances } from './policies.js';
 import { anyControl, changeNode, changeService, HOST_PORT, RESERVING, SECRET, tolerating } from './users.js';
 
 const { RUNNING, COMPLETE } = TaskState;
@@ -24,6 +26,11 @@ export function makeRoom(world) {
     if (node.spec.availability !== NodeSpec_Availability.ACTIVE)
       void tolerating(world, changeNode(control, node, { availability: 0 }));
   }
+  for (const service of control ? state.all('service') : []) {
+    const labels = withoutHindrances(service);
+    const relabel = (spec) => ({ ...spec, annotations: { ...spec.annotations, labels } });
+    if (labels) void tolerating(world, changeService(control, service, relabel));
+  }
   for (const service of control ? [RESERVING, HOST_PORT].map((name) => state.byName('service', name)) : []) {
     if (service?.spec.replicated.replicas > replicas) {
       void tolerating(
@@ -34,13 +41,14 @@ export function makeRoom(world) {
   }
 }
 
-function* serviceProblems(state, { id, spec, updateStatus }) {
+function* serviceProblems(state, service) {
+  const { id, spec, updateStatus } = service;
   const { name } = spec.annotations;
   const tasks = state.find('task', 'service', id);
   const live = tasks.filter(({ status }) => status.state <= RUNNING);
   if (spec.replicatedJob) {
     // A task that was given up with its node may have completed too.
-    const completed = tasks.filter(({ status }) => status.state === COMPLETE);
+    const completed = tasks.filter((task) => task.status.state === COMPLETE && isOfCurrentRun(service, task));
     const counted = completed.filter(({ desiredState }) => desiredState === COMPLETE);
     const { totalCompletions } = spec.replicatedJob;
     if (completed.length < totalCompletions || counted.length > totalCompletions || live.length > 0) {
@@ -59,6 +67,8 @@ function* serviceProblems(state, { id, spec, updateStatus }) {
   if (live.length !== wanted || slots.size !== wanted)
     yield `${name} has ${live.length} tasks in ${slots.size} slots, and wants ${wanted}`;
   if ([UPDATING, ROLLBACK_STARTED].includes(updateStatus?.state)) yield `the update of ${name} has not ended`;
+  const imbalance = !paused && imbalanceOf(state, service);
+  if (imbalance) yield imbalance;
   if (tasks.length > wanted * HISTORY_LIMIT) yield `${name} keeps ${tasks.length} tasks for ${wanted} slots`;
 }
 

@@ -5,6 +5,7 @@ import { DATA_PATH_LABELS } from '../../src/api/networks.js';
 import { NodeDescription } from '../../src/api/swarmkit.js';
 import { unlessAborted } from '../../src/runtime/signals.js';
 import { deferred, sleep } from '../../src/runtime/waiting.js';
+import { AUTOSCALED_CPU } from './policies.js';
 
 export const NODE_MEMORY = 1000 * 1024 * 1024;
 /** It exits soon after it starts, for as long as faults are on. */
@@ -61,6 +62,7 @@ export class SimulatedEngine {
 
   #controller(context, work) {
     const { id } = context.task();
+    let cpuNanos = 0;
     const exited = async (signal) => {
       const code = await unlessAborted(this.containers.get(id)?.exit.promise ?? Promise.resolve(137), signal);
       await work(signal);
@@ -88,6 +90,10 @@ export class SimulatedEngine {
       remove: async (signal) => {
         await work(signal);
         this.containers.delete(id);
+      },
+      usage: async () => {
+        cpuNanos += 10 * AUTOSCALED_CPU * this.world.random.fraction();
+        return { cpuNanos, memoryBytes: 0 };
       },
       observed: () => ({}),
       async *logs() {},

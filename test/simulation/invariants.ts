@@ -3,6 +3,7 @@ import { createHash } from 'node:crypto';
 import { AssignmentChange_AssignmentAction, TaskState } from '../../src/api/swarmkit.js';
 import { childController } from '../../src/runtime/signals.js';
 import { Store } from '../../src/store/store.js';
+import { checkPolicies } from './policies.js';
 import { checkAllocations, checkTaskChange, UpdateLimits } from './state-checks.js';
 
 const ASSIGNMENTS = '/docker.swarmkit.v1.Dispatcher/Assignments';
@@ -29,6 +30,7 @@ export class Invariants {
       const problem =
         tasks.map(checkTaskChange).find(Boolean) ??
         (placed ? checkAllocations(view) : undefined) ??
+        changes.map((change) => checkPolicies(view, change)).find(Boolean) ??
         updates.check(view, changes);
       if (problem) world.fail(`at entry ${index}, ${problem}`);
     }, childController().signal);

@@ -1,5 +1,13 @@
 // Checks of the committed state. Each returns what is wrong, or undefined.
-import { NodeSpec_Availability, NodeStatus_State, PortConfig_PublishMode, TaskState } from '../../src/api/swarmkit.js';
+import { policyOf } from '../../src/api/labels.js';
+import {
+  NodeSpec_Availability,
+  NodeStatus_State,
+  PortConfig_PublishMode,
+  TaskState,
+  UpdateConfig_FailureAction,
+} from '../../src/api/swarmkit.js';
+import { noteOf } from '../../src/manager/orchestrator/notes.js';
 import { NODE_MEMORY } from './executor.js';
 
 const { RUNNING, COMPLETE } = TaskState;
@@ -69,7 +77,10 @@ export class UpdateLimits {
         const task = view.get('task', id);
         return task?.status.state < RUNNING && task.desiredState <= RUNNING;
       });
-      const { parallelism } = service.spec.update;
+      const { parallelism, failureAction } = service.spec.update;
+      // There a task that is late gives up its place, and a jump of the clock can make any task late.
+      if (policyOf(service.spec.annotations).updateDeadline && failureAction === UpdateConfig_FailureAction.CONTINUE)
+        continue;
       if (update.ids.length > parallelism) {
         return `service ${service.spec.annotations.name} updates ${update.ids.length} slots at once, with a parallelism of ${parallelism}`;
       }
@@ -77,16 +88,21 @@ export class UpdateLimits {
     return undefined;
   }
 
-  #replacesHealthyTask(view, { id, serviceId, slot, spec }, changes) {
+  #replacesHealthyTask(view, task, changes) {
+    // A start-first task that fails gives up its place, and its restarts beside the old task take none.
+    if (noteOf(task).cause === 'restart') return false;
+    const { id, serviceId, slot, spec } = task;
     return view.find('task', 'service', serviceId).some((old) => {
       const node = view.get('node', old.nodeId);
       const { desiredState } = changes.find((change) => change.id === old.id)?.before ?? old;
       const healthy = old.status.state === RUNNING && desiredState === RUNNING;
+      // A node that changed in this entry may have been down within it, which moves tasks outside any update.
       const stays =
-        node?.status.state === NodeStatus_State.READY && node.spec.availability !== NodeSpec_Availability.DRAIN;
-      return (
-        old.id !== id && old.slot === slot && old.spec.container.image !== spec.container.image && healthy && stays
-      );
+        !changes.some((change) => change.id === old.nodeId) &&
+        node?.status.state === NodeStatus_State.READY &&
+        node.spec.availability !== NodeSpec_Availability.DRAIN;
+      const underUpdateRules = old.spec.container.image !== spec.container.image || noteOf(task).cause === 'rebalance';
+      return old.id !== id && old.slot === slot && underUpdateRules && healthy && stays;
     });
   }
 }

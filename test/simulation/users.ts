@@ -1,9 +1,11 @@
 // What users do to the cluster all through a run, through whichever manager is up.
 import { ApiError } from '../../src/api/errors.js';
 import { nameOf } from '../../src/api/objects.js';
+import { RolloutsDefinition, SchedulingDefinition } from '../../src/api/starling.js';
 import { ConfigSpec, NetworkSpec, NodeRole, SecretSpec, ServiceSpec } from '../../src/api/swarmkit.js';
 import { toDuration } from '../../src/api/time.js';
 import { BAD_IMAGE, JOB_IMAGE, NODE_MEMORY } from './executor.js';
+import { AUTOSCALED_CPU, policyLabels } from './policies.js';
 
 const PATIENCE = { timeoutMs: 6000 };
 /** These two fit only once on a node. */
@@ -16,9 +18,11 @@ function newSpec(world, name) {
   const secret = world.chance(0.5) && world.pick(state.all('secret'));
   const rollout = { parallelism: world.between(1, 2), order: world.between(0, 1), monitor: toDuration(500) };
   const kind = { global: { global: {} }, job: { replicatedJob: { maxConcurrent: 2, totalCompletions: 3 } } }[name];
+  const labels = policyLabels(world, name);
+  const nanoCpus = labels['starling.autoscale.cpu'] ? AUTOSCALED_CPU : 0;
   const port = name === HOST_PORT ? { publishMode: 1, publishedPort: 80 } : world.chance(0.4) && name !== 'job' && {};
   return ServiceSpec.create({
-    annotations: { name },
+    annotations: { name, labels },
     ...(kind ?? { replicated: { replicas: world.between(1, 5) } }),
     ...(name !== 'job' && { update: { ...rollout, failureAction: world.between(0, 2) }, rollback: rollout }),
     endpoint: { ports: port ? [{ targetPort: 80, ...port }] : [] },
@@ -30,7 +34,7 @@ function newSpec(world, name) {
           : [],
       },
       restart: { condition: name === 'job' ? 1 : 2, delay: toDuration(world.between(0, 800)) },
-      resources: { reservations: { memoryBytes: name === RESERVING ? 0.6 * NODE_MEMORY : 0 } },
+      resources: { reservations: { nanoCpus, memoryBytes: name === RESERVING ? 0.6 * NODE_MEMORY : 0 } },
       networks: network ? [{ target: network.id }] : [],
     },
   });
@@ -53,6 +57,12 @@ function onSome(kind, act, suits = () => true) {
     return object && act(control, object, world);
   };
 }
+
+const steer = (definition, method) =>
+  onSome('service', (_, { id }, world) => {
+    const channel = world.pick(world.machines.filter(({ control }) => control)).node.channel();
+    return channel.client(definition)[method]({ serviceId: id, dryRun: false }, PATIENCE);
+  });
 
 const withImage = (image) => (spec) => ({
   ...spec,
@@ -91,6 +101,9 @@ const OPERATIONS = {
     1,
     onSome('service', (control, service) => changeService(control, service, (spec) => spec, 1), isLongRunning),
   ],
+  promote: [1, steer(RolloutsDefinition, 'promoteUpdate')],
+  abort: [1, steer(RolloutsDefinition, 'abortUpdate')],
+  rebalance: [1, steer(SchedulingDefinition, 'rebalanceService')],
   'remove a service': [2, onSome('service', (control, { id }) => control.removeService({ serviceId: id }, PATIENCE))],
   'create a network': [
     2,

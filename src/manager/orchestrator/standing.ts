@@ -92,12 +92,13 @@ function addProgress({ service, now }: Context, task: Task, tags: Tag[]): number
   if (inProgress && startedAt === undefined) {
     const { updateDeadline } = policyOf(service.spec?.annotations);
     const since = Math.max(createdAt(task), toMillis(service.updateStatus?.startedAt));
-    const deadline = updateDeadline === undefined ? undefined : endOf(since, updateDeadline, now);
-    const stalled = updateDeadline !== undefined && deadline === undefined;
+    // Not `endOf`: a clock that steps back must not fail an update.
+    const deadline = updateDeadline && since + updateDeadline;
+    const stalled = deadline !== undefined && deadline <= now;
     if (stalled && config.failureAction === UpdateConfig_FailureAction.CONTINUE) return undefined;
     tags.push('busy');
     if (cause !== 'rebalance') tags.push(stalled ? 'stalled' : 'updating');
-    return deadline;
+    return stalled ? undefined : deadline;
   }
   const delayEnd = endOf(inProgress ? startedAt : failure?.at, toMillis(config.delay), now);
   const monitorEnd = inProgress && cause !== 'rebalance' ? endOf(startedAt, toMillis(config.monitor), now) : undefined;

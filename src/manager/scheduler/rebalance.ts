@@ -69,15 +69,17 @@ export class Rebalancer implements Stage {
     private readonly term: Term,
     private readonly surroundings: Surroundings,
   ) {
-    for (const service of term.head.all('service')) this.#serviceChanged(service.id, service);
+    for (const service of term.head.all('service')) this.#serviceChanged(service.id, service, true);
   }
 
   changed(change: Change): void {
-    if (change.kind === 'service') this.#serviceChanged(change.id, change.after);
-    else if (change.kind === 'task') this.#wake((change.after ?? change.before)?.serviceId ?? '');
-    else if (change.kind === 'node' && change.after && takesNewTasks(change.after) && affectsPlacement(change)) {
-      for (const id of this.#labelled) this.#due.add(id);
-      for (const id of this.#labelled) this.#wake(id);
+    if (change.kind === 'task') this.#wake((change.after ?? change.before)?.serviceId ?? '');
+    else if (change.kind === 'service') {
+      const isNewSpec = change.before?.spec !== change.after?.spec;
+      this.#serviceChanged(change.id, change.after, isNewSpec);
+      if (isNewSpec && policyOf(change.before?.spec?.annotations).antiAffinity) this.#lookAtAll();
+    } else if (change.kind === 'node' && change.after && takesNewTasks(change.after) && affectsPlacement(change)) {
+      this.#lookAtAll();
     }
   }
 
@@ -123,20 +125,28 @@ export class Rebalancer implements Stage {
   #whyNotNow(service: Service): string | undefined {
     if (!service.spec?.replicated) return 'only replicated services can';
     if (isRollingOut(service) || isPaused(service)) return 'its update is not complete';
-    const tasks = this.term.head.find('task', 'service', service.id);
-    const moving = this.#marking.has(service.id) || tasks.some((task) => isWanted(task) && isOnTheMove(task));
+    const tasks = this.term.head.find('task', 'service', service.id).filter(isWanted);
+    const moving = this.#marking.has(service.id) || tasks.some(isOnTheMove);
     return moving ? 'some of its tasks are still on the move' : undefined;
   }
 
-  #serviceChanged(id: string, service: Service | undefined): void {
+  #serviceChanged(id: string, service: Service | undefined, isNewSpec: boolean): void {
     if (!policyOf(service?.spec?.annotations).rebalance) {
       this.#labelled.delete(id);
       this.#due.delete(id);
       return;
     }
-    if (!this.#labelled.has(id)) this.#due.add(id);
+    // A new spec may open nodes to it, as a node that joins does.
+    if (isNewSpec) this.#due.add(id);
     this.#labelled.add(id);
     this.#wake(id);
+  }
+
+  #lookAtAll(): void {
+    for (const id of this.#labelled) {
+      this.#due.add(id);
+      this.#changed.add(id);
+    }
   }
 
   #wake(id: string): void {
