@@ -76,6 +76,15 @@ export const MEASUREMENTS = {
     const { allRunningS } = await load(lab, system, 'scale', { agents: 1000, tasks: 30_000, services: 300 });
     return { large: allRunningS, largeMemory: await leaderPeakMegabytes(system) };
   },
+  /** Small writes go on through the largest deployment, its listings, and the return of every agent. */
+  async busy(lab, system) {
+    const [{ sessionDrops }, { ms, sent, acked }] = await Promise.all([
+      load(lab, system, 'scale', { agents: 1000, tasks: 30_000, services: 300, sessions: 2 }),
+      load(lab, system, 'probe', { seconds: 45, interval: 100 }),
+    ]);
+    console.error(`${sessionDrops} sessions were lost, and ${sent - acked} of ${sent} small writes failed`);
+    return { busy: ms.p99 };
+  },
   async failover(lab, system) {
     const crash = eventually(async () => (await system.docker('config', 'ls', '-q')).split('\n').length > 40).then(() =>
       lab.hosts[0].crash(),
@@ -108,6 +117,7 @@ export const FIGURES = {
   scaleMemory: { work: "The leader's peak memory for them", unit: 'MB', target: 1 },
   large: { work: '30,000 tasks of 300 services on 1,000 agents', unit: 's', target: 5 },
   largeMemory: { work: "The leader's peak memory for them", unit: 'MB', target: 1 },
+  busy: { work: 'A small write meanwhile, 99th percentile', unit: 'ms', target: 1 },
   failover: { work: 'No writes after the leader loses power', unit: 's', target: 5 },
   containers: { work: '30 containers on 3 hosts, from create to running', unit: 's', target: 1 },
   containerUpdate: { work: 'Their rolling update, 10 at a time', unit: 's', target: 1 },

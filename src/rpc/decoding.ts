@@ -1,15 +1,28 @@
 // Between the bytes that arrive at a server and the messages that its handlers take.
 import { invalidArgument, messageOf } from '../api/errors.js';
-import { type Codec, encode } from '../api/wire.js';
+import { BinaryReader, type Codec, encode } from '../api/wire.js';
 import type { Clock } from '../runtime/clock.js';
 import { nextTurn } from '../runtime/waiting.js';
 import type { Invoke, Method } from './local.js';
 
 const OBJECTS_PER_SLICE = 2000;
 
+const MAX_FIELDS = 400_000;
+
+/** Two bytes can make an object, so a limit on bytes does not bound what decoding costs. */
+class BoundedReader extends BinaryReader {
+  /** A field takes a read for its tag, and most take one for their length. */
+  #readsLeft = 2 * MAX_FIELDS;
+
+  override uint32(): number {
+    if (--this.#readsLeft < 0) throw new RangeError(`it has more than ${MAX_FIELDS} fields`);
+    return super.uint32();
+  }
+}
+
 function decodeRequest({ requestType, name }: Method, bytes: unknown): unknown {
   try {
-    return requestType.decode(bytes as Buffer);
+    return requestType.decode(new BoundedReader(bytes as Buffer));
   } catch (error) {
     throw invalidArgument(`the request to ${name} cannot be read: ${messageOf(error)}`);
   }

@@ -115,6 +115,13 @@ it("takes another CA's certificate for a stranger's, and bounds what strangers s
   await expect(foreigner.call(ISSUE, large, {})).rejects.toMatchObject({ code: Code.ResourceExhausted });
 });
 
+it('refuses a request that is small in bytes and huge in objects', async () => {
+  const [[, method]] = methodsOf({ ...ControlDefinition, methods: { listTasks: ControlDefinition.methods.listTasks } });
+  const emptyFilters = Buffer.alloc(1_000_000, '0a00', 'hex');
+  const call = connect(certify('m2', 'swarm-manager')).call({ ...method, raw: true }, emptyFilters, {});
+  await expect(call).rejects.toThrow('more than 400000 fields');
+});
+
 it('uses the newest certificate for each new call', async () => {
   let tls = certify('before', 'swarm-worker');
   const connection = connect({ latest: () => tls });

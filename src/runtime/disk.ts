@@ -1,3 +1,4 @@
+import { constants } from 'node:fs';
 import { mkdir, open, readdir, readFile, rename, rm, statfs } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { errnoOf } from '../api/errors.js';
@@ -63,11 +64,24 @@ export const systemDisk: Disk = {
     }
   },
   async open(path) {
-    const handle = await open(path, 'a', 0o600);
+    // With O_DSYNC an append and its sync are one trip to the thread pool, on the path of every write.
+    const { O_WRONLY, O_CREAT, O_APPEND, O_DSYNC = 0 } = constants;
+    const handle = await open(path, O_WRONLY | O_CREAT | O_APPEND | O_DSYNC, 0o600);
+    // Elsewhere O_DSYNC does not flush the drive's own cache.
+    const appendsAreDurable = process.platform === 'linux';
+    let synced = false;
     return {
-      append: (data) => handle.appendFile(data),
-      truncate: (length) => handle.truncate(length),
-      sync: () => handle.datasync(),
+      async append(data) {
+        for (let done = 0; done < data.length; ) done += (await handle.write(data, done)).bytesWritten;
+      },
+      truncate(length) {
+        synced = false;
+        return handle.truncate(length);
+      },
+      async sync() {
+        if (!synced) await handle.datasync();
+        synced = appendsAreDurable;
+      },
       close: () => handle.close(),
     };
   },

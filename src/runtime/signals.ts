@@ -8,11 +8,21 @@ export function onAbort(signal: AbortSignal | undefined, callback: () => void): 
   return () => signal?.removeEventListener('abort', callback);
 }
 
+const ABORTED = new DOMException('This operation was aborted', 'AbortError');
+
+/** A plain one builds a new error, with its stack, on every abort. */
+class CheapController extends AbortController {
+  override abort(reason: unknown = ABORTED): void {
+    super.abort(reason);
+  }
+}
+
 /** A controller that also aborts with its parents. Abort it when done: that is what lets them forget it. */
 export function childController(...parents: (AbortSignal | undefined)[]): AbortController {
-  const controller = new AbortController();
+  const controller = new CheapController();
   setMaxListeners(0, controller.signal);
   for (const parent of parents) {
+    if (!parent) continue;
     const withdraw = onAbort(parent, () => controller.abort(parent?.reason));
     onAbort(controller.signal, withdraw);
   }

@@ -1,5 +1,5 @@
 import { type Kind, nameOf, type Objects } from '../api/objects.js';
-import type { TaskSpec } from '../api/swarmkit.js';
+import { ResourceType, type TaskSpec } from '../api/swarmkit.js';
 
 export interface IndexDefinition<T> {
   /** Objects with an empty key are left out. */
@@ -14,12 +14,32 @@ function byValue<T>(key: (object: T) => string): IndexDefinition<T> {
 
 const NONE: readonly string[] = [];
 
+function referenced(
+  spec: TaskSpec | undefined,
+  type: ResourceType,
+  mounted: readonly string[] = NONE,
+): readonly string[] {
+  if (!spec?.resourceReferences.length) return mounted;
+  return [
+    ...mounted,
+    ...spec.resourceReferences.filter(({ resourceType }) => resourceType === type).map(({ resourceId }) => resourceId),
+  ];
+}
+
 function secretIds(spec: TaskSpec | undefined): readonly string[] {
-  return spec?.container?.secrets.map(({ secretId }) => secretId) ?? NONE;
+  return referenced(
+    spec,
+    ResourceType.SECRET,
+    spec?.container?.secrets.map(({ secretId }) => secretId),
+  );
 }
 
 function configIds(spec: TaskSpec | undefined): readonly string[] {
-  return spec?.container?.configs.map(({ configId }) => configId) ?? NONE;
+  return referenced(
+    spec,
+    ResourceType.CONFIG,
+    spec?.container?.configs.map(({ configId }) => configId),
+  );
 }
 
 function publishedPorts({ spec, endpoint }: Objects['service']): readonly string[] {

@@ -37,9 +37,14 @@ export class Agent {
       backoff = Math.min(100 + (this.connected ? 0 : 2 * backoff), MAX_BACKOFF_MS);
       this.connected = false;
       if (this.#stopped) return;
-      onDrop(error);
+      if (error) onDrop(error);
       await sleep(Math.random() * backoff);
     }
+  }
+
+  reconnect() {
+    this.connected = false;
+    this.#drop?.();
   }
 
   stop() {

@@ -96,6 +96,16 @@ export class Cluster {
     return now() - start;
   }
 
+  /** Resolves to the milliseconds that it took, over that many rounds, until every agent had a session again. */
+  async reconnectAgents(rounds) {
+    const start = now();
+    for (const _ of range(rounds)) {
+      for (const agent of this.#agents) agent.reconnect();
+      await until(this.signal, () => this.#agents.every((agent) => agent.connected));
+    }
+    return now() - start;
+  }
+
   serviceSpec(suffix, replicas, image = 'busybox:latest') {
     return {
       annotations: { name: `${this.name}-${suffix}` },

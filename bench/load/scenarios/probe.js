@@ -1,5 +1,5 @@
 // A small write to every address at each tick, never waiting for the last one, while someone else breaks the cluster.
-import { describe, now, range, round, sleep, tally } from '../lib/util.js';
+import { describe, now, percentiles, range, round, sleep, tally } from '../lib/util.js';
 
 export const defaults = { seconds: 40, interval: 50 };
 const WRITE_TIMEOUT_MS = 5000;
@@ -7,14 +7,19 @@ const WRITE_TIMEOUT_MS = 5000;
 export async function run(cluster, { seconds, interval }, result) {
   const acks = [];
   const writes = [];
+  const latencies = [];
   console.error('probe: writing');
   const start = now();
   for (const tick of range(Math.ceil((seconds * 1000) / interval))) {
     cluster.signal.throwIfAborted();
+    const sent = now();
     writes.push(
       ...cluster.managers.map((manager, i) =>
         manager.call('Control/CreateConfig', { spec: cluster.configSpec(`${tick}-${i}`) }, WRITE_TIMEOUT_MS).then(
-          ({ config }) => acks.push({ id: config.id, time: now(), addr: manager.addr }),
+          ({ config }) => {
+            acks.push({ id: config.id, time: now(), addr: manager.addr });
+            latencies.push(now() - sent);
+          },
           (error) => tally(cluster.errors, error),
         ),
       ),
@@ -34,6 +39,7 @@ export async function run(cluster, { seconds, interval }, result) {
     ackedBy: Object.fromEntries(
       cluster.managers.map(({ addr }) => [addr, acks.filter((ack) => ack.addr === addr).length]),
     ),
+    ms: percentiles(latencies),
     longestGapMs: round(gaps[longest]),
     gapStartMs: round(marks[longest] - start),
     writableAtEnd: acks.length > 0 && gaps.at(-1) < 1000 + interval,

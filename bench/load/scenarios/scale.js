@@ -3,10 +3,11 @@ import { watchRunning } from '../lib/tasks.js';
 import { now, pool, range, round, seconds, until } from '../lib/util.js';
 import { TaskState } from '../lib/wire.js';
 
-export const defaults = { agents: 100, tasks: 10_000, services: 1 };
+/** With more than one of `sessions`, every agent then drops its connection and comes back at once. */
+export const defaults = { agents: 100, tasks: 10_000, services: 1, sessions: 1 };
 const CREATES_AT_ONCE = 16;
 
-export async function run(cluster, { agents, tasks, services }, result) {
+export async function run(cluster, { agents, tasks, services, sessions }, result) {
   result.joinS = seconds(await cluster.startAgents(agents));
   result.seenRunning = 0;
   // Counted by slot, so that the replacement of a lost task is not taken for progress.
@@ -42,5 +43,6 @@ export async function run(cluster, { agents, tasks, services }, result) {
     listedRunning: live.length,
     nodesUsed: new Set(live.map((t) => t.node_id)).size,
   });
+  if (sessions > 1) result.returnS = seconds(await cluster.reconnectAgents(sessions - 1));
   if (live.length !== tasks) throw new Error(`ListTasks shows ${live.length} of ${tasks} tasks running`);
 }
