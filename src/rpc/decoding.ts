@@ -20,7 +20,7 @@ class BoundedReader extends BinaryReader {
   }
 }
 
-function decodeRequest({ requestType, name }: Method, bytes: unknown): unknown {
+export function decodeRequest({ requestType, name }: Method, bytes: unknown): unknown {
   try {
     return requestType.decode(new BoundedReader(bytes as Buffer));
   } catch (error) {
