@@ -13,6 +13,8 @@ import {
 
 export const OVERLAY = 'overlay';
 export const PREDEFINED_LABEL = 'com.docker.swarm.predefined';
+/** Keeps an overlay's tasks on `starling` or on `docker` nodes. */
+export const NODES_LABEL = 'starling.nodes';
 export const VXLAN_IDS_OPTION = 'com.docker.network.driver.overlay.vxlanid_list';
 export const MTU_OPTION = 'com.docker.network.driver.mtu';
 

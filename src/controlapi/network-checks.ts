@@ -6,6 +6,7 @@ import {
   isIngress,
   isOverlay,
   MTU_OPTION,
+  NODES_LABEL,
   needsIngress,
   networksOf,
   OVERLAY,
@@ -95,9 +96,17 @@ function checkDriver(view: View, driver: string): void {
   );
 }
 
+function checkOwnLabels(labels: Readonly<Record<string, string>> = {}): void {
+  for (const [key, value] of Object.entries(labels).filter(([key]) => key.startsWith('starling.'))) {
+    ensure(key === NODES_LABEL, `unknown label ${quoted(key)}: of Starling's labels, a network takes ${NODES_LABEL}`);
+    ensure(['starling', 'docker'].includes(value), `label ${key} must be starling or docker, not ${quoted(value)}`);
+  }
+}
+
 export function checkNewNetwork(view: View, network: Network, spec: NetworkSpec): void {
   ensure(!(spec.attachable && spec.ingress), 'ingress network cannot be attachable');
   checkAnnotations(spec.annotations);
+  checkOwnLabels(spec.annotations?.labels);
   if (own(spec.annotations?.labels, PREDEFINED_LABEL) !== undefined) {
     throw permissionDenied(
       `label ${PREDEFINED_LABEL} is for internally created predefined networks and cannot be applied by users`,

@@ -23,6 +23,8 @@ test.each([
   [options({ [VXLAN_IDS_OPTION]: '1; flush' }), 'must list different numbers'],
   [{ driverConfig: { name: 'weave' } }, 'plugin weave'],
   [{ ipam: { driver: { name: 'infoblox' } } }, 'IPAM driver "infoblox"'],
+  [{ annotations: { name: 'a', labels: { 'starling.nodes': 'stock' } } }, 'must be starling or docker'],
+  [{ annotations: { name: 'a', labels: { 'starling.node': 'docker' } } }, 'unknown label "starling.node"'],
   [{ ingress: true, attachable: true }, 'cannot be attachable'],
   [{ ingress: true }, 'is already present', Code.AlreadyExists],
   [{ annotations: { name: 'Ingress' } }, 'already exists', Code.AlreadyExists],
