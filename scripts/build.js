@@ -7,10 +7,23 @@ import { resolve } from 'node:path';
 
 rmSync('dist', { recursive: true, force: true });
 execFileSync(process.execPath, ['node_modules/typescript/bin/tsc', '--noCheck'], { stdio: 'inherit' });
-for (const name of readdirSync('dist/cmd')) if (name.endsWith('.js')) chmodSync(`dist/cmd/${name}`, 0o755);
 
 // Imported only now, since install.js may have had to install it.
 const { build } = await import('esbuild');
+// One file starts 100 ms sooner than its modules do.
+await build({
+  entryPoints: ['dist/cmd/swarmctl.js'],
+  outfile: 'dist/cmd/swarmctl.js',
+  allowOverwrite: true,
+  bundle: true,
+  minify: true,
+  format: 'esm',
+  platform: 'node',
+  external: ['@grpc/proto-loader'],
+  logLevel: 'error',
+  banner: { js: 'import{createRequire as __r}from"node:module";const require=__r(import.meta.url);' },
+});
+
 await build({
   absWorkingDir: resolve('src/dashboard/web'),
   entryPoints: [{ in: 'app.tsx', out: 'app' }, { in: 'app.css', out: 'app' }, 'index.html', 'icon.svg'],
@@ -21,3 +34,5 @@ await build({
   minify: true,
   banner: { js: `/*! Includes Preact:\n${readFileSync('node_modules/preact/LICENSE', 'utf8')}*/` },
 });
+
+for (const name of readdirSync('dist/cmd')) if (name.endsWith('.js')) chmodSync(`dist/cmd/${name}`, 0o755);

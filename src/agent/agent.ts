@@ -8,6 +8,7 @@ import { childController, unlessAborted } from '../runtime/signals.js';
 import { deferred } from '../runtime/waiting.js';
 import type { Executor } from './executor.js';
 import { serveExecs } from './session/exec.js';
+import { reportHostUsage } from './session/host-usage.js';
 import { SessionKeeper } from './session/keeper.js';
 import { publishLogs } from './session/logs.js';
 import type { ManagerSources } from './session/managers.js';
@@ -101,6 +102,7 @@ export function startAgent(options: AgentOptions): Agent {
       void keepWorking(runtime, () => publishLogs(runtime, worker, session), session);
       void keepWorking(runtime, () => serveExecs(runtime.log, worker, session), session);
       void keepWorking(runtime, () => reportUsage(runtime.clock, worker, session), session);
+      void keepWorking(runtime, () => reportHostUsage(runtime.clock, session), session);
       if (volumes) void keepWorking(runtime, () => volumes.report(session), session);
       return reportStatuses(runtime.clock, worker, session);
     },

@@ -16,6 +16,8 @@ export const MAX_PAGES = 200;
 export const MAX_BACKLOG = 50_000;
 /** Changes gather for this long after each message, so that a busy cluster sends few. */
 const GATHER_MS = 200;
+/** A huge service is costly to sum up, so a page then waits this many times as long as its last message took. */
+const REST_FACTOR = 10;
 const ROW_KINDS: readonly RowKind[] = ['node', 'service', 'task'];
 
 interface Page {
@@ -94,11 +96,13 @@ export class Feed {
     yield { now: clock.now(), session };
     while (!signal.aborted) {
       const rows: RowChange[] = [];
-      const deadline = clock.monotonic() + SLICE_MS;
+      const started = clock.monotonic();
       for (const [id, kind] of stale) {
         stale.delete(id);
-        if (rows.push(rowOf(this.store.committed, kind, id)) % 16 === 0 && clock.monotonic() > deadline) break;
+        rows.push(rowOf(this.store.committed, kind, id));
+        if (clock.monotonic() > started + SLICE_MS) break;
       }
+      const rest = Math.min(Math.max(GATHER_MS, (clock.monotonic() - started) * REST_FACTOR), HEARTBEAT_MS);
       unsent -= rows.length;
       const more = stale.size > 0;
       const events = this.#timeline.after(sequence);
@@ -107,11 +111,11 @@ export class Feed {
       sentVitals = this.#vitals;
       yield { now: clock.now(), rows, events, vitals, complete: unsent <= 0 };
       if (more) {
-        await nextTurn(clock);
+        await (rest > GATHER_MS && unsent <= 0 ? sleep(clock, rest, signal) : nextTurn(clock));
         continue;
       }
-      await sleep(clock, GATHER_MS, signal);
-      const heartbeat = clock.after(HEARTBEAT_MS - GATHER_MS, () => wakeup.wake());
+      await sleep(clock, rest, signal);
+      const heartbeat = clock.after(HEARTBEAT_MS - rest, () => wakeup.wake());
       await wakeup.wait(signal);
       heartbeat.cancel();
     }

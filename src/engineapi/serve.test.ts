@@ -8,7 +8,7 @@ import { connect as connectTls } from 'node:tls';
 import { describe, expect, test } from 'vitest';
 import { freePort } from '../../test/support/cluster.js';
 import { scratchFolder, startEngineApi } from '../../test/support/engine-api.js';
-import { open } from '../../test/support/http.js';
+import { filters, open } from '../../test/support/http.js';
 import { opensslLeaf, opensslRoot } from '../../test/support/openssl.js';
 import { eventually } from '../../test/support/wait.js';
 import { MAX_BODY_BYTES } from './http/body.js';
@@ -147,6 +147,20 @@ describe('passing through', () => {
     });
     expect(reply.json.message).toContain('VolumeOptions.Subpath needs API version 1.45');
     expect(seen).toEqual([]);
+  });
+
+  test('an older Engine is not left to remove more than was asked', async () => {
+    const { api, seen } = await startEngineApi();
+    expect((await api.post('/v1.50/volumes/prune')).json.message).toContain(
+      'pruning only anonymous volumes needs API version 1.42',
+    );
+    expect((await api.delete('/v1.50/images/a/b?platforms=x')).json.message).toContain(
+      'platforms needs API version 1.50',
+    );
+    expect((await api.post('/v1.50/build/prune?reserved-space=9')).status).toBe(400);
+    await api.post(`/v1.50/volumes/prune?${filters({ all: { true: true }, label: ['a'] })}`);
+    await api.post('/v1.41/volumes/prune');
+    expect(seen).toEqual([`POST /v1.41/volumes/prune?${filters({ label: ['a'] })}`, 'POST /v1.41/volumes/prune']);
   });
 
   test('an upload has no limit', async () => {

@@ -12,6 +12,7 @@ import type { Context } from './cluster.js';
 import { createServerFor, type Endpoint, listen, parseEndpoint, type TlsFiles } from './http/listeners.js';
 import { router } from './http/router.js';
 import { type Application, attach, SERVER_OPTIONS } from './http/server.js';
+import { olderEngineRoutes } from './older-engine.js';
 import { readOnly } from './read-only.js';
 import { containerRoutes } from './routes/containers.js';
 import { eventRoutes } from './routes/events.js';
@@ -97,6 +98,7 @@ function applicationOf(context: Context, version: string): Application {
     ...containerRoutes(context),
     ...volumeRoutes(context),
     ...eventRoutes(context),
+    ...olderEngineRoutes(context.upstream),
   });
   return {
     async answer(request) {

@@ -10,7 +10,7 @@ import { hasBody } from './http/body.js';
 import { HttpError } from './http/errors.js';
 import { isStream, type Reply } from './http/reply.js';
 import type { ApiRequest } from './http/request.js';
-import { formatTarget } from './http/target.js';
+import { formatTarget, type Target } from './http/target.js';
 
 /** How long a merged route waits for a silent Engine before it answers without it. */
 export const ENGINE_TIMEOUT_MS = 10_000;
@@ -102,11 +102,11 @@ export class Upstream {
     });
   }
 
-  /** Streams the request to the Engine and its answer back, with another path or JSON body if one is given. */
-  async forward(request: ApiRequest, change: { path?: string; json?: unknown } = {}): Promise<Reply> {
-    const path = await this.#target(request, change.path);
+  /** Streams the request to the Engine and its answer back, with another path, query or JSON body if one is given. */
+  async forward(request: ApiRequest, { json, ...change }: Partial<Target> & { json?: unknown } = {}): Promise<Reply> {
+    const path = await this.#target(request, change);
     const socket = await this.#connect(request);
-    const bytes = change.json === undefined ? request.bytes : Buffer.from(stringifyJson(change.json));
+    const bytes = json === undefined ? request.bytes : Buffer.from(stringifyJson(json));
     const headers = { host: 'docker', ...endToEnd(request.headers) };
     if (bytes) headers['content-length'] = String(bytes.length);
     else if (request.headers['transfer-encoding']) headers['transfer-encoding'] = 'chunked';
@@ -159,10 +159,10 @@ export class Upstream {
   }
 
   /** A client that is newer than the Engine is spoken for in the Engine's version. */
-  async #target(request: ApiRequest, path = request.target.path): Promise<string> {
+  async #target(request: ApiRequest, change: Partial<Target> = {}): Promise<string> {
     const named = request.target.versionText !== undefined;
     const version = named ? formatVersion(Math.min(request.version, await this.versionFor(request))) : undefined;
-    return formatTarget({ ...request.target, path }, version);
+    return formatTarget({ ...request.target, ...change }, version);
   }
 
   async #connect({ signal }: ApiRequest, allowHalfOpen = false): Promise<Socket> {

@@ -1,41 +1,17 @@
 // The container routes that cluster networks touch. To the Engine such a network has another ID and no subnet.
-import { invalidArgument, permissionDenied } from '../../api/errors.js';
+import { permissionDenied } from '../../api/errors.js';
 import { ENGINE_DRIVER, IP_OPTION, IP6_OPTION, OVERLAY } from '../../api/networks.js';
 import type { Context } from '../cluster.js';
 import { isObject, type JsonObject, keyOf, member } from '../convert/json.js';
-import { type ApiVersion, formatVersion } from '../convert/version.js';
 import type { Reply } from '../http/reply.js';
 import type { ApiRequest } from '../http/request.js';
 import type { Routes } from '../http/router.js';
 import { localNetworks, pickNetwork } from '../local-networks.js';
 import { type MergedNetwork, mergedNetworks } from '../merged-networks.js';
+import { refuseNewerContainerFields } from '../older-engine.js';
 import { bodyOf } from '../upstream.js';
 
 const NOT_A_NETWORK = /^(default|bridge|host|none|container:.*|)$/s;
-
-/** An Engine ignores the fields that it does not know. Without these, a container would get more than was asked. */
-const NEWER_FIELDS: readonly (readonly [name: string, since: ApiVersion])[] = [
-  ['HostConfig.Mounts.BindOptions.CreateMountpoint', 42],
-  ['HostConfig.Annotations', 43],
-  ['HostConfig.Mounts.BindOptions.ReadOnlyForceRecursive', 44],
-  ['Healthcheck.StartInterval', 44],
-  ['HostConfig.Mounts.VolumeOptions.Subpath', 45],
-  ['HostConfig.Mounts.TmpfsOptions.Options', 46],
-];
-
-function isSet(value: unknown, path: readonly string[]): boolean {
-  const [step, ...rest] = path;
-  if (step === undefined) return typeof value === 'object' && value ? Object.keys(value).length > 0 : Boolean(value);
-  return Array.isArray(value) ? value.some((item) => isSet(item, path)) : isSet(member(value, step), rest);
-}
-
-function refuseNewerFields(body: unknown, client: ApiVersion, engine: ApiVersion): void {
-  const lost = NEWER_FIELDS.find(([name, since]) => client >= since && engine < since && isSet(body, name.split('.')));
-  if (!lost) return;
-  throw invalidArgument(
-    `${lost[0]} needs API version ${formatVersion(lost[1])}, and this node's Docker Engine has ${formatVersion(engine)}`,
-  );
-}
 
 function set(object: JsonObject, name: string, value: unknown): void {
   object[keyOf(object, name) ?? name] = value;
@@ -78,7 +54,7 @@ export function containerRoutes(context: Context): Routes {
   async function create(request: ApiRequest): Promise<Reply> {
     const json = await request.json();
     const engineVersion = await upstream.versionFor(request);
-    refuseNewerFields(json, request.version, engineVersion);
+    refuseNewerContainerFields(json, request.version, engineVersion);
     const host = member(json, 'HostConfig');
     const primary = await attachable(request, member(host, 'NetworkMode'));
     if (primary && isObject(host)) set(host, 'NetworkMode', primary.Name);

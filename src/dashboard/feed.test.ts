@@ -1,0 +1,170 @@
+import { expect, test } from 'vitest';
+import { handFilledCluster, readyNode, replicatedService, taskOf } from '../../test/support/dashboard.js';
+import { simulatedRuntime } from '../../test/support/runtime.js';
+import { HostMetersDefinition } from '../api/starling.js';
+import { NodeStatus_State, TaskState, UpdateStatus_UpdateState as Update } from '../api/swarmkit.js';
+import { childController } from '../runtime/signals.js';
+import { Feed, MAX_BACKLOG, MAX_PAGES } from './feed.js';
+import { HEARTBEAT_MS } from './protocol.js';
+import { checkDashboardSettings } from './serve.js';
+import { Cluster } from './web/cluster.js';
+import { problemsOf } from './web/problems.js';
+
+const DAY_MS = 86_400_000;
+const web = replicatedService('web', 2);
+
+/** `read` takes messages into the page's own model, as the browser does. */
+async function watched() {
+  const runtime = simulatedRuntime();
+  const { clock } = runtime;
+  const { solo, store, channel, channelOf } = handFilledCluster(runtime);
+  const write = (change) => clock.run(solo.head.transact(change));
+  await write((tx) => {
+    for (const id of ['a', 'b']) tx.create('node', readyNode(id));
+    tx.create('service', web);
+    tx.create('task', taskOf(web, 1, 'a'));
+    tx.create('task', taskOf(web, 2, 'b'));
+  });
+  const life = childController();
+  const feed = new Feed(runtime, store, channel, life.signal);
+  const messages = feed.open(undefined, life.signal)[Symbol.asyncIterator]();
+  const page = new Cluster();
+  async function read(count = 1) {
+    const { value } = await clock.run(messages.next());
+    if (value) page.apply(value);
+    return count > 1 ? read(count - 1) : value;
+  }
+  expect(await read(2)).toMatchObject({ complete: true });
+  await read();
+  const put = (kind, object) =>
+    write((tx) => (tx.get(kind, object.id) ? tx.update(kind, object) : tx.create(kind, object)));
+  return {
+    clock,
+    feed,
+    life,
+    page,
+    read,
+    write,
+    put,
+    channelOf,
+    titles: () => problemsOf(page).map(({ title }) => title),
+  };
+}
+
+test('a node that goes down is named, and so is the service that it leaves short', async () => {
+  const { page, read, put, titles } = await watched();
+  expect([titles(), page.byNode.load('b')]).toEqual([[], { tasks: 1, cpu: 0.25, memory: 2 ** 30 }]);
+  await put('node', {
+    ...readyNode('b'),
+    status: { state: NodeStatus_State.DOWN, message: 'heartbeat failure', addr: '' },
+  });
+  await read();
+  expect(problemsOf(page)).toMatchObject([
+    { title: 'b is down', reason: 'Heartbeat failure' },
+    { title: 'web: degraded, 1 of 2 ready', reason: 'A node that runs its tasks is down' },
+  ]);
+  expect(page.events[0]).toMatchObject({ name: 'b', text: 'is down: heartbeat failure', tone: 'bad' });
+});
+
+test('a service that keeps failing is named also while it happens to run', async () => {
+  const { clock, page, read, put, titles } = await watched();
+  for (const id of ['x', 'y', 'z'])
+    await put('task', taskOf(web, 1, 'a', { id, state: TaskState.FAILED, err: 'exit 1', time: clock.now() }));
+  await read();
+  expect(problemsOf(page)).toMatchObject([{ title: 'web keeps restarting', reason: 'The last failure: exit 1' }]);
+  await clock.advance(120_000);
+  await read();
+  expect(titles()).toEqual([]);
+  await put(
+    'service',
+    replicatedService('web', 2, { updateStatus: { state: Update.PAUSED, message: 'update paused' } }),
+  );
+  await read();
+  expect(problemsOf(page)).toMatchObject([{ tone: 'bad', reason: 'Update paused: exit 1' }]);
+});
+
+test('only a certificate that should have been renewed is a problem', async () => {
+  const { page, titles } = await watched();
+  const withDaysLeft = (id, days) => ({
+    ...page.nodes.get(id),
+    certificate: { from: page.now - (90 - days) * DAY_MS, until: page.now + days * DAY_MS },
+  });
+  const vitals = { ...page.vitals, root: { from: 0, until: page.now + 30 * DAY_MS } };
+  page.apply({
+    now: page.now,
+    vitals,
+    rows: [
+      ['node', withDaysLeft('a', 20)],
+      ['node', withDaysLeft('b', 5)],
+    ],
+  });
+  expect(titles()).toEqual(['The root certificate expires in 30 days', 'b has not renewed its certificate']);
+});
+
+test('a page that was not reading gets each row once, as it is now', async () => {
+  const { page, read, put, write } = await watched();
+  for (let i = 0; i < 50; i++) await put('task', taskOf(web, 1, 'a', { err: `try ${i}` }));
+  await write((tx) => tx.remove('task', 'web.2'));
+  const { rows } = await read();
+  expect(rows).toMatchObject([
+    ['task', { error: 'try 49' }],
+    ['service', { ready: 1 }],
+    ['task', 'web.2'],
+  ]);
+  expect([page.tasks.size, page.byNode.load('b').tasks]).toEqual([1, 0]);
+});
+
+test('a page that falls too far behind is cut off', async () => {
+  const { read, write } = await watched();
+  const [batch, template] = [
+    Array.from({ length: 5000 }, (_, i) => i),
+    { ...taskOf(web, 0, '', { state: TaskState.NEW }), spec: undefined },
+  ];
+  for (let round = 0; round * batch.length <= MAX_BACKLOG; round++) {
+    await write((tx) => batch.map((i) => tx.create('task', { ...template, id: `${round}-${i}` })));
+    await write((tx) => batch.map((i) => tx.remove('task', `${round}-${i}`)));
+  }
+  expect(await read()).toBeUndefined();
+});
+
+test('a quiet feed still speaks, takes only so many pages, and leaves no timer', async () => {
+  const { clock, feed, life, read } = await watched();
+  const before = clock.monotonic();
+  await read(3);
+  expect(clock.monotonic() - before).toBeLessThanOrEqual(3 * HEARTBEAT_MS);
+  for (let i = 1; i < MAX_PAGES; i++) feed.open(undefined, life.signal);
+  expect(() => feed.open(undefined, life.signal)).toThrow('too many dashboards');
+  life.abort();
+  await clock.advance(10_000);
+  expect(clock.pendingTimers).toBe(0);
+});
+
+test('a host reports only its own load, and is asked only while a page is open', async () => {
+  const { clock, life, page, read, channelOf } = await watched();
+  const meters = channelOf('a').client(HostMetersDefinition);
+  let asked = 0;
+  void (async () => {
+    for await (const _ of meters.listenMeterRequests({})) {
+      asked++;
+      await meters.reportHostUsage({ nodeId: 'b', cpu: 0.5, memory: Number.POSITIVE_INFINITY });
+    }
+  })();
+  await clock.advance(5000);
+  await read();
+  expect(page.vitals.usage).toEqual({ a: [0.5, 1] });
+  life.abort();
+  await clock.advance();
+  asked = 0;
+  await clock.advance(60_000);
+  expect(asked).toBe(0);
+});
+
+test('off loopback the dashboard needs TLS', () => {
+  for (const listen of [':9000', '0.0.0.0:9000', '192.0.2.1:9000', '127.0.0.1.example:9000']) {
+    expect(() => checkDashboardSettings({ listen })).toThrow('add --ui-tlscert and --ui-tlskey');
+  }
+  expect(checkDashboardSettings({ listen: '[::1]:9000' })).toEqual({ host: '::1', port: 9000 });
+  expect(() => checkDashboardSettings({ listen: ':9000', certFile: '/missing', keyFile: '/missing' })).toThrow(
+    '/missing',
+  );
+});

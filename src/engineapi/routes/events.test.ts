@@ -1,0 +1,89 @@
+import { expect, test } from 'vitest';
+import { startEngineApi } from '../../../test/support/engine-api.js';
+import { filters, jsonLines, open } from '../../../test/support/http.js';
+import { eventually } from '../../../test/support/wait.js';
+import { bind } from '../../api/calls.js';
+import { unavailable } from '../../api/errors.js';
+import { WatchDefinition, WatchMessage } from '../../api/swarmkit.js';
+import { toTimestamp } from '../../api/time.js';
+import { localChannel } from '../../rpc/local.js';
+import { systemClock } from '../../runtime/clock.js';
+import { Queue } from '../../runtime/queue.js';
+import { MAX_QUEUED_EVENTS } from './events.js';
+
+/** A manager whose watches the test feeds. Each is listed in `watches`, with its request. */
+async function withWatches(engine) {
+  const watches = [];
+  const watch = (request) => {
+    const queue = new Queue<WatchMessage>();
+    watches.push({ request, queue });
+    return queue;
+  };
+  const channel = localChannel(systemClock, [bind(WatchDefinition, { watch })], { address: '' });
+  const started = await startEngineApi({ engine, backend: { channel: () => channel } });
+  await eventually(() => watches.length > 0);
+  return { ...started, watches };
+}
+
+const created = (name, index, ms = Date.now()) =>
+  WatchMessage.create({
+    version: { index },
+    events: [
+      {
+        action: 1,
+        object: { secret: { id: name, meta: { updatedAt: toTimestamp(ms) }, spec: { annotations: { name } } } },
+      },
+    ],
+  });
+const engineEvent = (ID, timeNano) =>
+  `{"Type":"container","Action":"start","Actor":{"ID":"${ID}"},"timeNano":${timeNano}}\n`;
+const idsIn = (text) => jsonLines(text).map(({ Actor }) => Actor.ID);
+const noEvents = (request, response) => (request.url.includes('until') ? response.end() : response.flushHeaders());
+
+test('past events of both kinds come in order of time, within the span and the filters', async () => {
+  const { api, watches } = await withWatches((_request, response) =>
+    response.end(engineEvent('engine', 20_000_000_000n)),
+  );
+  for (const [index, name] of ['early', 'first', 'last', 'late'].entries())
+    watches[0].queue.push(created(name, index, 5000 + index * 10_000));
+  expect(idsIn((await api.get('/events?since=10&until=30')).text)).toEqual(['first', 'engine', 'last']);
+  expect(idsIn((await api.get(`/events?until=40&${filters({ secret: ['la'] })}`)).text)).toEqual([
+    'engine',
+    'last',
+    'late',
+  ]);
+});
+
+test("a stream goes on after the cluster's watch and the Engine's stream have broken", async () => {
+  const streams = [];
+  const { socket, watches } = await withWatches((request, response) => {
+    noEvents(request, response);
+    if (!request.url.includes('until')) streams.push({ request, response });
+  });
+  let text = '';
+  (await open(socket, 'GET', '/events')).on('data', (chunk) => {
+    text += chunk;
+  });
+  await eventually(() => streams.length > 0);
+  watches[0].queue.push(created('before', 7));
+  watches[0].queue.end(unavailable('no leader'));
+  streams[0].response.end(engineEvent('a', 4_000_000_000_123_456_789n));
+  await eventually(() => watches.length === 2 && streams.length === 2);
+  expect([watches[1].request.resumeFrom.index, streams[1].request.url]).toEqual([
+    7,
+    '/v1.41/events?since=4000000000.123456790',
+  ]);
+  watches[1].queue.push(created('after', 8));
+  await eventually(() => text.includes('after'));
+  expect(idsIn(text).sort()).toEqual(['a', 'after', 'before']);
+  expect(text).toContain('"timeNano":4000000000123456789');
+});
+
+test('a client that stops reading is cut off, and holds up nobody', async () => {
+  const { socket, watches } = await withWatches(noEvents);
+  const stuck = await open(socket, 'GET', '/events');
+  const { events } = created('x'.repeat(200), 1, Date.now() + 1000);
+  for (let i = 0; i < (2 * MAX_QUEUED_EVENTS) / 512; i++) watches[0].queue.push({ events: Array(512).fill(events[0]) });
+  await eventually(() => watches[0].queue.length === 0);
+  await expect(stuck.toArray()).rejects.toThrow('aborted');
+});
