@@ -1,9 +1,13 @@
 // A node's life through Docker's API, on real processes.
+import { once } from 'node:events';
+import { readFileSync } from 'node:fs';
+import { request } from 'node:https';
 import { join } from 'node:path';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { freePort, LoopbackCluster } from '../support/cluster.js';
 import { minimal, withContainer } from '../support/docker-specs.js';
 import { filters, httpApi, jsonLines, open } from '../support/http.js';
+import { opensslLeaf, opensslRoot } from '../support/openssl.js';
 import { eventually } from '../support/wait.js';
 
 const cluster = new LoopbackCluster();
@@ -89,6 +93,30 @@ test('a follower streams events as they happen', async () => {
     { Action: 'update', Actor: { Attributes: { name: 'web', 'image.old': 'busybox:latest', 'image.new': 'other' } } },
   ]);
   stream.destroy();
+});
+
+test('over TLS, the audit log names the client, and the dashboard is served too', async () => {
+  const root = opensslRoot(cluster.dir, 'root');
+  const [server, client] = [opensslLeaf(cluster.dir, 'server', root), opensslLeaf(cluster.dir, 'ann', root)];
+  const [port, uiPort] = [await freePort(), await freePort()];
+  const daemon = await cluster.add(
+    ...['--listen-engine-api', `tcp://127.0.0.1:${port}`, '--tlscacert', root.certFile],
+    ...['--tlscert', server.certFile, '--tlskey', server.keyFile],
+    ...['--listen-ui', `127.0.0.1:${uiPort}`, '--ui-tlscert', server.certFile, '--ui-tlskey', server.keyFile],
+  );
+  await daemon.start();
+  const status = async (options, body = undefined) => {
+    const sent = request({ host: '127.0.0.1', ca: root.cert, agent: false, ...options }).end(body);
+    return (await once(sent, 'response'))[0].resume().statusCode;
+  };
+  const post = { port, method: 'POST', path: '/services/create', headers: { 'content-type': 'application/json' } };
+  expect(await status({ ...post, cert: client.cert, key: client.key }, JSON.stringify(minimal('web')))).toBe(201);
+  await eventually(
+    () => readFileSync(join(daemon.stateDir, 'audit.log'), 'utf8').includes('Engine API client ann from 127.0.0.1'),
+    20_000,
+  );
+  expect([await status({ port: uiPort }), await status({ port: uiPort, path: '/api/feed' })]).toEqual([200, 401]);
+  await daemon.stop();
 });
 
 test('the read-only socket shows services without their environment', async () => {
