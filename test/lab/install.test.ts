@@ -40,8 +40,9 @@ beforeAll(async () => {
 });
 afterAll(() => lab?.down());
 
+const GET = 'fetch(process.argv[1], { signal: AbortSignal.timeout(3000) }).then((r) => r.text()).then(console.log)';
 const answers = (host) =>
-  eventually(() => lab.hosts[0].exec('busybox', 'wget', '-T', '2', '-qO-', `http://${host.ip}:8080`));
+  eventually(() => lab.hosts[0].exec(process.execPath, '-e', GET, `http://${host.ip}:8080`), 30_000);
 
 test('the guide leads from bare hosts to a stack that answers', async () => {
   const [first, ...others] = lab.hosts;

@@ -4,7 +4,7 @@ import { equal } from '../../api/equal.js';
 import { Code } from '../../api/errors.js';
 import { KINDS, nameOf, type StoredObject } from '../../api/objects.js';
 import type { Membership } from '../../api/replication.js';
-import type { Codec } from '../../api/wire.js';
+import { decodeRequest } from '../../rpc/decoding.js';
 import { asApiError, type Invoke, type Method } from '../../rpc/local.js';
 import type { View } from '../../store/view.js';
 import type { AuditEntry } from './audit-log.js';
@@ -35,6 +35,8 @@ const isMessage = (value: unknown): value is Fields =>
   typeof value === 'object' && value !== null && !Array.isArray(value) && !(value instanceof Uint8Array);
 const text = (value: unknown): string | undefined =>
   (typeof value === 'string' && value.slice(0, MAX_TEXT_LENGTH)) || undefined;
+
+const decodeResponse = ({ responseType }: Method, bytes: unknown): unknown => responseType.decode(bytes as Buffer);
 
 function changedPaths(before: unknown, after: unknown, path: readonly string[] = []): string[] {
   if (equal(before, after)) return [];
@@ -80,9 +82,9 @@ export function audited({ log, view, membership }: AuditOptions, next: Invoke): 
     forwardedBy !== undefined &&
     membership.members().some(({ nodeId, implementation }) => nodeId === forwardedBy && implementation === 'starling');
 
-  function describe({ raw }: Method, codec: Codec<unknown>, message: unknown): Target {
+  function describe(method: Method, message: unknown, decode = decodeRequest): Target {
     try {
-      return targetOf(view, (raw ? codec.decode(message as Buffer) : message) as Fields);
+      return targetOf(view, (method.raw ? decode(method, message) : message) as Fields);
     } catch {
       return {};
     }
@@ -97,7 +99,7 @@ export function audited({ log, view, membership }: AuditOptions, next: Invoke): 
     async function* recordingFirst(requests: AsyncIterable<unknown>): AsyncGenerator<unknown> {
       let first = true;
       for await (const request of requests) {
-        if (first) record(describe(method, method.requestType, request), 'started');
+        if (first) record(describe(method, request), 'started');
         first = false;
         yield request;
       }
@@ -105,14 +107,14 @@ export function audited({ log, view, membership }: AuditOptions, next: Invoke): 
 
     if (method.requestStream) return next(method, recordingFirst(input as AsyncIterable<unknown>), call);
     const output = next(method, input, call);
-    const target = describe(method, method.requestType, input);
+    const target = describe(method, input);
     if (method.responseStream) {
       record(target, 'started');
       return output;
     }
     return Promise.resolve(output).then(
       (response) => {
-        const made = target.id ? target : describe(method, method.responseType, response);
+        const made = target.id ? target : describe(method, response, decodeResponse);
         record({ ...target, id: made.id, name: target.name ?? made.name }, 'ok');
         return response;
       },
