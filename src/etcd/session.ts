@@ -23,19 +23,20 @@ export interface SessionParts {
 export class Session {
   #lease: string | undefined;
   #fresh = false;
+  #closed = false;
   #expiry: Timer | undefined;
 
   constructor(private readonly parts: SessionParts) {}
 
   /** Undefined unless etcd has renewed it within its time to live. */
   get lease(): string | undefined {
-    return this.#fresh ? this.#lease : undefined;
+    return this.#fresh && !this.#closed ? this.#lease : undefined;
   }
 
   async run(): Promise<void> {
     const { clock, client, seconds, signal } = this.parts;
     const periodMs = (seconds * 1000) / RENEWALS_PER_LEASE;
-    while (!signal.aborted) {
+    while (!signal.aborted && !this.#closed) {
       try {
         if (this.#lease === undefined) await this.#open();
         else if (!(await client.renewLease(this.#lease, Math.max(periodMs, 1000)))) this.#lease = undefined;
@@ -51,7 +52,9 @@ export class Session {
 
   /** Lets the others see at once that this manager has gone. */
   async close(): Promise<void> {
-    if (this.lease !== undefined) await this.parts.client.revokeLease(this.lease);
+    const { lease } = this;
+    this.#closed = true;
+    if (lease !== undefined) await this.parts.client.revokeLease(lease);
   }
 
   async #open(): Promise<void> {

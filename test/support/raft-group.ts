@@ -17,7 +17,7 @@ export class Node {
 
   restart() {
     this.write = undefined;
-    this.core = new Raft(this.id, this.disk, TIMING, this.group.fraction);
+    this.core = new Raft(this.id, this.disk, this.group.timing, this.group.fraction);
   }
 
   /** Applies, starts a write and sends, as one pass of the real loop does. */
@@ -93,9 +93,10 @@ export class Group {
   inFlight = [];
 
   /** Members 1 to `voters` vote from the start. The others wait to be added. */
-  constructor(size, voters, fraction) {
+  constructor(size, voters, fraction, timing = TIMING) {
     const ids = Array.from({ length: size }, (_, i) => String(i + 1));
     this.fraction = fraction;
+    this.timing = timing;
     this.nodes = ids.map((id) => new Node(this, id, ids.slice(0, voters)));
   }
 

@@ -19,7 +19,10 @@ function xorshift(seed) {
 function run(seed, totals) {
   const fraction = xorshift(seed);
   const pick = (items) => items[Math.floor(fraction() * items.length)];
-  const group = new Group(5, pick([1, 2, 3, 3, 5]), fraction);
+  // Short elections make rivals common, and a long quorum check lets a deposed leader linger.
+  let election = pick([2, 4, 10]);
+  const timing = { heartbeat: () => 1, election: () => election, quorum: () => 40 };
+  const group = new Group(5, pick([1, 2, 3, 3, 5]), fraction, timing);
   const check = (holds, what) => {
     if (!holds) throw new Error(`seed ${seed}: ${what}`);
   };
@@ -90,6 +93,7 @@ function run(seed, totals) {
         reads.push({ leader, round: leader.requestRead(), mustSee: committed.length - 1 }),
       ),
     ],
+    [2, onLeader(({ id }) => isolated.splice(0, isolated.length, id))],
     [4, () => (isolated = group.nodes.filter(() => fraction() < 0.3).map(({ id }) => id))],
     [
       6,
@@ -108,6 +112,7 @@ function run(seed, totals) {
 
   // Once the faults stop, a leader must bring every voter up to all that was ever applied.
   isolated = [];
+  election = 10;
   const level = (leader) =>
     leader?.core.voters.every((id) => group.node(id).core.log.applied === leader.core.log.lastIndex) &&
     leader.core.log.lastIndex >= committed.length - 1;

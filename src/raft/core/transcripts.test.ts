@@ -40,7 +40,7 @@ function stateText({ id, core }) {
 
 function player() {
   let group;
-  const faults = { cut: [], slow: [] };
+  const faults = { cut: [], slow: [], lost: [] };
   const set =
     (fault) =>
     (...ids) => {
@@ -62,6 +62,7 @@ function player() {
     restart: (id) => group.node(id).restart(),
     cut: set('cut'),
     heal: set('cut'),
+    lose: set('lost'),
     'slow-disk': set('slow'),
     'fast-disks': set('slow'),
     send(from, to, type, ...fields) {
@@ -79,7 +80,8 @@ function player() {
       const messages = group.inFlight.splice(0);
       busy = messages.length > 0;
       for (const message of messages) {
-        const lost = faults.cut.includes(message.from) !== faults.cut.includes(message.to);
+        const cut = faults.cut.includes(message.from) !== faults.cut.includes(message.to);
+        const lost = cut || faults.lost.includes(MessageType[message.type].slice(3));
         output.push(`${messageText(message)}${lost ? ' (lost)' : ''}`);
         if (!lost) group.node(message.to).core.step(message);
       }
