@@ -6,6 +6,7 @@ import type { Plugins } from '../plugins/plugins.js';
 import { forModule } from '../runtime/runtime.js';
 import type { Term } from '../store/term.js';
 import { startAllocator } from './allocator/allocator.js';
+import { startDoctor } from './doctor/doctor.js';
 import { startHostUsage } from './host-usage.js';
 import { startOrchestrator } from './orchestrator/orchestrator.js';
 import { startRoleManager } from './roles/role-manager.js';
@@ -23,6 +24,7 @@ const PARTS: Readonly<Record<string, Part>> = {
   scheduler: startScheduler,
   volumes: startVolumes,
   hosts: startHostUsage,
+  doctor: startDoctor,
   roles: startRoleManager,
   ca: startCa,
   control: startControlApi,

@@ -116,6 +116,16 @@ test('many waiting tasks are not rewritten for each node that joins, and end up 
   );
 });
 
+test('a new leader that is still counting tasks gives no reservation twice, and loses none', async () => {
+  const world = await start('nodes a cpus=12', 'create web replicas=1300 cpus=0.01');
+  world.elect();
+  world.solo.head.write((tx) => {
+    for (const task of tx.all('task').filter(({ slot }) => slot % 600 === 0)) world.report(tx, task, TaskState.FAILED);
+  });
+  await run(world, 'wait 10s');
+  expect(counts(world)).toEqual(['web a=1200 waiting=100']);
+});
+
 test('an attachment is reaped with its node', async () => {
   const world = await start('nodes a', 'network back', 'attach a back');
   expect(world.view.count('task')).toBe(1);

@@ -11,6 +11,7 @@ import { StepBudget } from '../scheduler/step-budget.js';
 import { applyEdit } from './edits.js';
 import type { Context, Edit, SlotKey } from './plan.js';
 import { reapStray } from './reaper.js';
+import { MAX_STARTING } from './replicated.js';
 import { Roster } from './roster.js';
 import { reconcileService } from './service.js';
 import { reconcileSlot } from './slot.js';
@@ -32,6 +33,7 @@ export class Runner implements Stage {
   readonly name = 'orchestrator';
   readonly #tracked = new Map<string, Tracked>();
   readonly #globals = new Set<string>();
+  readonly #large = new Set<string>();
   /** Services with work to do. They take turns, so that a large one holds up no other. */
   readonly #queue = new Set<string>();
   /** Tasks of no service. */
@@ -56,7 +58,7 @@ export class Runner implements Stage {
       this.#touchTasks(head.find('task', 'node', change.id));
       for (const id of this.#globals) this.#touch(id, change.id);
       // A service that has reached the most that the nodes may carry can grow with a new one.
-      if (!change.before) for (const id of this.#tracked.keys()) this.#touch(id, WHOLE_SERVICE);
+      if (!change.before) for (const id of this.#large) this.#touch(id, WHOLE_SERVICE);
     } else if (change.kind === 'network' && pinnedKindOf(change.before) !== pinnedKindOf(change.after)) {
       this.#touchTasks(head.find('task', 'network', change.id));
     } else if (change.kind === 'cluster') {
@@ -132,6 +134,7 @@ export class Runner implements Stage {
     for (const { timer } of this.#tracked.get(id)?.timers.values() ?? []) timer.cancel();
     this.#tracked.delete(id);
     this.#globals.delete(id);
+    this.#large.delete(id);
     this.#queue.delete(id);
   }
 
@@ -166,6 +169,7 @@ export class Runner implements Stage {
     if (roster.dirty.size === 0) {
       const plan = reconcileService(context, roster);
       tracked.stale = false;
+      if (roster.count('filled') >= MAX_STARTING) this.#large.add(id);
       tracked.backlog = plan.edits.toReversed();
       this.#setTimer(id, tracked, WHOLE_SERVICE, plan.wakeAt);
       return true;

@@ -29,10 +29,10 @@ export class Ledger {
   /** By spec and node, the times of the latest failures. The spec that failed last comes last. */
   readonly #failures = new Map<string, { last: number; readonly byNode: Map<string, number[]> }>();
 
+  /** It starts with no task: tell it of each with `setTask`. */
   constructor(private readonly view: View) {
     for (const node of view.all('node')) this.nodes.set(node.id, new NodeUsage(node));
     for (const service of view.all('service')) this.setService(service.id, service);
-    for (const task of view.all('task')) this.setTask(undefined, task);
   }
 
   setService(id: string, service: Service | undefined): void {

@@ -3,7 +3,7 @@
 import { kindOfNode, type NodeKind } from '../../api/capabilities.js';
 import { restartPolicyOf } from '../../api/defaults.js';
 import { failedPrecondition, invalidArgument } from '../../api/errors.js';
-import { isIngress, isOverlay, needsIngress, networksOf } from '../../api/networks.js';
+import { isIngress, isOverlay, NODES_LABEL, needsIngress, networksOf } from '../../api/networks.js';
 import { nameOf } from '../../api/objects.js';
 import type { MoveNetworkRequest, MoveNetworkResponse } from '../../api/starling.js';
 import { type Network, RestartPolicy_RestartCondition, type Service, type Task } from '../../api/swarmkit.js';
@@ -12,7 +12,7 @@ import type { Transaction, View } from '../../store/view.js';
 import { byIdOrName } from '../orchestrator/lookup.js';
 import type { Surroundings } from './demand.js';
 import { capacityFilters, suitabilityFilters } from './filters.js';
-import { KIND_NAMES, NODES_LABEL, pinnedKindOf, sideOf } from './network-sides.js';
+import { KIND_NAMES, pinnedKindOf, sideOf } from './network-sides.js';
 import type { NodeUsage } from './node-usage.js';
 
 /** A task is on one node, so all of a service's overlays move together, and with them their other services. */

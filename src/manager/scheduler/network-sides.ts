@@ -1,14 +1,11 @@
 // Traffic does not cross between stock Docker's overlays and ours, so each network's tasks stay on one kind of node.
 import { kindOfNode, type NodeKind } from '../../api/capabilities.js';
-import { isOverlay } from '../../api/networks.js';
+import { isOverlay, NODES_LABEL } from '../../api/networks.js';
 import { labelsOf, nameOf, own } from '../../api/objects.js';
 import type { Network, Task } from '../../api/swarmkit.js';
 import type { View } from '../../store/view.js';
 import type { Filter } from './filters.js';
 import type { Ledger } from './ledger.js';
-
-/** On a network: the kind of node that its tasks must be on. */
-export const NODES_LABEL = 'starling.nodes';
 
 export const KIND_NAMES: Readonly<Record<NodeKind, string>> = { starling: 'Starling', docker: 'stock Docker' };
 

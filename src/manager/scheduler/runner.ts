@@ -3,6 +3,7 @@ import { type Task, TaskState, type TaskStatus } from '../../api/swarmkit.js';
 import { toTimestamp } from '../../api/time.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import { onAbort } from '../../runtime/signals.js';
+import { deferred } from '../../runtime/waiting.js';
 import type { Term } from '../../store/term.js';
 import type { Change, Head, Stage, Transaction } from '../../store/view.js';
 import { chooseVolumes, usesClusterVolumes } from '../volumes/placement.js';
@@ -16,12 +17,17 @@ import { StepBudget } from './step-budget.js';
 
 /** A larger group hears of a new reason only after a millisecond for each task, or each joining node would rewrite it. */
 const RESTATED_AT_ONCE = 100;
+const COUNTED_PER_STEP = 500;
 
 export class Runner implements Stage, Surroundings {
   readonly name = 'scheduler';
   readonly view: Head;
   readonly ledger: Ledger;
   readonly stockMayLead: () => boolean;
+  /** Resolves once the ledger holds every task. */
+  readonly loaded = deferred();
+  /** A new leader counts the tasks in steps, and places none until it has. */
+  #loading: { readonly tasks: Task[]; readonly counted: Set<string> } | undefined;
   readonly #queue = new Queue();
   /** Nodes whose tasks have changed since the watching groups last looked. Undefined if nothing at all has. */
   #changedNodes: Set<string> | undefined;
@@ -33,18 +39,23 @@ export class Runner implements Stage, Surroundings {
     this.view = head;
     this.ledger = new Ledger(head);
     this.stockMayLead = () => membership.members().some(({ implementation }) => implementation === 'stock');
-    for (const task of head.all('task')) if (isPending(task)) this.#queue.setTask(undefined, task);
+    this.#loading = { tasks: head.all('task').reverse(), counted: new Set() };
     membership.onChange(() => {
       this.#noteChange();
       head.wake();
     }, head.signal);
-    onAbort(head.signal, () => this.#queue.cancelTimers());
+    onAbort(head.signal, () => {
+      this.#queue.cancelTimers();
+      this.loaded.resolve();
+    });
   }
 
   changed(change: Change): void {
     if (change.kind === 'task') {
+      if (change.before) this.#count(change.before);
       this.ledger.setTask(change.before, change.after);
       this.#queue.setTask(change.before, change.after);
+      this.#loading?.counted.add(change.id);
       const task = (change.after ?? change.before) as Task;
       if (task.nodeId && !isPending(task)) this.#noteChange(task.nodeId);
     } else if (change.kind === 'node') {
@@ -60,6 +71,13 @@ export class Runner implements Stage, Surroundings {
   }
 
   step(): boolean {
+    if (this.#loading) {
+      const { tasks } = this.#loading;
+      for (const task of tasks.splice(-COUNTED_PER_STEP).reverse()) this.#count(task);
+      if (tasks.length > 0) return true;
+      this.#loading = undefined;
+      this.loaded.resolve();
+    }
     this.#recheck();
     const { ready } = this.#queue;
     const [group] = ready;
@@ -71,6 +89,13 @@ export class Runner implements Stage, Surroundings {
       if (group.untried.size > 0 || (group.retry && group.blocked.size > 0)) ready.add(group);
     }
     return true;
+  }
+
+  #count(task: Task): void {
+    if (!this.#loading || this.#loading.counted.has(task.id)) return;
+    this.#loading.counted.add(task.id);
+    this.ledger.setTask(undefined, task);
+    this.#queue.setTask(undefined, task);
   }
 
   #noteChange(nodeId?: string): void {
