@@ -74,6 +74,11 @@ export const TOPICS: readonly Topic[] = [
     load: async () => (await import('./token/commands.js')).commands,
   },
   {
+    name: 'doctor',
+    summary: 'Check the health of the cluster',
+    load: async () => (await import('./doctor/command.js')).command,
+  },
+  {
     name: 'migrate',
     summary: 'Move a Docker swarm to Starling, or back',
     load: async () => (await import('./migrate/commands.js')).commands,

@@ -2,7 +2,7 @@ import { execFileSync } from 'node:child_process';
 import { readFileSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
-import { startCluster } from '../support/cluster.js';
+import { freePort, startCluster } from '../support/cluster.js';
 import { attempt as exec, SWARMCTL } from '../support/commands.js';
 import { swarmctlOn } from '../support/swarmctl.js';
 import { eventually } from '../support/wait.js';
@@ -260,6 +260,19 @@ describe('the life of a cluster', () => {
     expect(readFileSync(file)).toEqual(saved);
   });
 
+  test('the data key rotates, and expired nodes are readmitted for a while', async () => {
+    await ok('cluster rotate-data-key');
+    const [, until] = /until (\S+)\.$/.exec(await ok('cluster readmit --for 48h'));
+    expect(Date.parse(until) - Date.now()).toBeGreaterThan(47 * 3_600_000);
+    expect(await ok('cluster readmit --for 0s')).toBe('Expired certificates are refused.');
+  });
+
+  test('an external CA that does not answer is refused', async () => {
+    const url = `https://127.0.0.1:${await freePort()}/sign`;
+    const refused = await attempt(`cluster update --external-ca protocol=cfssl,url=${url}`);
+    expect(refused).toMatchObject({ code: 2, stderr: expect.stringContaining('reachable external CA') });
+  });
+
   test('promote, demote, leave, remove and join again', async () => {
     const managers = async () =>
       (await json('node ls')).filter((node) => node.managerStatus?.reachability === 'REACHABLE');
@@ -284,5 +297,23 @@ describe('the life of a cluster', () => {
     await ok('cluster unlock', { input: `${key}\r\n` });
     await eventually(() => ok('cluster update --autolock=false'));
     expect((await attempt('cluster unlock-key -q')).code).toBe(5);
+  });
+
+  test('doctor names a lost quorum, and its fix works', async () => {
+    const checks = async () => JSON.parse((await attempt('doctor --format json')).stdout);
+    await eventually(async () => (await checks()).some(({ check, level }) => check === 'clocks' && level === 'ok'));
+    await ok('node promote n2');
+    await eventually(async () => (await json('node inspect n2')).managerStatus);
+    await cluster.nodes[1].stop('SIGKILL');
+    expect(await checks()).toEqual([
+      {
+        check: 'quorum',
+        level: 'failure',
+        message: expect.any(String),
+        fix: expect.stringContaining('--force-new-cluster'),
+      },
+    ]);
+    await ok('cluster init --force-new-cluster');
+    await eventually(async () => (await checks()).some(({ check, level }) => check === 'quorum' && level === 'ok'));
   });
 });

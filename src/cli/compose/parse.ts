@@ -25,6 +25,12 @@ export interface Source {
 const MAX_VALUES = 500_000;
 const MAX_DEPTH = 64;
 
+/** What copying from a web page leaves behind, for which the parser's own message is a riddle. */
+function pasteMishap(line: string): string | undefined {
+  if (line.startsWith('```')) return 'remove this Markdown fence';
+  return line.includes('\u00a0') ? 'this line has a no-break space (U+00A0) where a plain one is needed' : undefined;
+}
+
 /** One Value for each document of the file. */
 export function parseYaml(text: string, source: Source): Value[] {
   const lineCounter = new LineCounter();
@@ -37,8 +43,10 @@ export function parseYaml(text: string, source: Source): Value[] {
   return parseAllDocuments(text, { lineCounter, prettyErrors: false, uniqueKeys: false, logLevel: 'silent' }).map(
     (document) => {
       const [error] = document.errors;
-      if (error) throw usageError(`${source.file}:${lineAt(error.pos[0])}: invalid YAML: ${error.message}`);
-      return convert(document, source, lineAt);
+      if (!error) return convert(document, source, lineAt);
+      const line = lineAt(error.pos[0]);
+      const cause = pasteMishap(text.split('\n')[line - 1] ?? '') ?? error.message;
+      throw usageError(`${source.file}:${line}: invalid YAML: ${cause}`);
     },
   );
 }

@@ -237,6 +237,10 @@ test.each([
   ],
   [web('', 'secrets:\n  a: {}'), 'compose.yaml:6: secrets.a: give one of file, environment, driver'],
   ['services:\n  web:\n    build: .', 'compose.yaml:2: services.web: image is missing'],
+  [
+    web('').replace(': app', ':\u00a0app\n    init: true'),
+    'compose.yaml:3: invalid YAML: this line has a no-break space',
+  ],
   ['', 'compose.yaml:1: the file is empty'],
   ['\0\0', 'is this a text file?'],
   [{ 'compose.yaml': web(''), '.env': 'A=1\nB="open\n' }, '.env:2: a " is never closed'],

@@ -4,7 +4,7 @@ import { updateConfigOf } from '../../api/defaults.js';
 import { equal } from '../../api/equal.js';
 import { labelsOf, own } from '../../api/objects.js';
 import { type Service, type Task, TaskState, UpdateStatus_UpdateState as Update } from '../../api/swarmkit.js';
-import { hasEnded, isJob, isOfCurrentRun, isWanted, stateOf } from '../../api/tasks.js';
+import { hasEnded, isGlobal, isJob, isOfCurrentRun, isWanted, stateOf } from '../../api/tasks.js';
 import { toMillis } from '../../api/time.js';
 import { HELD } from '../../manager/orchestrator/update-status.js';
 import type { Counts } from './status.js';
@@ -16,6 +16,8 @@ export interface Sight {
   readonly counts: Counts;
   /** The tasks that run the service's present spec, ended ones too. */
   readonly tasks: readonly Task[];
+  /** The IDs of tasks that are being moved, which do not count although their spec is right. */
+  readonly leaving: ReadonlySet<string>;
 }
 
 export interface Assessment {
@@ -35,19 +37,33 @@ export interface Assessment {
 /** A stock leader replaces a failed task in a second write, so a slot can look abandoned for a moment. */
 const GIVEN_UP_AFTER_MS = 1000;
 
-export function assess({ written, service, counts, tasks: all }: Sight): Assessment {
+/** The tasks that ended by themselves in a slot that has nothing else to show. */
+function unreplaced(tasks: readonly Task[], { spec }: Service): Task[] {
+  const slotOf = (task: Task): string | number => (isGlobal(spec) ? task.nodeId : task.slot);
+  const succeeded = (task: Task): boolean => isJob(spec) && stateOf(task) === TaskState.COMPLETE;
+  const filled = new Set(tasks.filter((task) => !hasEnded(task) || succeeded(task)).map(slotOf));
+  const endings = [TaskState.COMPLETE, TaskState.FAILED, TaskState.REJECTED];
+  return tasks.filter(
+    (task) => endings.includes(stateOf(task)) && task.desiredState !== TaskState.REMOVE && !filled.has(slotOf(task)),
+  );
+}
+
+export function assess({ written, service, counts, tasks: all, leaving }: Sight): Assessment {
   const { spec, updateStatus } = service;
   const job = isJob(spec);
   const tasks = job ? all.filter((task) => isOfCurrentRun(service, task)) : all;
   const isNew = (task: Task): boolean => toMillis(task.meta?.createdAt) >= toMillis(written.meta?.updatedAt);
   const live = tasks.filter((task) => isWanted(task) && !hasEnded(task));
-  const running = live.filter((task) => stateOf(task) === TaskState.RUNNING);
+  const running = live.filter((task) => stateOf(task) === TaskState.RUNNING && !leaving.has(task.id));
   const pending = job ? live : live.filter((task) => stateOf(task) < TaskState.RUNNING);
   const done = job ? counts.completedTasks : Math.min(running.length, counts.runningTasks);
   const places = new Set(tasks.filter((task) => isWanted(task) || job || isNew(task)).map(({ nodeId }) => nodeId)).size;
   const total =
     spec?.replicated?.replicas ?? spec?.replicatedJob?.totalCompletions ?? (job ? places : counts.desiredTasks);
-  const failures = tasks.filter((task) => task.status?.err && (hasEnded(task) ? isNew(task) : isWanted(task)));
+  const givenUp = unreplaced(tasks, service);
+  const failures = tasks.filter(
+    (task) => task.status?.err && (hasEnded(task) ? isNew(task) || givenUp.includes(task) : isWanted(task)),
+  );
   const latest = failures.toSorted((a, b) => toMillis(b.status?.timestamp) - toMillis(a.status?.timestamp))[0];
   const problem = latest?.status?.err ?? '';
   const result = (state: Assessment['state'], note: string, settleMs = 0): Assessment => ({
@@ -74,10 +90,8 @@ export function assess({ written, service, counts, tasks: all }: Sight): Assessm
   }
   if (job && own(labelsOf(service), 'starling.cron')) return result('held', 'it runs on its schedule');
   if (job && done >= total && live.length === 0) return result('converged', 'completed');
-  const ended = tasks.filter((task) => hasEnded(task) && isNew(task) && (!job || stateOf(task) !== TaskState.COMPLETE));
-  const abandoned =
-    ended.length > 0 && pending.length === 0 && (done < total || done === 0) && (total > 0 || !!spec?.global);
-  if (abandoned)
+  const short = done < total || (total === 0 && !spec?.replicated);
+  if (short && givenUp.length > 0 && pending.length === 0)
     return result('failed', 'its tasks have ended, and its restart policy starts no more', GIVEN_UP_AFTER_MS);
   if (job || done !== total || counts.runningTasks !== total) return result('working', '');
   // An update has watched its own tasks for that long already.

@@ -55,7 +55,6 @@ interface Tracked extends Assessment {
 const TONES: Record<Assessment['state'], Tone> = { working: 'warn', converged: 'good', held: 'dim', failed: 'bad' };
 const MAX_TASK_LINES = 8;
 
-/** `leaving` are the IDs of tasks that are being moved, which do not count although their spec is right. */
 export async function showProgress(
   context: Context,
   written: readonly Service[],
@@ -85,7 +84,8 @@ export async function showProgress(
       const now = assess({
         ...found,
         written: each,
-        tasks: tasks.filter(({ id, serviceId }) => serviceId === each.id && !leaving.has(id)),
+        leaving,
+        tasks: tasks.filter(({ serviceId }) => serviceId === each.id),
       });
       const before = tracked.get(each.id);
       const since = before?.state === now.state ? before.since : systemClock.monotonic();

@@ -6,6 +6,7 @@ import { DATA_PATH_LABELS } from '../../api/networks.js';
 import { DoctorDefinition } from '../../api/starling.js';
 import { Node, NodeStatus_State } from '../../api/swarmkit.js';
 import { localChannel } from '../../rpc/local.js';
+import { childController } from '../../runtime/signals.js';
 import { startDoctor } from './doctor.js';
 
 /** Nodes 1 to `count` on a network that delivers the datagrams that `passes` lets through. */
@@ -13,7 +14,7 @@ async function examine(count, { passes = () => true, skew = {}, silent = [] } = 
   let bindings;
   const plane = await controlPlane({ parts: [(term) => (bindings = startDoctor(term))] });
   const channelOf = (nodeId) => localChannel(plane.clock, bindings, { identity: { nodeId }, address: '' });
-  const life = new AbortController();
+  const life = childController();
   const delivered = new Set();
   let ports = 0;
   for (let i = 1; i <= count; i++) {
