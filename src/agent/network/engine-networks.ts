@@ -27,7 +27,7 @@ export class NameStillInUse extends Error {}
 const clusterIdOf = (local: EngineNetwork): string | undefined => local.Labels?.[NETWORK_ID_LABEL];
 
 /** An overlay has no addresses of the Engine's: our driver returns those that the managers gave. */
-export function createRequest(network: Network): object {
+function createRequest(network: Network): Record<string, unknown> & { readonly Driver: string } {
   const { spec } = network;
   const overlay = isOverlay(network);
   const Config = ((overlay ? network.ipam : spec?.ipam)?.configs ?? []).map(({ subnet, range, gateway, reserved }) => ({
@@ -154,11 +154,22 @@ export class EngineNetworks {
       if (!(await this.#remove(local))) throw new NameStillInUse(`an earlier network named ${name} is still in use`);
     }
     try {
-      const { Id } = await this.#call<{ Id: string }>('POST', '/networks/create', createRequest(network));
+      const { Id } = await this.#create(createRequest(network));
       this.#clusterIds.set(Id, network.id);
     } catch (error) {
       if (!(error instanceof EngineError)) throw error;
       throw new Error(`cannot create network ${name} with driver ${driverOf(network)}: ${error.message}`);
+    }
+  }
+
+  /** The Engine knows a managed plugin's driver only by its name with the tag. */
+  async #create(request: { readonly Driver: string }): Promise<{ Id: string }> {
+    try {
+      return await this.#call('POST', '/networks/create', request);
+    } catch (error) {
+      const untagged = !/:[^/]*$/.test(request.Driver);
+      if (!untagged || !messageOf(error).includes('could not resolve driver')) throw error;
+      return this.#create({ ...request, Driver: `${request.Driver}:latest` });
     }
   }
 

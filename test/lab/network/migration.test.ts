@@ -15,6 +15,8 @@ const TASK = `httpd -p 80 -h /run/secrets; touch /tmp/peers /tmp/failed /tmp/fet
     if [ "$(timeout 10 wget -qO- http://$peer/word)" = swordfish ]; then echo >>/tmp/fetched; else date >>/tmp/failed; fi
   done; sleep 0.3; done`;
 
+const IMAGE = 'localhost:5999/busybox:latest';
+
 let lab, old, w1, w2, first, second, late, watched;
 
 /** Runs a line of the guide on a host, with its placeholders filled in. */
@@ -47,7 +49,7 @@ function allInTouch(replicas, hosts) {
     for (const container of containers) {
       expect((await inside(container, script)).split('\n')).toEqual(containers.map(() => 'swordfish'));
     }
-  }, 90_000);
+  }, 45_000);
 }
 
 async function expectUnbroken() {
@@ -61,8 +63,7 @@ async function expectUnbroken() {
 beforeAll(async () => {
   lab = await Lab.up(6);
   [old, w1, w2, first, second, late] = lab.hosts;
-  const image = 'localhost:5999/busybox:latest';
-  await Promise.all(lab.hosts.map(async (host) => host.docker('tag', await localImage(host), image)));
+  await Promise.all(lab.hosts.map(async (host) => host.docker('tag', await localImage(host), IMAGE)));
   await old.docker('swarm', 'init', '--advertise-addr', old.ip);
   const token = await old.docker('swarm', 'join-token', '-q', 'worker');
   await Promise.all([w1, w2].map((host) => host.docker('swarm', 'join', '--token', token, `${old.ip}:2377`)));
@@ -78,7 +79,7 @@ beforeAll(async () => {
     'word',
     '--restart-delay',
     '1s',
-    image,
+    IMAGE,
     'sh',
     '-c',
     TASK,
@@ -105,7 +106,10 @@ test('our managers take over a stock swarm, and no container notices', async () 
   );
   await guide(first, 'swarmctl node demote old', { old: old.name });
   await eventually(async () => (await old.docker('info', '--format', '{{.Swarm.ControlAvailable}}')) === 'false');
-  await first.swarmd.nodesReady(5);
+  // Its agent needs up to half a minute to find another manager, and must not be taken for dead meanwhile.
+  const probe = ['--detach', '--no-resolve-image', '--name', 'probe', '--constraint', `node.hostname==${old.name}`];
+  await first.starling('service', 'create', ...probe, IMAGE, 'sleep', '3600');
+  await eventually(async () => (await old.containers('probe')).length === 1);
   expect(await containersOn(old, w1, w2)).toEqual(before);
   await expectUnbroken();
 });
