@@ -1,7 +1,7 @@
 import { beforeEach, describe, expect, test } from 'vitest';
 import { collect, controlPlane } from '../../test/support/control.js';
 import { Code } from '../api/errors.js';
-import { AssignmentsMessage_Type, NodeStatus_State, TaskState } from '../api/swarmkit.js';
+import { AssignmentsMessage_Type, NodeRole, NodeSpec, NodeStatus_State, TaskState } from '../api/swarmkit.js';
 import { toMillis } from '../api/time.js';
 import { ORPHAN_AFTER_MS } from './node-states.js';
 
@@ -249,6 +249,21 @@ describe('absent nodes', () => {
     expect(stateOf('b')).toBe(UNKNOWN);
     await plane.clock.advance(2000);
     expect(stateOf('b')).toBe(DOWN);
+  });
+
+  test.each([false, true])('a stock manager that is demoted gets 45 s to come back (new leader: %s)', async (elect) => {
+    const agent = await connect('a');
+    await plane.change('node', 'a', {
+      role: NodeRole.MANAGER,
+      spec: NodeSpec.create({ desiredRole: NodeRole.WORKER }),
+    });
+    if (elect) plane.elect();
+    await plane.change('node', 'a', { role: NodeRole.WORKER });
+    if (!elect) await agent.heartbeat();
+    await plane.clock.advance(44_000);
+    expect(stateOf('a')).not.toBe(DOWN);
+    await plane.clock.advance(2000);
+    expect(stateOf('a')).toBe(DOWN);
   });
 
   test('a manager that Raft cannot reach gets no new task from the start of the term', async () => {

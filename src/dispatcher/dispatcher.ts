@@ -1,6 +1,7 @@
 // The leader's end of every agent's session. All that it sends follows the committed state.
 
 import { type Binding, bind, type Call, type Handlers } from '../api/calls.js';
+import { kindOfNode } from '../api/capabilities.js';
 import { ApiError, Code } from '../api/errors.js';
 import {
   type AssignmentsMessage,
@@ -8,6 +9,8 @@ import {
   DispatcherDefinition,
   type HeartbeatRequest,
   type HeartbeatResponse,
+  type Node,
+  NodeRole,
   NodeStatus_State,
   type SessionMessage,
   type SessionRequest,
@@ -41,6 +44,13 @@ const HEARTBEAT_JITTER = 0.1;
 
 export function startDispatcher(term: Term, plugins?: PluginSource): Binding[] {
   return [bind(DispatcherDefinition, new Dispatcher(term, plugins))];
+}
+
+/** Holds from the request until the change of role, that change included. */
+function isStockDemotion(before: Node | undefined, after: Node): boolean {
+  return (
+    before?.role === NodeRole.MANAGER && after.spec?.desiredRole === NodeRole.WORKER && kindOfNode(after) === 'docker'
+  );
 }
 
 class Dispatcher implements Handlers<typeof DispatcherDefinition> {
@@ -155,6 +165,7 @@ class Dispatcher implements Handlers<typeof DispatcherDefinition> {
       if (before && before.nodeId !== after?.nodeId) this.#sessions.of(before.nodeId)?.feeds.work?.mark(id);
     } else if (kind === 'node' && after) {
       this.#sessions.of(id)?.feeds.node?.mark(id);
+      if (isStockDemotion(before, after)) this.#liveness.excuse(id);
     } else if (kind === 'node') {
       this.#liveness.forget(id);
       this.#sessions.end(id, new ApiError(Code.PermissionDenied, `node ${id} was removed from the cluster`));
@@ -174,6 +185,7 @@ class Dispatcher implements Handlers<typeof DispatcherDefinition> {
   #expectNodes(): void {
     const nodes = this.term.head.all('node').filter(({ status }) => status?.state !== NodeStatus_State.DOWN);
     this.#liveness.expect(nodes.map(({ id }) => id));
+    for (const node of nodes) if (isStockDemotion(node, node)) this.#liveness.excuse(node.id);
     this.#doubtUnreachableManagers();
   }
 

@@ -12,6 +12,8 @@ const BRAKE_STEP = 3;
 
 /** A short period must not shorten the time that agents need to find a new leader. */
 const MIN_GRACE_MS = 10_000;
+/** A stock manager that is demoted takes some twenty seconds to stop and to find another manager. */
+const DEMOTION_GRACE_MS = 45_000;
 /** A timer this late means that the leader stood still, and that heartbeats are waiting to be read. */
 const STALL_MS = 1000;
 /** With fewer silent nodes than this there is no herd. */
@@ -43,6 +45,8 @@ export class Liveness {
   readonly #expected = new Set<string>();
   /** Nodes past their time that the brake holds back, longest silent first. */
   readonly #held = new Set<string>();
+  /** Until when a node's silence does not count. */
+  readonly #excused = new Map<string, number>();
   #brake: Timer | undefined;
   #graceTimer: Timer | undefined;
   #census: { readonly at: number; readonly majority: Tally | undefined } | undefined;
@@ -69,9 +73,23 @@ export class Liveness {
   }
 
   heard(nodeId: string): void {
-    const period = this.options.periodMs();
+    const { clock, periodMs } = this.options;
+    const excusedUntil = this.#excused.get(nodeId) ?? 0;
+    const excusedMs = excusedUntil - clock.monotonic();
     this.forget(nodeId);
-    this.#watch(nodeId, SILENCE_UNTIL_SUSPECT * period, SILENCE_UNTIL_DOWN * period, 'heartbeat failure');
+    // A last heartbeat can still come through the manager that is stopping.
+    if (excusedMs > 0) this.#excused.set(nodeId, excusedUntil);
+    const after = (periods: number): number => Math.max(periods * periodMs(), excusedMs);
+    this.#watch(nodeId, after(SILENCE_UNTIL_SUSPECT), after(SILENCE_UNTIL_DOWN), 'heartbeat failure');
+  }
+
+  /** For a node that is being demoted. One that is down stays down. */
+  excuse(nodeId: string): void {
+    if (!this.#watched.has(nodeId)) return;
+    const expected = this.#expected.has(nodeId);
+    this.#excused.set(nodeId, this.options.clock.monotonic() + DEMOTION_GRACE_MS);
+    this.heard(nodeId);
+    if (expected) this.#expected.add(nodeId);
   }
 
   forget(nodeId: string): void {
@@ -79,6 +97,7 @@ export class Liveness {
     this.#watched.delete(nodeId);
     this.#expected.delete(nodeId);
     this.#held.delete(nodeId);
+    this.#excused.delete(nodeId);
   }
 
   stop(): void {
