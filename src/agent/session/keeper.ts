@@ -15,6 +15,8 @@ const LONGEST_RETRY_MS = 8000;
 /** A session that fails sooner does not reset the backoff. */
 const STABLE_MS = 2000;
 const RECONNECT = new Error('the node has changed');
+/** Usual on a manager, until its own manager is up. */
+const NO_MANAGER = unavailable('no manager is known');
 
 export interface KeeperOptions extends ManagerSources, Omit<SessionHooks, 'onPeriod'> {
   readonly runtime: Runtime;
@@ -71,7 +73,7 @@ export class SessionKeeper {
       this.description = undefined;
       this.description = await this.options.describe(life.signal);
       address = this.#picker.pick();
-      if (address === undefined) throw unavailable('no manager is known');
+      if (address === undefined) throw NO_MANAGER;
       await this.#converse(address, life);
     } catch (error) {
       life.abort(error);
@@ -115,7 +117,8 @@ export class SessionKeeper {
   #failed(address: string | undefined, error: unknown): void {
     if (address !== undefined) this.#picker.failed(address);
     const complaint = `no session with a manager, and trying again: ${messageOf(error)}`;
-    this.options.runtime.log[complaint === this.#complaint ? 'debug' : 'warn']({ manager: address }, complaint);
+    const quiet = complaint === this.#complaint || error === NO_MANAGER;
+    this.options.runtime.log[quiet ? 'debug' : 'warn']({ manager: address }, complaint);
     this.#complaint = complaint;
     this.options.onFailure?.(error);
   }

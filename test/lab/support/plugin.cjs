@@ -1,13 +1,14 @@
 // An Engine plugin for volumes and logs. Its one volume holds the body of each call that it has had.
-const { createReadStream, mkdirSync, writeFileSync } = require('node:fs');
+const { createReadStream, mkdirSync, readFileSync, writeFileSync } = require('node:fs');
 const { createServer } = require('node:http');
 const { json } = require('node:stream/consumers');
 
 const Mountpoint = '/data/calls';
 const volumes = new Set();
 
+process.on('SIGTERM', () => process.exit());
 mkdirSync(Mountpoint, { recursive: true });
-writeFileSync(`${Mountpoint}/env`, `${process.env.RELEASE} ${process.env.GREETING}`);
+writeFileSync(`${Mountpoint}/env`, `${readFileSync('/release')} ${process.env.GREETING}`);
 
 createServer(async (request, response) => {
   const body = await json(request).catch(() => ({}));
