@@ -1,7 +1,11 @@
-import { expect, test } from 'vitest';
+import { execFileSync } from 'node:child_process';
+import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { expect, onTestFinished, test } from 'vitest';
 import { caCluster } from '../../test/support/ca.js';
 import { IssuanceStatus_State, IssueNodeCertificateRequest, NodeCADefinition } from '../api/swarmkit.js';
-import { isSignedBy } from './certificate.js';
+import { extensionOf, isSignedBy, OID, parseCertificates } from './certificate.js';
 import { loadRoot } from './roots.js';
 import { createCsr, createRoot, newKeyPair } from './signing.js';
 
@@ -84,4 +88,23 @@ test('a root without its key needs an external CA', async () => {
   const { caCert } = createRoot(ca.runtime);
   await expect(ca.update(to({ caCert }))).rejects.toThrow('reachable external CA corresponding to the desired');
   await expect(ca.update(to({ caCert: ca.keys.root }))).rejects.toThrow('corresponding to the current');
+});
+
+test('a rotation that stock began gets the key ID that OpenSSL needs, and is finished', async () => {
+  const { ca, finished, old } = await clusterWithAbsentNode();
+  const next = createRoot(ca.runtime);
+  const dir = mkdtempSync(join(tmpdir(), 'rotation-'));
+  onTestFinished(() => rmSync(dir, { recursive: true }));
+  const files = { old: old.caCert, key: old.caKey, next: next.caCert, extensions: 'authorityKeyIdentifier=none' };
+  for (const [name, data] of Object.entries(files)) writeFileSync(join(dir, name), data);
+  const sign = ['x509', '-in', 'next', '-CA', 'old', '-CAkey', 'key', '-extfile', 'extensions'];
+  const rootRotation = { ...next, crossSignedCaCert: execFileSync('openssl', sign, { cwd: dir, stdio: 'pipe' }) };
+  const hasKeyId = ({ crossSignedCaCert }) =>
+    !!extensionOf(parseCertificates(crossSignedCaCert)[0], OID.authorityKeyId);
+  expect(hasKeyId(rootRotation)).toBe(false);
+  await ca.run(
+    ca.solo.head.transact((tx) => tx.update('cluster', { ...ca.cluster(), rootCa: { ...old, rootRotation } })),
+  );
+  await ca.clock.until(() => hasKeyId(ca.cluster().rootCa.rootRotation));
+  await finished();
 });

@@ -11,6 +11,7 @@ import { serveControlSocket } from './control-socket.js';
 import { serveUi } from './dashboard.js';
 import { writeDiagnostics } from './diagnostics.js';
 import { serveDocker } from './engine-api.js';
+import type { Host } from './host.js';
 import { createLogger, levelOf } from './logging.js';
 import { serveMonitoring } from './monitoring/monitoring.js';
 import { LocalNode } from './node.js';
@@ -38,7 +39,10 @@ function stopRequested(log: Logger): Promise<void> {
 }
 
 /** Resolves once it has stopped on a signal, and rejects with whatever kept it from starting or going on. */
-export async function runDaemon(flags: Given): Promise<void> {
+export async function runDaemon(
+  flags: Given,
+  adapt: (host: Host, live: LiveConfig) => Host = (host) => host,
+): Promise<void> {
   const live = new LiveConfig(flags);
   const config = live.current;
   const log = await createLogger(levelOf(config));
@@ -46,7 +50,7 @@ export async function runDaemon(flags: Given): Promise<void> {
   const life = new AbortController();
   const directory = new StateDirectory(systemDisk, config['state-dir']);
   const host = systemHost(runtime, directory, live);
-  const node = new LocalNode(host);
+  const node = new LocalNode(adapt(host, live));
   const stopping = stopRequested(log);
   live.onReload.add(() => {
     log.level = levelOf(live.current);

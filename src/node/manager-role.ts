@@ -127,7 +127,9 @@ export class ManagerRole {
         if (ending) await this.#afterEnding(ending);
       } else if (!this.#isManager) {
         this.#setProblem(undefined);
-        await directory.disk.remove(directory.raft);
+        await directory
+          .removeLog()
+          .catch((err) => runtime.log.warn({ err }, "cannot remove this former manager's log"));
         await this.#roleChanged.wait(signal);
       } else if (!this.options.wanted()) {
         await this.#pause(1000);

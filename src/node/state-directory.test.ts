@@ -37,6 +37,16 @@ it('finishes leaving after a crash, and otherwise removes nothing', async () => 
   expect(await systemDisk.list(directory.path)).toEqual([]);
 });
 
+it("finishes removing a demoted node's log after a crash, and keeps its keys", async () => {
+  const directory = scratch();
+  for (const folder of [directory.keys, directory.raft]) mkdirSync(folder);
+  for (const name of ['a', 'b']) writeFileSync(join(directory.raft, name), '');
+  const remove = (path) => (path.endsWith('/b') ? Promise.reject(new Error('crash')) : systemDisk.remove(path));
+  await expect(new StateDirectory({ ...systemDisk, remove }, directory.path).removeLog()).rejects.toThrow('crash');
+  await directory.finishClearing();
+  expect(await systemDisk.list(directory.path)).toEqual(['keys']);
+});
+
 it("leaves SwarmKit's own state directory alone", async () => {
   const directory = scratch();
   mkdirSync(join(directory.path, 'certificates'));

@@ -24,6 +24,7 @@ export class StateDirectory {
   readonly auditLog: string;
   readonly #record: string;
   readonly #leaving: string;
+  readonly #removingLog: string;
   #writes: Promise<unknown> = Promise.resolve();
 
   constructor(
@@ -36,6 +37,7 @@ export class StateDirectory {
     this.agent = join(this.path, 'agent');
     this.auditLog = join(this.path, 'audit.log');
     this.#record = join(this.path, 'node.json');
+    this.#removingLog = join(this.path, 'removing-log');
     this.#leaving = join(this.path, 'leaving');
   }
 
@@ -95,11 +97,30 @@ export class StateDirectory {
     });
   }
 
+  /** For a worker. It is all or nothing too, or a later promotion would find half a log. */
+  removeLog(): Promise<void> {
+    return this.#inTurn(async () => {
+      if ((await this.disk.list(this.raft)).length === 0) return;
+      await writeAtomically(this.disk, this.#removingLog, Buffer.alloc(0));
+      await this.finishClearing();
+    });
+  }
+
   async finishClearing(): Promise<void> {
-    if (!(await this.disk.read(this.#leaving))) return;
-    for (const path of [this.raft, this.agent, this.#record, this.keys]) await this.disk.remove(path);
+    await this.#finish(this.#removingLog, [this.raft]);
+    await this.#finish(this.#leaving, [this.raft, this.agent, this.#record, this.keys]);
+  }
+
+  async #finish(marker: string, paths: readonly string[]): Promise<void> {
+    if (!(await this.disk.read(marker))) return;
+    for (const path of paths) {
+      const names = path === this.#record ? [] : await this.disk.list(path);
+      for (const name of names) await this.disk.remove(join(path, name));
+      if (names.length > 0) await this.disk.syncFolder(path);
+      await this.disk.remove(path);
+    }
     await this.disk.syncFolder(this.path);
-    await this.disk.remove(this.#leaving);
+    await this.disk.remove(marker);
     await this.disk.syncFolder(this.path);
   }
 
