@@ -23,6 +23,8 @@ type ServerCall = grpc.ServerDuplexStream<Buffer, Buffer> & { readonly request: 
 
 /** gRPC carries the text in a header, and peers drop a connection whose headers are too large. */
 const MAX_DETAILS_LENGTH = 2000;
+const RAFT_WINDOW_BYTES = 4 * 1024 * 1024;
+const RAFT_CALL = /\.Raft(Peer)?\//;
 const GONE = new ApiError(Code.Canceled, 'the caller has gone');
 
 class IncomingCall implements Call {
@@ -75,15 +77,23 @@ function handlerFor(method: Method, { log, invoke, identify }: GrpcServerOptions
   };
 }
 
-/** grpc-js has no option for a server's window, and 64 KB is too slow for a stock leader's snapshot. */
-function widenWindow(server: grpc.Server, bytes: number): void {
+/**
+ * grpc-js has no option for a server's window, and 64 KB is too slow for a snapshot. Only Raft's connections get
+ * more, since little comes back on them. Node stops reading while a write is under way, so two Node peers that can
+ * both send more than the kernel buffers would wait on each other for ever.
+ */
+function widenRaftWindows(server: grpc.Server): void {
   const internals = server as unknown as { createHttp2Server(credentials: grpc.ServerCredentials): Http2Server };
   const create = internals.createHttp2Server.bind(server);
-  internals.createHttp2Server = (credentials) => {
-    const http2 = create(credentials);
-    http2.updateSettings({ initialWindowSize: bytes });
-    return http2.on('session', (session: ServerHttp2Session) => session.setLocalWindowSize(4 * bytes));
-  };
+  internals.createHttp2Server = (credentials) =>
+    create(credentials).on('session', (session: ServerHttp2Session) => {
+      session.on('stream', function widen(_, headers) {
+        if (!RAFT_CALL.test(headers[':path'] ?? '') || session.destroyed) return;
+        session.off('stream', widen);
+        session.settings({ initialWindowSize: RAFT_WINDOW_BYTES });
+        session.setLocalWindowSize(RAFT_WINDOW_BYTES);
+      });
+    });
 }
 
 const asIs = (bytes: Buffer): Buffer => bytes;
@@ -95,7 +105,7 @@ export function createGrpcServer(options: GrpcServerOptions): grpc.Server {
     'grpc.max_receive_message_length': options.maxMessageBytes,
     'grpc.max_concurrent_streams': options.maxCallsPerConnection,
   });
-  widenWindow(server, Math.min(options.maxMessageBytes, 1024 * 1024));
+  if (options.maxMessageBytes >= RAFT_WINDOW_BYTES) widenRaftWindows(server);
   for (const method of ALL_METHODS) {
     const { path, requestStream, responseStream } = method;
     const type = requestStream ? (responseStream ? 'bidi' : 'clientStream') : responseStream ? 'serverStream' : 'unary';

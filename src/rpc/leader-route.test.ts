@@ -75,6 +75,17 @@ it.each([new Unreachable('refused'), notLeading()])('repeats a write that had no
   expect(await clock.run(control.createService({}))).toBe('mine');
 });
 
+it('replaces a connection to the leader that hangs', async () => {
+  let hanging = true;
+  const { clock, control, elect } = setUp({ b: () => (hanging ? never : Promise.resolve('done')) });
+  elect('b');
+  clock.after(19_000, () => {
+    hanging = false;
+  });
+  await expect(clock.run(control.createService({}))).rejects.toThrow('may or may not have taken effect');
+  expect(await clock.run(control.createService({}))).toBe('done');
+});
+
 it('refuses a second hop', async () => {
   const { clock, control, elect } = setUp({}, { address: '192.0.2.9:1', forwardedBy: 'c' });
   elect('b');

@@ -2,15 +2,19 @@
 import type { Call, Caller } from '../api/calls.js';
 import { type ApiError, Code, hasCode, isNotLeading, resourceExhausted, unavailable } from '../api/errors.js';
 import type { Membership } from '../api/replication.js';
+import { HealthDefinition } from '../api/swarmkit.js';
 import type { Clock } from '../runtime/clock.js';
 import { childController, Listeners, onAbort } from '../runtime/signals.js';
-import { sleep } from '../runtime/waiting.js';
+import { sleep, within } from '../runtime/waiting.js';
 import { Unreachable } from './connection.js';
-import { type Invoke, type Method, untilAborted } from './local.js';
+import { type Invoke, type Method, methodsOf, untilAborted } from './local.js';
 
 /** Longer than an election among our managers, and short enough that lost quorum is reported within seconds. */
 const WAIT_FOR_LEADER_MS = 4000;
 const RETRY_MS = 100;
+const PROBE_EVERY_MS = 5000;
+const PROBE_PATIENCE_MS = 15_000;
+const [[, HEALTH_CHECK]] = methodsOf(HealthDefinition) as [[string, Method]];
 const SECOND_HOP = 'more than one redirect to leader';
 
 /** A connection to another manager, on which this one speaks for its own callers. */
@@ -146,6 +150,7 @@ export class LeaderRoute {
     const forwarder = this.options.connect(address);
     const controller = childController();
     const inFlight = new Set<Promise<unknown>>();
+    void this.#probe(forwarder, controller.signal);
     return {
       address,
       signal: controller.signal,
@@ -168,6 +173,25 @@ export class LeaderRoute {
         });
       },
     };
+  }
+
+  /** This connection can hang while Raft's to the same leader works, and then nothing else would replace it. */
+  async #probe(forwarder: Forwarder, signal: AbortSignal): Promise<void> {
+    const { clock } = this.options;
+    for (await sleep(clock, PROBE_EVERY_MS, signal); !signal.aborted; await sleep(clock, PROBE_EVERY_MS, signal)) {
+      // A refusal is an answer too.
+      const answer = (
+        forwarder.forward(HEALTH_CHECK, { service: '' }, { address: '' }, signal) as Promise<unknown>
+      ).catch(() => {});
+      const hangs = await within(clock, PROBE_PATIENCE_MS, answer, leaderChanged).then(
+        () => false,
+        () => true,
+      );
+      if (!hangs || signal.aborted) continue;
+      this.#remote?.close();
+      this.#remote = undefined;
+      this.#follow();
+    }
   }
 
   #noLeader(): ApiError {

@@ -5,7 +5,7 @@ import * as grpc from '@grpc/grpc-js';
 import { loadSync } from '@grpc/proto-loader';
 import { afterAll, beforeAll, describe, expect, it } from 'vitest';
 import { Code } from '../../src/api/errors.js';
-import { ControlDefinition, WatchDefinition, WatchRequest } from '../../src/api/swarmkit.js';
+import { ConfigSpec, ControlDefinition, WatchDefinition, WatchRequest } from '../../src/api/swarmkit.js';
 import { openKeys } from '../../src/ca/key-store.js';
 import { dial } from '../../src/rpc/connection.js';
 import { systemDisk } from '../../src/runtime/disk.js';
@@ -43,6 +43,17 @@ describe('a follower', () => {
     const { control } = await follower();
     await eventually(async () => (await runningTasks(control, web.id)).length === 4);
     expect(new Set((await runningTasks(control, web.id)).map(({ nodeId }) => nodeId)).size).toBe(4);
+  });
+
+  it('carries large messages both ways at once', async () => {
+    const { control } = await follower();
+    const echo = async (i) => {
+      const spec = ConfigSpec.create({ annotations: { name: `large-${i}` }, data: Buffer.alloc(450_000, i) });
+      const { config } = await control.createConfig({ spec }, { timeoutMs: 60_000 });
+      await control.removeConfig({ configId: config.id });
+      return config.spec.data.equals(spec.data);
+    };
+    expect(await Promise.all(Array.from({ length: 40 }, (_, i) => echo(i)))).not.toContain(false);
   });
 
   it('proxies streams', async () => {
