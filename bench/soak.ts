@@ -12,8 +12,8 @@ import { runningTasks, sleepers } from '../test/support/specs.js';
 import { eventually } from '../test/support/wait.js';
 import { printTable, rounded } from './figures.js';
 
-/** What the last third of the run may exceed the middle third by, beyond a tenth. */
-const SLACK = { heapMB: 3, openFiles: 8, timers: 8, diskMB: 2 };
+/** What the last third of the run may exceed the middle third by, beyond a fiftieth. */
+const SLACK = { heapMB: 0.5, openFiles: 8, timers: 8, diskMB: 2 };
 const ROUNDS_PER_LEADER = 15;
 const ROUNDS_PER_WORKER = 5;
 /** Fills the watch history early, so that its bounded growth is over before the run's middle third. */
@@ -119,7 +119,7 @@ try {
 
 const rows = Object.entries(SLACK).map(([figure, slack]) => {
   const [first, middle, last] = thirds.map((samples) => Math.max(...samples.map((each) => each[figure])));
-  const level = last > 0 && last <= 1.1 * middle + slack;
+  const level = last > 0 && last <= 1.02 * middle + slack;
   if (!level) process.exitCode = 1;
   return [figure, ...[first, middle, last].map(rounded), level ? 'level' : 'GROWING'];
 });

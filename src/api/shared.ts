@@ -1,16 +1,14 @@
 // The tasks of a service carry equal specs. These codecs decode, hold and encode each such value once.
 import { type BinaryReader, type BinaryWriter, type Codec, encode } from './wire.js';
 
-const MAX_REMEMBERED_BYTES = 16 * 1024 * 1024;
-const ENTRY_OVERHEAD = 1024;
-
-interface Decoded {
-  readonly byBytes: Map<string, object>;
-  size: number;
-}
+type ByBytes = Map<string, WeakRef<object>>;
 
 const encoded = new WeakMap<object, Buffer>();
-const decoded = new Map<Codec<object>, Decoded>();
+/** A value is remembered for as long as some task holds it. */
+const decoded = new Map<Codec<object>, ByBytes>();
+const forgotten = new FinalizationRegistry<[ByBytes, string]>(([known, key]) => {
+  if (!known.get(key)?.deref()) known.delete(key);
+});
 
 /** Turns a later change, which would leave the remembered bytes stale, into an error. */
 function deepFreeze(value: unknown): void {
@@ -33,18 +31,18 @@ export function encodeShared<T extends object>(codec: Codec<T>, message: T, writ
 
 export function decodeShared<T extends object>(codec: Codec<T>, reader: BinaryReader, length: number): T {
   let known = decoded.get(codec);
-  if (!known || known.size > MAX_REMEMBERED_BYTES) {
-    known = { byBytes: new Map(), size: 0 };
+  if (!known) {
+    known = new Map();
     decoded.set(codec, known);
   }
   const start = reader.advance(length);
   const key = reader.buffer.toString('latin1', start, reader.pos);
-  let message = known.byBytes.get(key) as T | undefined;
+  let message = known.get(key)?.deref() as T | undefined;
   if (!message) {
     message = codec.decode(reader.buffer.subarray(start, reader.pos));
     deepFreeze(message);
-    known.byBytes.set(key, message);
-    known.size += length + ENTRY_OVERHEAD;
+    known.set(key, new WeakRef(message));
+    forgotten.register(message, [known, key]);
   }
   return message;
 }
