@@ -54,7 +54,8 @@ export class ClusterEvents {
           !signal.aborted &&
           !hasCode(error, Code.Unavailable, Code.Canceled, Code.ResourceExhausted, Code.Aborted, Code.DeadlineExceeded)
         ) {
-          log.warn(`some cluster events may be missing from /events: ${messageOf(error)}`);
+          // That is routine under a stock leader, and after a long quiet spell.
+          log.debug(`the watch behind /events cannot resume, and goes on from now: ${messageOf(error)}`);
           resumeFrom = undefined;
         }
       }

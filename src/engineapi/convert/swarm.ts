@@ -1,8 +1,8 @@
 // The cluster and its settings, and the requests that found and join one.
-import { X509Certificate } from '@peculiar/x509';
 import { invalidArgument } from '../../api/errors.js';
 import { CLUSTER_NAME } from '../../api/objects.js';
 import * as api from '../../api/swarmkit.js';
+import { parseCertificates } from '../../ca/certificate.js';
 import { annotations, driver, STORED, tlsInfo } from './common.js';
 import { isObject, type JsonObject, member } from './json.js';
 import { availability } from './node.js';
@@ -108,13 +108,8 @@ export function mergeClusterSpec(current: api.ClusterSpec, given: unknown): api.
 function issuerOf(root: api.RootCA | undefined): api.NodeTLSInfo {
   const trustRoot = root?.caCert;
   try {
-    const pem = (root?.rootRotation?.caCert ?? trustRoot)?.toString() ?? '';
-    const issuer = new X509Certificate(pem);
-    return api.NodeTLSInfo.create({
-      trustRoot,
-      certIssuerSubject: Buffer.from(issuer.subjectName.toArrayBuffer()),
-      certIssuerPublicKey: Buffer.from(issuer.publicKey.rawData),
-    });
+    const [{ subject, publicKey }] = parseCertificates(root?.rootRotation?.caCert ?? trustRoot ?? Buffer.alloc(0));
+    return api.NodeTLSInfo.create({ trustRoot, certIssuerSubject: subject, certIssuerPublicKey: publicKey });
   } catch {
     return api.NodeTLSInfo.create({ trustRoot });
   }

@@ -3,7 +3,7 @@ import { startEngineApi } from '../../../test/support/engine-api.js';
 import { filters, jsonLines, open } from '../../../test/support/http.js';
 import { eventually } from '../../../test/support/wait.js';
 import { bind } from '../../api/calls.js';
-import { unavailable } from '../../api/errors.js';
+import { ApiError, Code, unavailable } from '../../api/errors.js';
 import { WatchDefinition, WatchMessage } from '../../api/swarmkit.js';
 import { toTimestamp } from '../../api/time.js';
 import { localChannel } from '../../rpc/local.js';
@@ -77,6 +77,14 @@ test("a stream goes on after the cluster's watch and the Engine's stream have br
   await eventually(() => text.includes('after'));
   expect(idsIn(text).sort()).toEqual(['a', 'after', 'before']);
   expect(text).toContain('"timeNano":4000000000123456789');
+});
+
+test('a watch that the leader cannot resume goes on from now', async () => {
+  const { watches } = await withWatches(noEvents);
+  watches[0].queue.push(created('a', 7));
+  watches[0].queue.end(unavailable('no leader'));
+  (await eventually(() => watches[1])).queue.end(new ApiError(Code.Unknown, 'versions are out of order'));
+  expect((await eventually(() => watches[2])).request.resumeFrom).toBeUndefined();
 });
 
 test('a client that stops reading is cut off, and holds up nobody', async () => {

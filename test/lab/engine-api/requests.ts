@@ -197,7 +197,9 @@ async function networks({ api, keep, get }) {
 async function services({ api, keep, get, update, socket }, secretId, configId) {
   const specs = [everything(secretId, configId), ...ACCEPTED];
   for (const spec of specs) await keep(`create ${spec.Name ?? spec.name}`, api.post('/services/create', spec));
-  await eventually(async () => (await api.get('/services/everything')).json.Endpoint.VirtualIPs);
+  for (const name of ['everything', 'on-host']) {
+    await eventually(async () => (await api.get(`/services/${name}`)).json.Endpoint.VirtualIPs);
+  }
   for (const spec of specs) await get(`/services/${spec.Name ?? spec.name}`);
   for (const name of ['bare', 'empties', 'everything'])
     await get(`/services/${name}?insertDefaults=true`, ({ Spec }) => Spec);
