@@ -161,7 +161,7 @@ In another terminal, try:
   ${swarmctl} node ls
   ${swarmctl} service ls
   ${swarmctl} task ls
-  ${swarmctl} service update web --replicas 6 --env GREETING=Hi
+  ${swarmctl} service update web --replicas 6 --env-add GREETING=Hi
   ${swarmctl} service logs web
   kill -9 ${first.pid}    # ${first.name}, the leader: another takes over
 
