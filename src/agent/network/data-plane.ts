@@ -90,13 +90,14 @@ export class DataPlane implements TaskNetworking {
 
   /** The driver's socket comes first: while it is closed, each of the Engine's calls stalls for seconds. */
   async start(): Promise<void> {
-    const { engine, endpoints, runtime } = this.#parts;
+    const { engine, endpoints, names, runtime } = this.#parts;
     try {
       const remote =
         'socketPath' in engine.endpoint ? undefined : `the Engine at ${engine.address} is not on a Unix socket`;
       const lack = remote ?? (await whatIsMissing());
       if (lack) throw new Error(lack);
       await endpoints.load();
+      names.inheritRedirects();
       this.#plugin = await servePlugin(this.#driver.methods());
       await this.#findPath();
       void this.#audit();

@@ -137,3 +137,19 @@ test('a large network comes in several messages that take effect together', asyn
   expect(agent.messages.map(({ continued }) => continued)).toEqual([true, false]);
   expect(agent.tasksOn(network)).toHaveLength(2502);
 });
+
+test('a slow agent that leaves a network and joins it again hears what changed in between', async () => {
+  const { leader, network, web, onA, onB } = await twoTasks();
+  const stream = leader.clientOf(EndpointsDefinition, 'a').follow(new Queue())[Symbol.asyncIterator]();
+  const directory = new Directory();
+  const read = async () => directory.apply([(await leader.clock.run(stream.next())).value]);
+  await read();
+  await leader.move(onA, 'FAILED');
+  await leader.move(onB, 'RUNNING');
+  const again = await leader.move(await leader.task(web), 'STARTING', 'a');
+  await read();
+  expect([...directory.overlays.get(network.id).tasks.values()]).toMatchObject([
+    { id: onB.id, serving: true },
+    { id: again.id, serving: false },
+  ]);
+});

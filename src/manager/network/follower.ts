@@ -12,8 +12,8 @@ type Standing = 'joined' | 'attachable';
 
 export class Follower {
   readonly wakeup = new Wakeup();
-  /** What the agent was last told of each network. */
-  readonly #told = new Map<string, Standing>();
+  /** What the agent was last told of each network. Once off one, it misses changes, and must be told all again. */
+  readonly #told = new Map<string, Standing | 'stale'>();
   readonly #unheard = new Map<string, Set<string>>();
   #sent = 0;
   #applied = 0;
@@ -30,7 +30,9 @@ export class Follower {
   /** With no record, only looks again at whether the node needs the network. */
   note(networkId: string, recordId?: string): void {
     const joined = this.#told.get(networkId) === 'joined';
-    if (!joined && this.#told.get(networkId) === this.#standing(networkId)) return;
+    const standing = this.#standing(networkId);
+    if (!joined && this.#told.get(networkId) === standing) return;
+    if (joined && standing !== 'joined') this.#told.set(networkId, 'stale');
     const ids = this.#unheard.get(networkId) ?? new Set();
     this.#unheard.set(networkId, ids);
     if (joined && recordId !== undefined) ids.add(recordId);

@@ -37,7 +37,7 @@ export class Names {
   readonly #told = new Map<string, { view: OverlayView; services: Set<string>; tasks: Set<string> }>();
   #toldAskers = '';
   /** The sandboxes of plain containers whose queries are redirected, with their namespaces' identities. */
-  readonly #redirected = new Map<string, string>();
+  readonly #redirected = new Map<string, string | undefined>();
 
   constructor(
     private readonly runtime: Runtime,
@@ -49,6 +49,13 @@ export class Names {
     this.#reconciler = new Reconciler(runtime, signal, "serve the cluster's names", () => this.#reconcile());
     kernel.namespacesChanged.add(() => void this.sync(), signal);
     onAbort(signal, () => void this.idle().then(() => this.#connection?.close()));
+  }
+
+  /** An earlier swarmd may have redirected these. One that has left its networks since must get its resolver back. */
+  inheritRedirects(): void {
+    for (const { attached, sandbox } of this.endpoints.all()) {
+      if (attached && sandbox) this.#redirected.set(sandbox, undefined);
+    }
   }
 
   sync(changes?: Changes): Promise<void> {
@@ -161,7 +168,7 @@ export class Names {
 
   async #undoRedirects(places: readonly Place[]): Promise<void> {
     for (const [sandbox, identity] of this.#redirected) {
-      if (places.some((place) => place.id === sandbox && place.identity === identity)) continue;
+      if (places.some((place) => place.id === sandbox && place.identity === (identity ?? place.identity))) continue;
       this.#redirected.delete(sandbox);
       if (await namespaceIdentity(sandbox)) await new Commands(sandbox).batch('nft', DROP_TABLE).catch(() => {});
     }
