@@ -185,7 +185,7 @@ async function networks({ api, keep, get }) {
   for (const each of [
     { scope: ['swarm'] },
     { driver: ['overlay'] },
-    { name: ['fro'] },
+    { name: ['front'] },
     { type: ['builtin'] },
     { type: ['odd'] },
     { colour: ['red'] },
