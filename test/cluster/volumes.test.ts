@@ -107,7 +107,7 @@ const pathOn = (nodeId, volumeId, progress = () => {}) =>
   nodes[nodeId].volumes.pathOf(volumeId, progress, nodes[nodeId].life.signal);
 
 beforeAll(async () => {
-  const script = fileURLToPath(new URL('../support/plugins/csi.js', import.meta.url));
+  const script = fileURLToPath(new URL('../../examples/plugins/csi.js', import.meta.url));
   mkdirSync(storage);
   for (const id of ['a', 'b']) {
     mkdirSync(join(dir, id));

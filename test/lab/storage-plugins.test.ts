@@ -8,7 +8,7 @@ import { attempt } from '../support/commands.js';
 import { eventually, eventuallyPasses } from '../support/wait.js';
 import { Lab } from './support/lab.js';
 
-const script = (name) => fileURLToPath(new URL(`../support/plugins/${name}`, import.meta.url));
+const script = (name) => fileURLToPath(new URL(`../../examples/plugins/${name}`, import.meta.url));
 const QUICK = '--detach --no-resolve-image --stop-grace-period 100ms --restart-delay 100ms';
 let lab;
 let manager;

@@ -11,7 +11,7 @@ import { loadSync } from '@grpc/proto-loader';
 
 const [socket, storage, bind] = process.argv.slice(2);
 const self = process.env.CSI_NODE || hostname();
-const includeDirs = [fileURLToPath(new URL('../../../proto', import.meta.url))];
+const includeDirs = [fileURLToPath(new URL('../../proto', import.meta.url))];
 const csi = grpc.loadPackageDefinition(loadSync('csi/v1/csi.proto', { includeDirs, defaults: true })).csi.v1;
 
 const inStorage = (...parts) => join(storage, ...parts);
