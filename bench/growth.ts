@@ -1,4 +1,5 @@
 // `npm run bench:growth [-- million]`: how the leader's cost grows with the cluster, in one process.
+import { execFileSync } from 'node:child_process';
 import { SecretSpec } from '../src/api/swarmkit.js';
 import { Store } from '../src/store/store.js';
 import { printTable, rounded } from './figures.js';
@@ -40,18 +41,27 @@ async function onCluster(agents, work) {
   return result;
 }
 
-async function growth() {
+async function measure(what, size) {
+  const [count, agents, add] = GROWTH[what];
+  // The first cluster only warms the compiler up. It is kept, so that its memory is not freed in the middle.
+  const warm = await InProcessCluster.start();
+  await warm.addAgents(agents);
+  await add(warm, count);
+  return onCluster(agents, async (cluster) => {
+    const before = liveMegabytes();
+    const seconds = await secondsOf(async () => void (await add(cluster, size)));
+    return { seconds, megabytes: liveMegabytes() - before, warm: warm.running };
+  });
+}
+
+function measureInNewProcess(what, size) {
+  return JSON.parse(execFileSync(process.execPath, [...process.execArgv, process.argv[1], 'measure', what, size]));
+}
+
+function growth() {
   const rows = [];
-  for (const [what, [count, agents, add]] of Object.entries(GROWTH)) {
-    const measure = (size) =>
-      onCluster(agents, async (cluster) => {
-        const before = liveMegabytes();
-        const seconds = await secondsOf(() => add(cluster, size));
-        return { seconds, megabytes: liveMegabytes() - before };
-      });
-    // The first run only warms the compiler up.
-    await measure(count);
-    const [small, large] = [await measure(count), await measure(10 * count)];
+  for (const [what, [count]] of Object.entries(GROWTH)) {
+    const [small, large] = [measureInNewProcess(what, count), measureInNewProcess(what, 10 * count)];
     const compare = (figure, unit) =>
       `${rounded(small[figure])} to ${rounded(large[figure])} ${unit}: ${rounded(large[figure] / small[figure])}×`;
     rows.push([
@@ -106,8 +116,10 @@ function million() {
 }
 
 if (process.argv[2] === 'million') await million();
+else if (process.argv[2] === 'measure')
+  console.log(JSON.stringify(await measure(process.argv[3], Number(process.argv[4]))));
 else {
-  await growth();
+  growth();
   await oneUpdateMs(100);
   console.log(
     `\nOne update takes ${rounded(await oneUpdateMs(100))} ms among 100 services, and ${rounded(await oneUpdateMs(10_000))} ms among 10,000.`,
