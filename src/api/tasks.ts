@@ -1,4 +1,5 @@
 // What the modes of services and the states of tasks mean.
+import { kindOfNode } from './capabilities.js';
 import { meetsConstraints } from './constraints.js';
 import { equal } from './equal.js';
 import { CONTAINER_LABELS, policyOf } from './labels.js';
@@ -106,6 +107,14 @@ function sameEndpoint(a: EndpointSpec | undefined, b: EndpointSpec | undefined):
   return (a?.mode ?? 0) === (b?.mode ?? 0) && equal(a?.ports ?? [], b?.ports ?? []);
 }
 
+/** Our nodes follow this label with no restart. But it keeps a task off stock nodes, and is read when the task is made. */
+function suitsPublishAddress({ annotations }: ServiceSpec, task: Task, node: Node | undefined): boolean {
+  const limited = policyOf(annotations).publishAddress !== undefined;
+  if (stateOf(task) < TaskState.ASSIGNED)
+    return limited === (policyOf(task.serviceAnnotations).publishAddress !== undefined);
+  return !limited || !node || kindOfNode(node) === 'starling';
+}
+
 /** Whether the task, on the node that it has, can stay under the service's spec. If not, an update replaces it. */
 export function isUpToDate(service: Pick<Service, 'spec' | 'specVersion'>, task: Task, node?: Node): boolean {
   if (task.specVersion && task.specVersion.index === service.specVersion?.index) return true;
@@ -117,6 +126,7 @@ export function isUpToDate(service: Pick<Service, 'spec' | 'specVersion'>, task:
   // New credentials matter only to a task that has yet to pull its image, or failed to.
   if (pullOptions && (stateOf(task) < TaskState.READY || stateOf(task) === TaskState.REJECTED)) return false;
   if (task.endpoint && !sameEndpoint(spec.endpoint, task.endpoint.spec)) return false;
+  if (!suitsPublishAddress(spec, task, node)) return false;
   return CONTAINER_LABELS.every(
     (label) => own(spec.annotations?.labels, label) === own(task.serviceAnnotations?.labels, label),
   );

@@ -135,7 +135,7 @@ function exclusions(surroundings: Surroundings, task: Task | undefined): Exclusi
     const { node } = usage;
     const refusal = task.nodeId && task.nodeId !== node.id ? undefined : demand.refusal(usage);
     if (!refusal) return [];
-    const cause = `${refusal.filter.headline('this node')}: ${refusal.detail}`;
+    const cause = `${refusal.filter.headline('this node').replace('node not', 'node is not')}: ${refusal.detail}`;
     return [{ nodeId: node.id, hostname: hostnameOf(node), cause, remedy: refusal.filter.remedy }];
   });
 }
