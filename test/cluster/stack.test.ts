@@ -148,6 +148,12 @@ test('explain names the node that does not fit, and quotes the log of a crash', 
   await ok('service rm picky crash');
 });
 
+test('a network does not move to a kind of node that the cluster lacks', async () => {
+  const refused = await attempt('migrate network shop_default --to docker --yes');
+  expect(refused).toMatchObject({ code: 5, stderr: expect.stringMatching(/^Error: it cannot move: .+\n$/) });
+  expect(refused.stdout).toMatch(/^Network shop_default moves to stock Docker nodes/);
+});
+
 test('--prune removes what left the file, and rm the rest', async () => {
   const small = 'services:\n  other: { image: app, command: sleep 600 }';
   expect((await stack('deploy', {}, small)).stderr).toContain('shop_db is no longer in the file');

@@ -256,6 +256,7 @@ describe('the life of a cluster', () => {
     expect(statSync(file).mode & 0o777).toBe(0o600);
     expect(await ok(`cluster backup ${file}`, { env: { SWARM_BACKUP_KEY: key } })).toBe('');
     const saved = readFileSync(file);
+    expect((await attempt(`cluster backup ${file}`)).code).toBe(5);
     expect((await attempt(`cluster backup ${file}`, { env: { SWARM_BACKUP_KEY: 'wrong' } })).code).toBe(2);
     expect(readFileSync(file)).toEqual(saved);
   });

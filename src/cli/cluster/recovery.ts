@@ -1,11 +1,12 @@
 // Backups, and the other commands that keep a cluster recoverable.
+import { existsSync } from 'node:fs';
 import { open, rename, rm } from 'node:fs/promises';
 import { errnoOf } from '../../api/errors.js';
 import { SecurityDefinition } from '../../api/starling.js';
 import { toDuration, toMillis } from '../../api/time.js';
 import { type Command, flag } from '../command.js';
 import type { Context } from '../context.js';
-import { CliError, usageError } from '../errors.js';
+import { CliError, Exit, usageError } from '../errors.js';
 import { decodeText, readFile, reasonOf } from '../input.js';
 import { sizeText, timeText } from '../output/units.js';
 import { milliseconds } from '../values.js';
@@ -42,13 +43,22 @@ export const recoveryCommands: readonly Command[] = [
     args: '<file>',
     summary: 'Save an encrypted backup of the running cluster. With no key given, it prints a new one',
     examples: ['cluster backup monday.backup > backup.key', 'cluster backup --key-file backup.key tuesday.backup'],
-    flags: [flag('--key-file <file>', 'encrypt with the key in this file (default: $SWARM_BACKUP_KEY)')],
+    flags: [
+      flag('--key-file <file>', 'encrypt with the key in this file (default: $SWARM_BACKUP_KEY)'),
+      flag('-f, --force', 'replace the file, under a new key'),
+    ],
     async run(context, [file = ''], flags) {
       const keyFile = flags.text('key-file');
       const key = (
         keyFile === undefined ? (context.io.env.SWARM_BACKUP_KEY ?? '') : decodeText(readFile(keyFile))
       ).trim();
       if (keyFile !== undefined && !key) throw usageError(`${keyFile} holds no key`);
+      if (!key && !flags.on('force') && existsSync(file)) {
+        throw new CliError(
+          `${file} exists, and its key would not open the new backup: give --key-file or --force`,
+          Exit.Conflict,
+        );
+      }
       const { size, newKey } = await saveBackup(context, file, key);
       context.notice(`Saved ${sizeText(size)}. To restore it: swarmd --restore ${file} --restore-key KEY`);
       if (key) return;

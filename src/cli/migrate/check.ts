@@ -1,5 +1,7 @@
 import { DEFAULT_ENGINE_ADDRESS } from '../../agent/engine/client.js';
+import { kindOfNode } from '../../api/capabilities.js';
 import { OVERLAY } from '../../api/networks.js';
+import type { Node } from '../../api/swarmkit.js';
 import type { Context } from '../context.js';
 import { Exit } from '../errors.js';
 import type { Flags } from '../flags.js';
@@ -7,7 +9,7 @@ import { printJson, wantsJson } from '../listing.js';
 import { displayName } from '../lookup.js';
 import { type Line, toned } from '../output/text.js';
 import { plural } from '../output/units.js';
-import { findingsOf, usersOf } from './findings.js';
+import { findingsOf, hasMoved, usersOf } from './findings.js';
 import { type Survey, survey } from './survey.js';
 
 interface Step {
@@ -18,26 +20,30 @@ interface Step {
 /** Nodes choose their own names, and these lines get pasted into a shell. */
 const quoted = (word: string): string => (/^[\w.:@/[\]-]+$/.test(word) ? word : `'${word.replaceAll("'", "'\\''")}'`);
 
-export function stepsFor({ nodes, networks, services }: Survey): Step[] {
+export function stepsFor(survey: Survey): Step[] {
+  const { nodes, networks, services } = survey;
   const managers = nodes.filter(({ managerStatus }) => managerStatus);
   const leader = managers.find(({ managerStatus }) => managerStatus?.leader) ?? managers[0];
-  const overlays = networks.filter((network) => network.Driver === OVERLAY && usersOf(network, services).length > 0);
+  const overlays = networks.filter(
+    (network) => network.Driver === OVERLAY && usersOf(network, services).length > 0 && !hasMoved(network, survey),
+  );
+  const stock = (node: Node): boolean => kindOfNode(node) === 'docker';
+  if (!nodes.some(stock)) return [];
+  const demoted = [...managers.filter((node) => node !== leader), ...(leader ? [leader] : [])].filter(stock);
+  const joined = !managers.every(stock);
+  const join = `swarmd --join-addr ${quoted(leader?.managerStatus?.addr ?? 'MANAGER:2377')} --join-token TOKEN --listen-remote-api 0.0.0.0:2377`;
   const steps = [
     {
       what: "Back up a stock manager's /var/lib/docker/swarm, and print the managers' token.",
-      commands: ['docker swarm join-token -q manager'],
+      commands: joined ? [] : ['docker swarm join-token -q manager'],
     },
     {
       what: 'Join Starling managers, one at a time, on hosts whose Engine is in no swarm. Three bear the loss of one.',
-      commands: [
-        `swarmd --join-addr ${quoted(leader?.managerStatus?.addr ?? 'MANAGER:2377')} --join-token TOKEN --listen-remote-api 0.0.0.0:2377`,
-      ],
+      commands: joined ? [] : [join],
     },
     {
-      what: 'When `swarmctl node ls` shows them REACHABLE, demote the stock managers. No container restarts.',
-      commands: [...managers.filter((node) => node !== leader), ...(leader ? [leader] : [])].map(
-        (node) => `swarmctl node demote ${quoted(displayName(node) || node.id)}`,
-      ),
+      what: "When `swarmctl node ls` shows Starling's managers REACHABLE, demote the stock ones. No container restarts.",
+      commands: demoted.map((node) => `swarmctl node demote ${quoted(displayName(node) || node.id)}`),
     },
     {
       what: "Once Starling's nodes have room for them, move each overlay network. Its tasks restart.",
@@ -66,6 +72,7 @@ export async function check(context: Context, flags: Flags): Promise<void> {
   const steps = stepsFor(found);
   if (blockers > 0) context.exitCode = Exit.Conflict;
   if (wantsJson(flags)) return printJson(context, { ready: blockers === 0, findings, steps });
+  if (steps.length === 0) return context.print('Every node runs Starling: there is nothing to migrate.');
   const counts = [
     plural(found.nodes.length, 'node'),
     plural(found.services.length, 'service'),

@@ -77,3 +77,24 @@ test('the steps demote the leader last, move only networks in use, and quote nam
     'swarmctl migrate network back',
   ]);
 });
+
+test('what is done already is left out', () => {
+  const ours = Node.create({
+    id: 's1',
+    status: { state: NodeStatus_State.READY },
+    managerStatus: { reachability: REACHABLE },
+    description: { hostname: 's1', engine: { labels: { 'starling.executor': 'docker' } } },
+  });
+  const base = swarm({
+    networks: [overlay()],
+    services: [service('a', { networks: [{ target: 'n' }] })],
+    tasks: [Task.create({ serviceId: 'a', nodeId: 's1', networks: [{ network: { id: 'n' } }] })],
+  });
+  const halfway = { ...base, nodes: [...base.nodes, ours] };
+  expect(findingsOf(halfway)).toEqual([]);
+  expect(stepsFor(halfway).map(({ commands }) => commands[0])).toEqual([
+    'swarmctl node demote m1',
+    'swarmctl node drain NODE',
+  ]);
+  expect(stepsFor({ ...base, nodes: [ours] })).toEqual([]);
+});

@@ -1,4 +1,5 @@
 // What stands in the way of moving a stock swarm, and what would be different afterwards.
+import { kindOfNode } from '../../api/capabilities.js';
 import { messageOf } from '../../api/errors.js';
 import { checkServiceLabels, SERVICE_LABELS } from '../../api/labels.js';
 import { needsIngress, networksOf, OVERLAY } from '../../api/networks.js';
@@ -33,6 +34,8 @@ const about = (subject: string, found: Iterable<Found>): Finding[] =>
 
 const TRIED_VERSION = '20.10';
 
+const isStock = (node: Node): boolean => kindOfNode(node) === 'docker';
+
 function refusal(check: () => unknown): string | undefined {
   try {
     check();
@@ -52,7 +55,12 @@ function* ofSwarm({ swarm, nodes }: Survey): Generator<Found> {
   }
   for (const { URL } of swarm.Spec?.CAConfig?.ExternalCAs ?? [])
     yield ['note', `the CA at ${URL} signs its certificates`, 'let the new managers reach it'];
-  const versions = new Set(nodes.map(({ description }) => description?.engine?.engineVersion ?? '').filter(Boolean));
+  const versions = new Set(
+    nodes
+      .filter(isStock)
+      .map(({ description }) => description?.engine?.engineVersion ?? '')
+      .filter(Boolean),
+  );
   for (const version of [...versions].filter((each) => !each.startsWith(`${TRIED_VERSION}.`)).sort()) {
     const older = Number.parseInt(version, 10) < Number.parseInt(TRIED_VERSION, 10);
     const problem = `it has nodes on Docker ${version}, and Starling is tested beside ${TRIED_VERSION}`;
@@ -79,7 +87,7 @@ function* ofNode({ managerStatus, status, description }: Node): Generator<Found>
     yield ['warning', `it runs ${os}, and swarmd runs containers on Linux`, 'keep it as a stock worker'];
 }
 
-function* ofService(service: Service, { services, networks }: Survey): Generator<Found> {
+function* ofService(service: Service, { services, networks, nodes }: Survey): Generator<Found> {
   const { spec, updateStatus } = service;
   const find = (name: string): Service | undefined =>
     services.find((each) => nameOf(each).toLowerCase() === name.toLowerCase());
@@ -87,7 +95,7 @@ function* ofService(service: Service, { services, networks }: Survey): Generator
   if (refused)
     yield ['warning', `Starling would refuse an update of it: ${refused}`, 'correct that now, or in its next update'];
   const labels = SERVICE_LABELS.filter((label) => own(labelsOf(service), label) !== undefined);
-  if (labels.length > 0)
+  if (labels.length > 0 && nodes.some((node) => node.managerStatus?.leader && isStock(node)))
     yield ['note', `Docker ignores ${labels.join(', ')}`, 'it takes effect once a Starling manager leads'];
   if (updateStatus?.state === Update.UPDATING || updateStatus?.state === Update.ROLLBACK_STARTED) {
     yield ['note', 'it is being updated', 'let that finish, so that no restart is mistaken for an effect of the move'];
@@ -134,7 +142,15 @@ export function usersOf(network: DockerNetwork, services: readonly Service[]): S
   );
 }
 
-function* ofNetwork(network: DockerNetwork, { services, tasks }: Survey): Generator<Found> {
+/** Whether the network's tasks are on Starling's nodes already. */
+export function hasMoved(network: DockerNetwork, { nodes, tasks }: Survey): boolean {
+  const ours = new Set(nodes.filter((node) => !isStock(node)).map(({ id }) => id));
+  return tasks.some((task) => ours.has(task.nodeId) && task.networks.some((each) => each.network?.id === network.Id));
+}
+
+function* ofNetwork(network: DockerNetwork, survey: Survey): Generator<Found> {
+  const { services, tasks } = survey;
+  if (hasMoved(network, survey)) return;
   const ipam = network.IPAM?.Driver || 'default';
   if (!['default', 'null'].includes(ipam)) {
     yield [
@@ -185,6 +201,7 @@ function* ofNetwork(network: DockerNetwork, { services, tasks }: Survey): Genera
 const LEVELS: readonly Finding['level'][] = ['blocker', 'warning', 'note'];
 
 export function findingsOf(survey: Survey): Finding[] {
+  if (!survey.nodes.some(isStock)) return [];
   const found = [
     ...about('swarm', ofSwarm(survey)),
     ...survey.unreadable.flatMap(([subject, reason]) =>
