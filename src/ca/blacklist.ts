@@ -2,7 +2,8 @@
 import type { BlacklistedCertificate, Cluster, Node } from '../api/swarmkit.js';
 import { toMillis, toTimestamp } from '../api/time.js';
 import { parseCertificates } from './certificate.js';
-import { HOUR_MS } from './signing.js';
+import { nodeLifetime } from './issuer.js';
+import { DEFAULT_EXPIRY_MS, HOUR_MS } from './signing.js';
 
 /** For managers whose clocks lag. */
 const GRACE_MS = 7 * 24 * HOUR_MS;
@@ -13,10 +14,14 @@ export function withoutExpired(list: Cluster['blacklistedCertificates'], now: nu
   );
 }
 
-/** A node whose certificate is not on record stays listed for good. */
-function entryFor(node: Node): BlacklistedCertificate {
+/**
+ * The certificate on record need not be the one that lasts longest: a manager may have signed its own, and lifetimes
+ * may have been shortened. A node with none on record stays listed for good.
+ */
+function entryFor(cluster: Cluster, node: Node, now: number): BlacklistedCertificate {
   try {
-    return { expiry: toTimestamp(parseCertificates(node.certificate?.certificate ?? Buffer.alloc(0))[0].notAfter) };
+    const [{ notBefore, notAfter }] = parseCertificates(node.certificate?.certificate ?? Buffer.alloc(0));
+    return { expiry: toTimestamp(now + Math.max(notAfter - notBefore, nodeLifetime(cluster), DEFAULT_EXPIRY_MS)) };
   } catch {
     return {};
   }
@@ -25,7 +30,7 @@ function entryFor(node: Node): BlacklistedCertificate {
 export function blacklistNode(cluster: Cluster, node: Node, now: number): Cluster {
   const blacklistedCertificates = {
     ...withoutExpired(cluster.blacklistedCertificates, now),
-    [node.id]: entryFor(node),
+    [node.id]: entryFor(cluster, node, now),
   };
   return { ...cluster, blacklistedCertificates };
 }

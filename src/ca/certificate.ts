@@ -1,7 +1,7 @@
 // Reading certificates, and checking a chain against a root.
 import { createHash, X509Certificate } from 'node:crypto';
 import type { Identity, Role } from '../api/calls.js';
-import { NodeRole } from '../api/swarmkit.js';
+import { type Node, NodeRole } from '../api/swarmkit.js';
 import { expect, fromPem, members, oid, readElements, Tag, toPem } from './der.js';
 
 export const MANAGER: Role = 'swarm-manager';
@@ -126,3 +126,12 @@ export function verifiedIssuer(chain: Chain, roots: readonly ParsedCertificate[]
 }
 
 export const isoTime = (ms: number): string => new Date(ms).toISOString().replace(/\.\d+Z$/, 'Z');
+
+/** When the certificate that the cluster has on record for a node expires. */
+export function recordedExpiry(node: Node | undefined): number | undefined {
+  try {
+    return parseCertificates(node?.certificate?.certificate ?? Buffer.alloc(0))[0].notAfter;
+  } catch {
+    return undefined;
+  }
+}

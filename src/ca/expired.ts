@@ -3,11 +3,11 @@ import { createPrivateKey, sign, verify } from 'node:crypto';
 import { failedPrecondition, invalidArgument, messageOf, permissionDenied } from '../api/errors.js';
 import { own } from '../api/objects.js';
 import { Readmission, type RenewExpiredRequest, type RenewExpiredResponse } from '../api/starling.js';
-import type { Duration } from '../api/swarmkit.js';
+import { type Duration, NodeStatus_State } from '../api/swarmkit.js';
 import { formatDuration, toMillis, toTimestamp } from '../api/time.js';
 import type { TlsMaterial } from '../rpc/connection.js';
 import { renewNode, requireCluster } from './authority.js';
-import { identityOf, isoTime, parseCertificates, verifiedIssuer } from './certificate.js';
+import { identityOf, isoTime, parseCertificates, recordedExpiry, verifiedIssuer } from './certificate.js';
 import type { CaTerm } from './issuer.js';
 import { Records } from './records.js';
 import { HOUR_MS } from './signing.js';
@@ -54,7 +54,8 @@ export async function renewExpired(term: CaTerm, request: RenewExpiredRequest): 
   const { head, runtime } = term;
   const { nodeId, leaf } = provenHolder(term, request);
   const now = runtime.clock.now();
-  if (!head.get('node', nodeId) || own(requireCluster(head).blacklistedCertificates, nodeId)) {
+  const known = head.get('node', nodeId);
+  if (!known || own(requireCluster(head).blacklistedCertificates, nodeId)) {
     throw permissionDenied(`node ${nodeId} was removed from the cluster: leave, and join again with a token`);
   }
   if (leaf.notAfter > now) {
@@ -64,6 +65,10 @@ export async function renewExpired(term: CaTerm, request: RenewExpiredRequest): 
   }
   if (toMillis(READMISSION.get(head, 'window')?.until) <= now) {
     throw failedPrecondition(`to let expired nodes back in, run \`${READMIT_COMMAND}\` on a manager`);
+  }
+  // Every key that the node ever had would pass the proof, such as one from a copy of its disk.
+  if (known.status?.state === NodeStatus_State.READY && (recordedExpiry(known) ?? 0) > now) {
+    throw permissionDenied(`node ${nodeId} is up, with a later certificate that is still valid`);
   }
   const node = await renewNode(term, nodeId, request.csr);
   runtime.log.warn(

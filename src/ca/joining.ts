@@ -3,6 +3,7 @@ import type { Channel } from '../api/calls.js';
 import { ApiError, Code, failedPrecondition, hasCode, invalidArgument, messageOf } from '../api/errors.js';
 import {
   CADefinition,
+  ControlDefinition,
   IssuanceStatus_State,
   IssueNodeCertificateRequest,
   NodeCADefinition,
@@ -21,6 +22,7 @@ import { parseJoinToken, rootDigest } from './tokens.js';
 export type SecureDialer = (address: string, options: DialOptions) => Channel;
 
 export const CALL_TIMEOUT_MS = 10_000;
+const WITHDRAW_TIMEOUT_MS = 3000;
 
 export interface Link {
   readonly runtime: Runtime;
@@ -176,4 +178,20 @@ export async function joinCluster(place: KeyPlace, options: JoinOptions): Promis
       if (tries % addresses.length === 0) await sleep(runtime.clock, backoff.next(), signal);
     }
   }
+}
+
+/** Takes the Node of a join that failed out of the cluster, where it would hold up root rotations. Only a manager may. */
+export async function withdraw({ runtime, dial }: Link, keys: KeyStore, addresses: readonly string[]): Promise<void> {
+  const { nodeId, role } = keys.identity;
+  for (const address of role === MANAGER ? addresses : []) {
+    try {
+      await withChannel(dial(address, keys.tls), (channel) =>
+        channel.client(ControlDefinition).removeNode({ nodeId, force: true }, { timeoutMs: WITHDRAW_TIMEOUT_MS }),
+      );
+      return;
+    } catch (error) {
+      runtime.log.debug({ address, cause: messageOf(error) }, 'cannot withdraw from the cluster');
+    }
+  }
+  runtime.log.warn(`the join failed, and the cluster may still list this node: run \`docker node rm ${nodeId}\``);
 }

@@ -2,7 +2,7 @@ import { expect, test } from 'vitest';
 import { caCluster, skewed } from '../../test/support/ca.js';
 import { simulatedRuntime } from '../../test/support/runtime.js';
 import { ExpiredCADefinition, SecurityDefinition } from '../api/starling.js';
-import { NodeRole } from '../api/swarmkit.js';
+import { NodeRole, NodeStatus_State } from '../api/swarmkit.js';
 import { toDuration } from '../api/time.js';
 import { blacklistNode, withoutExpired } from './blacklist.js';
 import { expiredRequest } from './expired.js';
@@ -96,4 +96,36 @@ test('a removed node stays listed until a week after its certificate has expired
   const after = (days) => Object.keys(withoutExpired(listed.blacklistedCertificates, now + days * DAY_MS));
   expect(after(96)).toEqual([ca.keys.identity.nodeId, 'unknown']);
   expect(after(98)).toEqual(['unknown']);
+});
+
+test('a removed manager stays listed for as long as a certificate that is not on record may last', async () => {
+  const { ca } = await expiredCluster();
+  const { blacklistedCertificates } = blacklistNode(ca.cluster(), ca.node(ca.keys), ca.clock.now());
+  expect(withoutExpired(blacklistedCertificates, ca.keys.leaf.notAfter)).toHaveProperty(ca.keys.identity.nodeId);
+});
+
+test('a removed node stays listed for a certificate that it got before lifetimes were shortened', async () => {
+  const ca = await caCluster(hourly);
+  const now = ca.clock.now();
+  const { blacklistedCertificates } = blacklistNode(ca.cluster(), ca.node(ca.keys), now);
+  expect(withoutExpired(blacklistedCertificates, now + 90 * DAY_MS)).toHaveProperty(ca.keys.identity.nodeId);
+});
+
+test('a manager that signed its own certificate gets one on record, so that it is not shown as expired', async () => {
+  const { ca } = await expiredCluster();
+  ca.connect(ca.keys);
+  await ca.clock.advance(60_000);
+  expect(ca.node(ca.keys).certificate.certificate.toString()).toBe(ca.keys.tls.cert.toString());
+  expect(renewals(ca)).toBe(1);
+});
+
+test('an old key is not readmitted in place of a node that is up with a valid certificate', async () => {
+  const { ca, worker, readmit, ask } = await expiredCluster();
+  const old = worker.tls;
+  await readmit();
+  await ask(old);
+  // Its answer may have been lost, so it can ask again until it is back.
+  await ask(old);
+  await ca.changeNode(worker, { status: { state: NodeStatus_State.READY, message: '', addr: '' } });
+  await expect(ask(old)).rejects.toThrow('is up');
 });

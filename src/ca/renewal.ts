@@ -5,7 +5,7 @@ import { IssuanceStatus_State, type Node } from '../api/swarmkit.js';
 import { forModule, type Runtime } from '../runtime/runtime.js';
 import { Backoff, Wakeup } from '../runtime/waiting.js';
 import { fetchBridge, isUntrustedChain } from './bridge.js';
-import { CA_NAME, isoTime, MANAGER, type ParsedCertificate, roleName } from './certificate.js';
+import { CA_NAME, isoTime, MANAGER, type ParsedCertificate, recordedExpiry, roleName } from './certificate.js';
 import { expiredRequest } from './expired.js';
 import { CALL_TIMEOUT_MS, credentialsFor, explainTls, type Link, requestCertificate, withChannel } from './joining.js';
 import type { KeyStore } from './key-store.js';
@@ -21,7 +21,8 @@ export interface RenewalOptions extends Link {
   readonly signal: AbortSignal;
 }
 
-type Reason = 'it has expired' | 'it will expire' | 'the role has changed' | 'the root is being rotated';
+type Reason =
+  'it has expired' | 'it is not on record' | 'it will expire' | 'the role has changed' | 'the root is being rotated';
 
 /** Between half and four fifths of its life, so that nodes which joined together do not renew together. */
 export function renewalTime({ notBefore, notAfter }: ParsedCertificate, fraction: number): number {
@@ -100,6 +101,10 @@ export class Renewal {
       !this.#answeredRotation?.equals(certificate.csr)
     ) {
       return 'the root is being rotated';
+    }
+    // After a manager has signed its own, the cluster would go on showing the expired one.
+    if (identity.role === MANAGER && now >= this.#notBefore && (recordedExpiry(this.#node) ?? now) < now) {
+      return 'it is not on record';
     }
     return now >= this.#dueAt() ? 'it will expire' : undefined;
   }

@@ -104,3 +104,12 @@ test('an endless answer is judged by its headers, and then flows', async () => {
     break;
   }
 });
+
+test('a Content-Type that only the Engine would take for JSON hides no body from the plugins', async () => {
+  const { api, seen } = await guardedBy({ a: allow });
+  for (const type of ['application/json\u00a0', 'appl\u0130cation/json']) {
+    const headers = { 'content-type': Buffer.from(type).toString('latin1') };
+    expect((await api.post('/containers/a/update', { Memory: 1 }, headers)).status).toBe(400);
+  }
+  expect(seen).toEqual([]);
+});

@@ -1,6 +1,6 @@
 // Docker's authorization plugins: each is asked about every request, and again about its response.
 import type { IncomingHttpHeaders, OutgoingHttpHeaders } from 'node:http';
-import { messageOf, permissionDenied } from '../api/errors.js';
+import { invalidArgument, messageOf, permissionDenied } from '../api/errors.js';
 import type { Plugins } from '../plugins/plugins.js';
 import type { Clock } from '../runtime/clock.js';
 import { member } from './convert/json.js';
@@ -52,6 +52,8 @@ const showsBody = (request: ApiRequest, headers: object = {}): boolean =>
 /** A JSON body is shown whole or the request is refused: a plugin must never allow what it has not seen. */
 async function describe(request: ApiRequest): Promise<object> {
   const { method, target, headers } = request;
+  // Go trims and lower-cases by Unicode's rules, so the Engine takes more types for JSON than `isJson` does.
+  if (/[^\t -~]/.test(headers['content-type'] ?? '')) throw invalidArgument('the Content-Type header must be ASCII');
   const body = showsBody(request, headers) ? await request.body() : undefined;
   return {
     ...userOf(request),

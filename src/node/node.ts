@@ -1,10 +1,10 @@
 // One swarmd's place in the world: in no cluster, locked, or a member. Every change of that goes through here.
 import type { Channel } from '../api/calls.js';
-import { failedPrecondition } from '../api/errors.js';
+import { failedPrecondition, unavailable } from '../api/errors.js';
 import { type CAConfig, ClusterSpec } from '../api/swarmkit.js';
 import type { TokenDoor } from '../ca/access/token-channel.js';
 import { type FoundingOptions, foundCluster } from '../ca/founding.js';
-import { joinCluster } from '../ca/joining.js';
+import { joinCluster, withdraw } from '../ca/joining.js';
 import { KEY_FILE, type KeyPlace, type KeyStore, type LockedKeys, openKeys } from '../ca/key-store.js';
 import { type RestoreOptions, restoreCluster } from '../ca/restore.js';
 import type { Backend, InitRequest, JoinRequest, NodeAddresses, NodeState } from '../engineapi/backend.js';
@@ -87,6 +87,8 @@ export class LocalNode implements Backend {
     forceNewCluster,
   }: Resumption): Promise<boolean> {
     return this.#inTurn(async () => {
+      // The sockets answer before this is called, so an init or a join may have come first.
+      if (this.#member) return true;
       const { directory } = this.host;
       await directory.finishClearing();
       const keys = await openKeys(this.#place);
@@ -124,8 +126,7 @@ export class LocalNode implements Backend {
   restore(addresses: NodeAddresses, options: RestoreOptions): Promise<void> {
     return this.#inTurn(async () => {
       const { directory, runtime } = this.host;
-      await directory.finishClearing();
-      if ((await directory.disk.list(directory.keys)).includes(KEY_FILE)) {
+      if (await this.#hasKeys()) {
         throw failedPrecondition(
           `${directory.path} already belongs to a cluster: move it aside to restore, or leave out --restore to resume`,
         );
@@ -162,9 +163,14 @@ export class LocalNode implements Backend {
     const { dial, runtime } = this.host;
     const { signal } = this.#life;
     const managers = addresses.map((addr) => ({ nodeId: '', addr }));
-    await this.#enter({ listenAddress, advertiseAddress, dataPathAddress, managers }, () =>
-      joinCluster(this.#place, { ...request, addresses, dial, signal, patienceMs }),
-    );
+    let admitted: KeyStore | undefined;
+    await this.#enter({ listenAddress, advertiseAddress, dataPathAddress, managers }, async () => {
+      admitted = await joinCluster(this.#place, { ...request, addresses, dial, signal, patienceMs });
+      return admitted;
+    }).catch(async (error) => {
+      if (admitted) await withdraw({ runtime, dial }, admitted, addresses);
+      throw error;
+    });
     const waiting = childController(signal);
     await Promise.race([this.#member?.agent?.ready, sleep(runtime.clock, FIRST_SESSION_MS, waiting.signal)]);
     waiting.abort();
@@ -204,8 +210,9 @@ export class LocalNode implements Backend {
   /** The record goes first, so that a node with keys always knows where its cluster is. */
   #enter(record: NodeRecord, obtainKeys: () => Promise<KeyStore>): Promise<void> {
     return this.#inTurn(async () => {
-      if (this.#member || this.#locked)
+      if (this.#member || this.#locked || (await this.#hasKeys()))
         throw failedPrecondition('This node is already part of a swarm. Leave that one first.');
+      if (this.#life.signal.aborted) throw unavailable('this node is stopping');
       this.#entering = true;
       try {
         await this.host.directory.writeRecord(record);
@@ -217,6 +224,13 @@ export class LocalNode implements Backend {
         this.#entering = false;
       }
     });
+  }
+
+  /** Also true before `resume` and after `stop`, when no member runs but the state is still a cluster's. */
+  async #hasKeys(): Promise<boolean> {
+    const { directory } = this.host;
+    await directory.finishClearing();
+    return (await directory.disk.list(directory.keys)).includes(KEY_FILE);
   }
 
   async #run(keys: KeyStore, record: NodeRecord, start: ManagerStart): Promise<void> {

@@ -41,8 +41,18 @@ async function restore(node: LocalNode, config: Config, file: string): Promise<v
   await node.restore(addressesOf(config), { file, key, hostname: config.hostname ?? hostname() });
 }
 
+/** Whoever gives the flag believes that the keys on disk are sealed. */
+function warnIfNotLocked({ member }: LocalNode, config: Config, log: Logger): void {
+  if (config.autolock && member?.state().isManager && !member.keys.unlockKey) {
+    log.warn('--autolock has no effect on a cluster that exists: run `swarmctl cluster update default --autolock`');
+  }
+}
+
 export async function startNode(node: LocalNode, config: Config, log: Logger): Promise<void> {
-  if (config.restore) return restore(node, config, config.restore);
+  if (config.restore) {
+    await restore(node, config, config.restore);
+    return warnIfNotLocked(node, config, log);
+  }
   const addresses = addressesOf(config);
   const remoteAddresses = joinAddressesOf(config);
   const resumed = await node.resume({
@@ -58,6 +68,7 @@ export async function startNode(node: LocalNode, config: Config, log: Logger): P
   if (config['force-new-cluster'] && !isManager) {
     throw failedPrecondition(`--force-new-cluster needs a manager's state, and ${config['state-dir']} holds none`);
   }
+  warnIfNotLocked(node, config, log);
   if (resumed) return log.info({ node: node.state().nodeId }, 'resumed');
   if (config.standby) return log.info('standing by for `docker swarm init` or `docker swarm join`');
   if (remoteAddresses.length > 0) {

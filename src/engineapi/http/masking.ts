@@ -5,8 +5,7 @@ const MASK = '*****';
 
 /** Keys that hold a secret, and keys of the free-form options in which drivers take their passwords. */
 const SECRET = /^(data|secret|password|auth|jointoken|signingcakey|unlockkey|(identity|registry)token)$/i;
-const OPTIONS_OF = /^(logdriver|logconfig|driverconfig|driver|externalcas|volumeoptions)$/i;
-const OPTIONS = /^(options|config)$/i;
+const OPTIONS = /^(options|driveropts|jointokens)$/i;
 
 function maskValues(value: unknown): unknown {
   return isObject(value) ? Object.fromEntries(Object.keys(value).map((key) => [key, MASK])) : value;
@@ -19,13 +18,14 @@ function maskVariable(variable: unknown): unknown {
 /** A copy with secrets, the values of environment variables and drivers' options masked. Labels stay whole. */
 export function masked(value: unknown, parentKey = ''): unknown {
   if (Array.isArray(value)) return value.map((item) => masked(item, parentKey));
+  // A body that is a list of strings holds a plugin's settings.
+  if (typeof value === 'string' && parentKey === '') return maskVariable(value);
   if (!isObject(value)) return value;
   const maskEntry = (key: string, item: unknown): unknown => {
     if (item === null || item === undefined || /^labels$/i.test(key)) return item;
     if (/^env$/i.test(key)) return Array.isArray(item) ? item.map(maskVariable) : MASK;
     if (SECRET.test(key) && typeof item === 'string') return MASK;
-    if (/^(driveropts|jointokens)$/i.test(key) || (OPTIONS.test(key) && OPTIONS_OF.test(parentKey)))
-      return maskValues(item);
+    if (OPTIONS.test(key) || /^logconfig\.config$/i.test(`${parentKey}.${key}`)) return maskValues(item);
     return masked(item, key);
   };
   return Object.fromEntries(Object.entries(value).map(([key, item]) => [key, maskEntry(key, item)]));

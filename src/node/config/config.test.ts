@@ -52,6 +52,9 @@ it.each([
   [{ 'join-token': 'x' }, '--join-token: it needs --join-addr'],
   [{ 'join-addr': 'a:1', autolock: true }, '--autolock: only the founder'],
   [{ 'heartbeat-tick': '5', 'election-tick': '5' }, 'must be shorter than --election-tick'],
+  [{ 'authorization-plugin': ['opa'] }, '--authorization-plugin: it needs --listen-engine-api'],
+  [{ 'listen-engine-api': ['unix:///a'], tlscacert: 'ca.pem' }, '--tlscacert: it needs a tcp:// address'],
+  [{ executor: 'process', 'allow-privileged': true }, '--allow-privileged: it needs --executor docker'],
   [{ executor: 'vm' }, '--executor: expected one of docker, process'],
   [{ 'engine-addr': '/run/docker.sock' }, '--engine-addr: invalid Engine address'],
 ])('refuses the flags %j', (flags, message) => {

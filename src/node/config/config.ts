@@ -58,6 +58,26 @@ function forEtcd(_: unknown, config: Config): void {
   demand(config.store === 'etcd', 'it needs --store etcd');
 }
 
+function forDocker(_: unknown, config: Config): void {
+  demand(config.executor === 'docker', 'it needs --executor docker');
+}
+
+const engineApisOf = (config: Config): string[] => [
+  ...config['listen-engine-api'],
+  ...config['listen-engine-api-readonly'],
+];
+
+function forEngineApi(_: unknown, config: Config): void {
+  demand(engineApisOf(config).length > 0, 'it needs --listen-engine-api or --listen-engine-api-readonly');
+}
+
+function forTcp(_: unknown, config: Config): void {
+  demand(
+    engineApisOf(config).some((address) => address.startsWith('tcp://')),
+    'it needs a tcp:// address in --listen-engine-api or --listen-engine-api-readonly',
+  );
+}
+
 /** Each runs only if its setting is given. */
 const CHECKS: { readonly [Name in SettingName]?: (value: NonNullable<Config[Name]>, config: Config) => unknown } = {
   label: (_, config) => labelsOf(config),
@@ -75,6 +95,15 @@ const CHECKS: { readonly [Name in SettingName]?: (value: NonNullable<Config[Name
     demand(isIP(address), 'expected an IP address');
     demand(config.executor === 'process', 'it needs --executor process');
   },
+  'csi-plugin': (list, config) => list.length > 0 && forDocker(list, config),
+  'default-runtime': forDocker,
+  'allow-privileged': forDocker,
+  'authorization-plugin': (list, config) => list.length > 0 && forEngineApi(list, config),
+  'engine-api-group': forEngineApi,
+  'api-cors-header': forEngineApi,
+  tlscacert: forTcp,
+  tlscert: forTcp,
+  tlskey: forTcp,
   'data-path-port': forFounder,
   autolock: forFounder,
   'cert-expiry': (text, config) => {

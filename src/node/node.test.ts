@@ -1,0 +1,92 @@
+import { mkdtempSync, readFileSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { expect, onTestFinished, test } from 'vitest';
+import { recordingLogger } from '../../test/support/runtime.js';
+import { ControlDefinition } from '../api/swarmkit.js';
+import { systemDisk } from '../runtime/disk.js';
+import { systemRuntime } from '../runtime/runtime.js';
+import { clusterOf } from '../store/view.js';
+import { LiveConfig } from './config/live-config.js';
+import { LocalNode } from './node.js';
+import { startNode } from './startup.js';
+import { StateDirectory } from './state-directory.js';
+import { systemHost } from './system-host.js';
+
+const anyPort = { listenAddress: '127.0.0.1:0' };
+
+function scratch() {
+  const folder = mkdtempSync(join(tmpdir(), 'starling-'));
+  onTestFinished(() => rmSync(folder, { recursive: true, force: true }));
+  return folder;
+}
+
+/** As swarmd has it once its sockets answer, and before `start` has read the state directory. */
+function nodeIn(folder, flags = {}) {
+  const live = new LiveConfig({ executor: 'process', standby: true, ...flags });
+  const log = recordingLogger();
+  const node = new LocalNode(systemHost(systemRuntime(log), new StateDirectory(systemDisk, folder), live));
+  onTestFinished(() => node.stop());
+  return { node, log, start: () => startNode(node, live.current, log) };
+}
+
+const keysIn = (folder) => readFileSync(join(folder, 'keys', 'keys.json'), 'utf8');
+
+test("an init or a join that comes while swarmd starts or stops leaves its cluster's state alone", async () => {
+  const folder = scratch();
+  const first = nodeIn(folder).node;
+  await first.found(anyPort, {});
+  const { nodeId } = first.state();
+  await first.stop();
+  const keys = keysIn(folder);
+
+  const { node, start } = nodeIn(folder);
+  for (const idle of [first, node]) {
+    await expect(idle.join({ ...anyPort, remoteAddresses: [], token: 'mistyped' })).rejects.toThrow('already part');
+    await expect(idle.found(anyPort, {})).rejects.toThrow('already part');
+  }
+  expect(keysIn(folder)).toBe(keys);
+  await start();
+  expect(node.state().nodeId).toBe(nodeId);
+});
+
+test('a node that is told to init while swarmd starts does not run twice', async () => {
+  const { node, start } = nodeIn(scratch());
+  await node.found(anyPort, {});
+  const { member } = node;
+  await start();
+  expect(node.member === member).toBe(true);
+});
+
+test('a manager that cannot start after it has joined takes its node out of the cluster', async () => {
+  const founder = nodeIn(scratch()).node;
+  await founder.found(anyPort, {});
+  const { store, replication } = founder.member.manager;
+  const [{ address }] = replication.members();
+  const token = clusterOf(store.committed).rootCa.joinTokens.manager;
+  const joining = nodeIn(scratch()).node.join({ listenAddress: address, remoteAddresses: [address], token });
+  await expect(joining).rejects.toThrow('already in use');
+  const { nodes } = await founder.channel().client(ControlDefinition).listNodes({});
+  expect(nodes.map(({ id }) => id)).toEqual([founder.state().nodeId]);
+});
+
+test('--autolock on a cluster that exists and is not locked says that it has no effect', async () => {
+  const folder = scratch();
+  const first = nodeIn(folder).node;
+  await first.found(anyPort, {});
+  await first.stop();
+  const { log, start } = nodeIn(folder, { standby: false, autolock: true });
+  await start();
+  expect(log.lines.map(({ message }) => message).join('\n')).toContain('--autolock has no effect');
+});
+
+test('a manager that founds a cluster or resumes it warns of nothing', async () => {
+  const folder = scratch();
+  for (let starts = 0; starts < 2; starts++) {
+    const { node, log, start } = nodeIn(folder, { standby: false, 'listen-remote-api': anyPort.listenAddress });
+    await start();
+    await node.member.agent.ready;
+    expect(log.lines.filter(({ level }) => level === 'warn' || level === 'error')).toEqual([]);
+    await node.stop();
+  }
+});
