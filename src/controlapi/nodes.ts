@@ -20,6 +20,7 @@ import { checkEnum, existing, required, unchanged } from './checks.js';
 import { allOf, commonTests, hasLabels, inOrder, oneOf, type Test } from './filters.js';
 import type { ControlHandlers } from './handlers.js';
 import { checkLabelSize } from './names.js';
+import { checkNewManagerKnows } from './older-managers.js';
 import { read, readOne } from './reads.js';
 
 const DEMOTION_PATIENCE_MS = 5000;
@@ -42,6 +43,7 @@ export function nodeHandlers(term: Term): ControlHandlers {
       const node = await head.save('node', (tx) => {
         const current = unchanged(tx, 'node', nodeId, nodeVersion);
         if (isMeantToManage(current) && spec.desiredRole === NodeRole.WORKER) checkDemotion(tx, membership, nodeId);
+        if (!isMeantToManage(current) && spec.desiredRole === NodeRole.MANAGER) checkNewManagerKnows(tx, current);
         return tx.update('node', { ...current, spec });
       });
       return { node: withManagerStatus(node, membership.members()) };

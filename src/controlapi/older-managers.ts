@@ -1,8 +1,11 @@
-import { kindOfNode, type Setting, settingUnknownTo } from '../api/capabilities.js';
+import { kindOfNode, recentSettingsOf, type Setting, settingUnknownTo } from '../api/capabilities.js';
 import { failedPrecondition } from '../api/errors.js';
+import { nameOf } from '../api/objects.js';
 import type { Membership } from '../api/replication.js';
-
+import type { Node } from '../api/swarmkit.js';
 import type { View } from '../store/view.js';
+
+export const CLUSTER_VOLUMES: Setting = { name: 'a cluster volume', since: 23, needsEngine: false };
 
 /** A stock manager drops the fields that it does not know, and would run the tasks without them once it leads. */
 export function checkManagersKnow(membership: Membership, view: View, settings: readonly Setting[]): void {
@@ -16,4 +19,27 @@ export function checkManagersKnow(membership: Membership, view: View, settings: 
     const manager = `the manager ${node.description?.hostname} runs Docker ${node.description?.engine?.engineVersion}`;
     throw failedPrecondition(`cannot use ${names}: ${manager}, which would drop that. Upgrade or demote it first`);
   }
+}
+
+/** What the store holds that some versions of Docker lack, and where. */
+export function settingsInUse(view: View): (Setting & { readonly place: string })[] {
+  return [
+    ...view.all('volume').map((volume) => ({ ...CLUSTER_VOLUMES, place: `volume ${nameOf(volume)}` })),
+    ...view
+      .all('service')
+      .flatMap((service) =>
+        recentSettingsOf(service.spec?.task).map((setting) => ({ ...setting, place: `service ${nameOf(service)}` })),
+      ),
+  ];
+}
+
+/** The same rule, for a node that would become a manager after the settings were made. */
+export function checkNewManagerKnows(view: View, node: Node): void {
+  if (kindOfNode(node) === 'starling') return;
+  const dropped = settingsInUse(view).find((setting) => settingUnknownTo(node, [setting]));
+  if (!dropped) return;
+  const { hostname, engine } = node.description ?? {};
+  throw failedPrecondition(
+    `${hostname} runs Docker ${engine?.engineVersion}, which would drop ${dropped.name} (Docker ${dropped.since} and later): see ${dropped.place}. It cannot be a manager until it is upgraded or that is removed`,
+  );
 }

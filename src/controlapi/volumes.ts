@@ -19,10 +19,8 @@ import { checkEnum, ensure, existing, firstClash, listed, plural, quoted, requir
 import { listMatching, oneOf } from './filters.js';
 import type { ControlHandlers } from './handlers.js';
 import { checkLimit, MAX_VOLUME_NAME_BYTES, MAX_VOLUME_SPEC_BYTES } from './limits.js';
-import { checkManagersKnow } from './older-managers.js';
+import { CLUSTER_VOLUMES, checkManagersKnow } from './older-managers.js';
 import { read, readOne } from './reads.js';
-
-const CLUSTER_VOLUMES = { name: 'a cluster volume', since: 23, needsEngine: false };
 
 export function volumeHandlers(term: Term): ControlHandlers {
   const { head, runtime, membership } = term;

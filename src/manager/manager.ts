@@ -1,4 +1,5 @@
 // One manager: a store, the replication under it, and the way from any call to whoever answers it.
+import { notLeading } from '../api/errors.js';
 import { own } from '../api/objects.js';
 import { NodeRole, RaftMembershipDefinition } from '../api/swarmkit.js';
 import { writeFirstObjects } from '../ca/founding.js';
@@ -17,8 +18,10 @@ import { deferred } from '../runtime/waiting.js';
 import { Store } from '../store/store.js';
 import { type Commit, clusterOf, type Head } from '../store/view.js';
 import { startLeader } from './leader.js';
+import { checkNewcomer } from './newcomers.js';
 
-export interface ManagerOptions extends Omit<RaftOptions, 'nodeId' | 'machine' | 'keys' | 'settings'> {
+export interface ManagerOptions
+  extends Omit<RaftOptions, 'nodeId' | 'machine' | 'keys' | 'settings' | 'checkNewcomer'> {
   readonly keys: KeyStore;
   readonly plugins?: Plugins;
   /** In place of the built-in Raft. */
@@ -51,8 +54,14 @@ export class Manager {
       machine: store,
       keys: keys.dataKeys,
       settings: () => clusterOf(store.committed)?.spec?.raft,
+      async checkNewcomer(...newcomer) {
+        const head = manager.#head;
+        if (!head || head.signal.aborted) throw notLeading();
+        await checkNewcomer({ runtime, store, head }, ...newcomer);
+      },
     });
-    return new Manager(options, store, replication);
+    const manager: Manager = new Manager(options, store, replication);
+    return manager;
   }
 
   private constructor(

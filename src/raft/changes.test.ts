@@ -1,7 +1,8 @@
 import { expect, test } from 'vitest';
 import { Quorum } from '../../test/support/quorum.js';
 import { MessageType } from '../api/raftpb.js';
-import { RaftDefinition } from '../api/swarmkit.js';
+import { RaftDefinition, RaftMembershipDefinition } from '../api/swarmkit.js';
+import { sleep } from '../runtime/waiting.js';
 import { newMessage } from './core/messages.js';
 
 const nodeIds = ({ raft }) => raft.members().map(({ nodeId }) => nodeId);
@@ -182,4 +183,44 @@ test.each([
     await quorum.converge();
     expect(nodeIds(joiner)).toHaveLength(size + 1);
   }
+});
+
+test('a newcomer that gives up while it waits is not added, since it would count against the quorum', async () => {
+  const quorum = await Quorum.of(1);
+  const [a] = quorum.managers;
+  const b = quorum.add();
+  await quorum.run(b.open());
+  // The leader's health check reaches it only after its own call has timed out.
+  const dial = a.raft.running.replica.options.dial;
+  a.raft.running.replica.options.dial = (address) => ({
+    close() {},
+    client: (definition) => ({
+      check: (request) => sleep(quorum.clock, 2000).then(() => dial(address).client(definition).check(request)),
+    }),
+  });
+  const joined = b.dial(a.address).client(RaftMembershipDefinition).join({ addr: b.address }, { timeoutMs: 1000 });
+  await expect(quorum.run(joined)).rejects.toThrow();
+  await quorum.clock.advance(5000);
+  expect(nodeIds(a)).toEqual(['a']);
+  await quorum.put('1');
+});
+
+test('the leader asks before it adds a node, and not when a member moves', async () => {
+  const quorum = await Quorum.of(2);
+  const [a, b] = quorum.managers;
+  const asked = [];
+  a.raft.running.replica.options.checkNewcomer = async (nodeId, ours) => {
+    asked.push([nodeId, ours]);
+    throw new Error('not wanted');
+  };
+  const c = quorum.add();
+  await expect(quorum.run(c.join(a))).rejects.toThrow('not wanted');
+  const joinAsStock = ({ dial, address }) => dial(a.address).client(RaftMembershipDefinition).join({ addr: address });
+  await expect(quorum.run(joinAsStock(c))).rejects.toThrow('not wanted');
+  await quorum.run(joinAsStock(b));
+  expect(asked).toEqual([
+    ['c', true],
+    ['c', false],
+  ]);
+  expect(nodeIds(a)).toEqual(['a', 'b']);
 });

@@ -22,7 +22,7 @@ export class Changes {
    * Adds a node, or moves the member that it already is. Returns its Raft ID. A node that wishes for an ID has no
    * log, so any other place that it held is taken from it.
    */
-  async admit(nodeId: string, addr: string, wish?: string): Promise<string> {
+  async admit(nodeId: string, addr: string, signal: AbortSignal, wish?: string): Promise<string> {
     const { replica } = this;
     const { runtime, dial } = replica.options;
     currentTerm(replica);
@@ -36,6 +36,11 @@ export class Changes {
       const known = replica.roster.ofNode(nodeId);
       const raftId = known?.raftId ?? newRaftId(runtime.random, replica.roster, wish);
       if (known?.addr === addr) return raftId;
+      if (!known) {
+        await replica.options.checkNewcomer?.(nodeId, wish !== undefined, signal);
+        // One that has given up would count against the quorum, and never answer.
+        signal.throwIfAborted();
+      }
       const type = known ? ConfChangeType.ConfChangeUpdateNode : ConfChangeType.ConfChangeAddNode;
       await this.#commit(type, { raftId, nodeId, addr });
       runtime.log.info({ nodeId, address: addr }, known ? 'a manager has moved' : 'a manager has joined');

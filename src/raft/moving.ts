@@ -26,7 +26,7 @@ export async function announceAddress(running: Running, resumed: boolean): Promi
   while (!replica.signal.aborted) {
     try {
       await replica.until(() => wanted() !== undefined);
-      if (replica.term) await running.changes.admit(replica.options.nodeId, wanted() ?? address);
+      if (replica.term) await running.changes.admit(replica.options.nodeId, wanted() ?? address, replica.signal);
       else await askLeader(running);
       unsure = false;
     } catch (error) {

@@ -89,7 +89,13 @@ class RaftReplication implements Replication, Host {
     const stored = this.hasState ? this.#stored : undefined;
     if (!stored) throw new Error(this.damage ?? `${this.options.folder} holds no log to resume from`);
     const replica = await this.#start(() => starting.resume(this.options, stored), true);
-    await replica.until(() => replica.core.log.applied >= stored.state.commit);
+    try {
+      await replica.until(() => replica.core.log.applied >= stored.state.commit);
+    } catch (error) {
+      // A peer can bring that news before a long log is replayed, and it calls for the same steps as when running.
+      const { reason } = await this.ended;
+      if (reason !== 'removed' && reason !== 'damaged') throw error;
+    }
   }
 
   async forceNewCluster(): Promise<void> {

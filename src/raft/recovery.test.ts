@@ -193,3 +193,36 @@ test('any other error of the disk ends the manager, with nothing acknowledged', 
   await quorum.clock.until(() => a.ending);
   expect(a.ending).toMatchObject({ reason: 'failed', message: expect.stringContaining('EIO') });
 });
+
+test('a follower whose disk a snapshot has filled does not make the leader keep its log in memory', async () => {
+  const quorum = await Quorum.of(3, { settings: { snapshotInterval: 3, logEntriesForSlowFollowers: 0 } });
+  const [a, , c] = quorum.managers;
+  c.kill();
+  await quorum.put('1', '2', '3', '4', '5', '6', '7', '8');
+  await quorum.run(c.open());
+  c.disk.capacity = c.disk.usedBytes + 600;
+  await quorum.run(c.raft.resume());
+  await quorum.clock.until(() => c.core.benched && a.core.leader.followers.get(c.core.id).snapshotIndex > 0, 60_000);
+  await quorum.clock.advance(40_000);
+  await quorum.put(...Array.from({ length: 30 }, (_, i) => `later-${i}`));
+  expect(a.core.log.lastIndex - a.core.log.baseIndex).toBeLessThan(15);
+  c.disk.capacity = Number.POSITIVE_INFINITY;
+  await quorum.converge();
+  expect(c.digest()).toBe(a.digest());
+});
+
+test('a manager that learns of its removal while it replays its log has ended, and not failed to start', async () => {
+  const quorum = await Quorum.of(3);
+  const [a, , c] = quorum.managers;
+  await quorum.put(...Array.from({ length: 20 }, (_, i) => String(i)));
+  await quorum.clock.advance(1000);
+  c.kill();
+  await quorum.run(a.raft.remove('c'));
+  const raft = await quorum.run(c.open());
+  // Each entry takes a slice of its own, as in a long log.
+  let now = 0;
+  Object.assign(c.clock, { monotonic: () => (now += 10), defer: (callback) => c.clock.after(50, callback) });
+  await quorum.run(raft.resume());
+  expect(await quorum.run(raft.ended)).toMatchObject({ reason: 'removed' });
+  expect(c.names().length).toBeLessThan(20);
+});

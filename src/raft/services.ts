@@ -98,10 +98,11 @@ export function raftServices(host: Host): Binding[] {
       },
     }),
     bind(RaftMembershipDefinition, {
-      async join(request, { caller }) {
+      async join(request, { caller, signal }) {
         if (!caller.identity) throw permissionDenied('only a manager can join the quorum');
         const { changes, replica } = running();
-        const raftId = await changes.admit(caller.identity.nodeId, reachedAt(request.addr, caller), wishIn(request));
+        const address = reachedAt(request.addr, caller);
+        const raftId = await changes.admit(caller.identity.nodeId, address, signal, wishIn(request));
         return { raftId, members: [...replica.roster.members], removedMembers: [...replica.roster.removed] };
       },
       async leave({ node }) {

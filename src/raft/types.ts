@@ -23,6 +23,8 @@ export interface RaftOptions {
   readonly keys: DataKeys;
   /** The committed Cluster's `spec.raft`. */
   readonly settings: () => RaftConfig | undefined;
+  /** Asked on the leader, just before a node is added. Rejects to refuse it. `ours` is false if it may be stock. */
+  readonly checkNewcomer?: (nodeId: string, ours: boolean, signal: AbortSignal) => Promise<void>;
   /** In seconds. Pass them only if the user gave them. */
   readonly heartbeatTick?: number;
   readonly electionTick?: number;
@@ -63,7 +65,7 @@ export interface Replication extends Membership {
    * may be before it has caught up. After a rejection it can be called again.
    */
   join(channel: Channel): Promise<void>;
-  /** Resolves once what is known to be committed is applied. It does not wait for a leader. */
+  /** Resolves once what is known to be committed is applied, or it is `removed` or `damaged`. It needs no leader. */
   resume(): Promise<void>;
   /** Drops every other member and keeps the whole log, or what can be read of a damaged one. Resolves as `found`. */
   forceNewCluster(): Promise<void>;

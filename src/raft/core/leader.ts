@@ -8,6 +8,8 @@ import { Progress } from './progress.js';
 const MAX_APPEND_BYTES = 1024 * 1024;
 /** A follower that answers heartbeats but not appends for this long has lost one. */
 const RESEND_TICKS = 3;
+/** A follower that has been silent this long since its snapshot will be sent another, if it comes back. */
+const KEEP_ENTRIES_TICKS = 300;
 const ROUND_BYTES = 6;
 
 /** One term of leadership: replication, the commit index, read rounds and transfer. */
@@ -43,7 +45,9 @@ export class Leader {
 
   /** The entries after this index must stay in memory for followers that are getting a snapshot. */
   get neededAfter(): number {
-    const active = [...this.followers.values()].filter((follower) => follower.snapshotIndex > 0);
+    const active = [...this.followers.values()].filter(
+      ({ snapshotIndex, ticksSinceHeard }) => snapshotIndex > 0 && ticksSinceHeard < KEEP_ENTRIES_TICKS,
+    );
     return Math.min(this.log.lastIndex, ...active.map((follower) => follower.snapshotIndex));
   }
 

@@ -144,3 +144,20 @@ test('opens the files of format version 1', async () => {
   expect(raft.members()).toMatchObject([{ nodeId: 'a', address: 'a:2377' }]);
   await raft.stop();
 });
+
+test('a checkpoint that found the disk full at any step can be tried again', async () => {
+  for (let step = 1, failed = true; failed; step++) {
+    const { disk, open } = await written([]);
+    const storage = open();
+    await storage.load();
+    const snapshot = await storage.writeSnapshot({ metadata: { index: 20, term: 1 }, parts: [Buffer.from('newer')] });
+    const contents = { state: { term: 1, vote: '0', commit: 20 }, entries: [] };
+    // A copy-on-write file system needs room even to remove a file.
+    let fullAt = disk.writes + step;
+    Object.defineProperty(disk, 'failWith', { get: () => (disk.writes === fullAt ? 'ENOSPC' : undefined) });
+    await storage.checkpoint({ snapshot, ...contents }).catch(() => storage.checkpoint({ snapshot, ...contents }));
+    failed = disk.writes >= fullAt;
+    fullAt = 0;
+    await expectToRead(open(), contents);
+  }
+});

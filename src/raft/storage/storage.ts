@@ -105,7 +105,8 @@ export class Storage {
     this.#unfinishedSerial ??= ++this.#lastSerial;
     const serial = this.#unfinishedSerial;
     const segment = await Segment.create(this.folder, serial, contents);
-    const old = identity ? [] : (before?.snapshots ?? []);
+    // An attempt that failed while it tidied up has listed the new snapshot already.
+    const old = identity ? [] : (before?.snapshots ?? []).filter((file) => file.serial !== snapshot?.serial);
     const kept = old.filter(({ keyId }) => keyId === snapshot?.keyId).slice(0, keepOldSnapshots);
     const { raftId, peers } = identity ?? (before as Manifest);
     await this.#commit({ raftId, segment: serial, snapshots: snapshot ? [snapshot, ...kept] : [], peers });
