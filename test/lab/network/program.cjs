@@ -106,8 +106,8 @@ const commands = {
   /** Keeps one TCP connection and one UDP flow, and tries either for each line of input. */
   async hold(host, tcpPort, udpPort) {
     const socket = net.connect(tcpPort, host);
-    const flow = await udpSocket(host, udpPort);
     await once(socket, 'connect');
+    const flow = await udpSocket(host, udpPort);
     console.log('"begun"');
     for await (const line of createInterface(process.stdin)) {
       if (line === 'close') socket.end();
