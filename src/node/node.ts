@@ -182,8 +182,11 @@ export class LocalNode implements Backend {
       const { keys, record, start } = this.#locked;
       const unlocked = keys.unlock(key);
       this.#locked = undefined;
-      await this.#run(unlocked, record, start).catch((error) => {
-        this.#locked = { keys, record, start };
+      await this.#run(unlocked, record, start).catch(async (error) => {
+        // The failed start may have rotated a key, which the copy in memory lacks.
+        const stored = await openKeys(this.#place);
+        if (stored?.locked) this.#locked = { keys: stored, record, start };
+        else this.#failure.reject(error);
         throw error;
       });
     });
