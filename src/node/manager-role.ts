@@ -85,13 +85,9 @@ export class ManagerRole {
         await this.#launch(start);
       } catch (error) {
         await this.#close();
-        if (
-          start.mustJoin ||
-          start.forceNewCluster ||
-          start.restore ||
-          !hasCode(error, Code.Unavailable, Code.DeadlineExceeded)
-        )
-          throw error;
+        const awaited = start.mustJoin || start.forceNewCluster || start.restore;
+        const demoted = !this.#isManager;
+        if (awaited || !(demoted || hasCode(error, Code.Unavailable, Code.DeadlineExceeded))) throw error;
       }
     }
     this.#supervising = this.#supervise().catch(this.options.onFatal);

@@ -50,7 +50,7 @@ export class Invariants {
     store.onLead(() => alive() && this.#leads(machine, manager.replication.running.replica.core.term), manager.signal);
     manager.invoke = (method, input, call) => {
       const output = invoke(method, input, call);
-      return method.path === ASSIGNMENTS ? this.#assignments(call.caller.identity.nodeId, output) : output;
+      return method.path === ASSIGNMENTS ? this.#assignments(call.caller.identity.nodeId, output, alive) : output;
     };
   }
 
@@ -80,9 +80,10 @@ export class Invariants {
     this.world.note(`${name} leads term ${term}`);
   }
 
-  async *#assignments(nodeId, messages) {
+  /** A dead process may still apply an entry that the reference has yet to see, but it reaches no one. */
+  async *#assignments(nodeId, messages, alive) {
     for await (const message of messages) {
-      for (const { action, assignment } of message.changes) {
+      for (const { action, assignment } of alive() ? message.changes : []) {
         const { secret } = assignment;
         if (
           secret &&

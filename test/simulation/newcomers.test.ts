@@ -33,6 +33,8 @@ async function cluster() {
   const check = () => health.answer.then(() => ({ status: 1 }));
   network.listen('10.9.0.9:2377', handlerTable([bind(HealthDefinition, { check })]).invoke);
   return {
+    world,
+    other,
     clock,
     health,
     size: () => replication.members().length,
@@ -79,4 +81,16 @@ test('a stock manager that would drop a setting in use cannot join or be promote
   await setRole(NodeRole.MANAGER);
   await clock.run(join());
   expect(size()).toBe(2);
+});
+
+test('a node that was demoted while it was down, before it had a log, starts as a worker', async () => {
+  const { world, other, clock, setRole } = await cluster();
+  await setRole(NodeRole.MANAGER);
+  void other.boot();
+  await clock.until(() => other.node.state().isManager);
+  other.kill();
+  await setRole(NodeRole.WORKER);
+  await clock.run(other.boot());
+  expect(world.failure).toBeUndefined();
+  expect(other.node.state()).toMatchObject({ state: 'active', isManager: false });
 });
