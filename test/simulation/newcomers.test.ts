@@ -83,14 +83,19 @@ test('a stock manager that would drop a setting in use cannot join or be promote
   expect(size()).toBe(2);
 });
 
-test('a node that was demoted while it was down, before it had a log, starts as a worker', async () => {
-  const { world, other, clock, setRole } = await cluster();
-  await setRole(NodeRole.MANAGER);
-  void other.boot();
-  await clock.until(() => other.node.state().isManager);
-  other.kill();
-  await setRole(NodeRole.WORKER);
-  await clock.run(other.boot());
-  expect(world.failure).toBeUndefined();
-  expect(other.node.state()).toMatchObject({ state: 'active', isManager: false });
-});
+// With some of these delays, its new certificate arrives in the middle of a call to join.
+test.each([1, 20, 50, 90, 150])(
+  'a node that was demoted before it had a log starts as a worker, %i ms away',
+  async (ms) => {
+    const { world, other, clock, setRole } = await cluster();
+    await setRole(NodeRole.MANAGER);
+    void other.boot();
+    await clock.until(() => other.node.state().isManager);
+    other.kill();
+    await setRole(NodeRole.WORKER);
+    world.network.delayMs = () => ms;
+    await clock.run(other.boot());
+    expect(world.failure).toBeUndefined();
+    expect(other.node.state()).toMatchObject({ state: 'active', isManager: false });
+  },
+);
