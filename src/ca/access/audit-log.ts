@@ -19,7 +19,7 @@ export interface AuditEntry {
   readonly outcome: string;
 }
 
-/** Writes are not synced one by one, since that would halve the rate at which the Raft log can sync. */
+/** Entries are written in batches, behind the calls that they record, so that no call waits for this file. */
 export class AuditLog {
   readonly #waiting: (AuditEntry & { format: number; time: string })[] = [];
   #writing: Promise<void> | undefined;
