@@ -35,7 +35,11 @@ export const PLANTED_BUGS = {
     /this\.#unread = view\.all\('task'\)/,
     'this.#unread = []',
   ],
-  'a new leader forgets reservations': ['src/manager/scheduler/ledger.ts', /of view\.all\('task'\)/, 'of []'],
+  'a new leader forgets reservations': [
+    'src/manager/scheduler/runner.ts',
+    /tasks: head\.all\('task'\)/,
+    '$&.filter(({ nodeId }) => !nodeId)',
+  ],
   'a node gets every secret': [
     'src/dispatcher/assignment-set.ts',
     /filesOf\(task\.spec\)/,

@@ -68,7 +68,7 @@ function redirectStrandedNodes({ leader, machines }) {
   const addresses = leader?.manager.replication.members().map(({ address }) => address);
   for (const machine of leader ? machines : []) {
     const known = machine.node?.state().managers ?? [];
-    if (known.length === 0 || known.some(({ addr }) => addresses.includes(addr)) || machine.manager) continue;
+    if (known.length === 0 || known.some(({ addr }) => addresses.includes(addr))) continue;
     machine.world.note(`${machine.name} is started with --join-addr`);
     machine.kill();
     void machine.boot(addresses);
