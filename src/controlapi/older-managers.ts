@@ -1,8 +1,10 @@
 import { kindOfNode, recentSettingsOf, type Setting, settingUnknownTo } from '../api/capabilities.js';
 import { failedPrecondition } from '../api/errors.js';
+import { isOverlay } from '../api/networks.js';
 import { nameOf } from '../api/objects.js';
 import type { Membership } from '../api/replication.js';
-import type { Node } from '../api/swarmkit.js';
+import { type Node, TaskState } from '../api/swarmkit.js';
+import { isWanted, stateOf } from '../api/tasks.js';
 import type { View } from '../store/view.js';
 
 export const CLUSTER_VOLUMES: Setting = { name: 'a cluster volume', since: 23, needsEngine: false };
@@ -33,9 +35,25 @@ export function settingsInUse(view: View): (Setting & { readonly place: string }
   ];
 }
 
+/** A stock leader would put such a network's next task on a stock node, which cannot reach the others. */
+function checkOverlaysAreStock(view: View, newcomer: Node): void {
+  for (const network of view.all('network').filter(isOverlay)) {
+    const onOurNodes = view.find('task', 'network', network.id).some((task) => {
+      const node = view.get('node', task.nodeId);
+      return node && kindOfNode(node) === 'starling' && isWanted(task) && stateOf(task) <= TaskState.RUNNING;
+    });
+    if (!onOurNodes) continue;
+    const name = nameOf(network);
+    throw failedPrecondition(
+      `${newcomer.description?.hostname ?? newcomer.id} may be stock Docker, and as the leader it would split network ${name}, which is on Starling nodes. First run: swarmctl migrate network ${name} --to docker`,
+    );
+  }
+}
+
 /** The same rule, for a node that would become a manager after the settings were made. */
 export function checkNewManagerKnows(view: View, node: Node): void {
   if (kindOfNode(node) === 'starling') return;
+  checkOverlaysAreStock(view, node);
   const dropped = settingsInUse(view).find((setting) => settingUnknownTo(node, [setting]));
   if (!dropped) return;
   const { hostname, engine } = node.description ?? {};

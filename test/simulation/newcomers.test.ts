@@ -5,6 +5,7 @@ import {
   CreateServiceRequest,
   DispatcherDefinition,
   HealthDefinition,
+  NetworkSpec,
   NodeRole,
   RaftMembershipDefinition,
   SessionRequest,
@@ -78,6 +79,25 @@ test('a stock manager that would drop a setting in use cannot join or be promote
   await setRole(NodeRole.WORKER);
   await expect(setRole(NodeRole.MANAGER)).rejects.toThrow(refusal);
   await describe('25.0.1');
+  await setRole(NodeRole.MANAGER);
+  await clock.run(join());
+  expect(size()).toBe(2);
+});
+
+test('a stock manager cannot join or be promoted while an overlay has tasks on our nodes', async () => {
+  const { world, clock, size, join, describe, setRole } = await cluster();
+  const [{ control }] = world.machines;
+  await describe('20.10.24');
+  await setRole(NodeRole.MANAGER);
+  const networkSpec = NetworkSpec.create({ annotations: { name: 'back', labels: { 'starling.nodes': 'starling' } } });
+  const { network } = await clock.run(control.createNetwork({ spec: networkSpec }));
+  const task = { container: { image: 'web' }, networks: [{ target: network.id }] };
+  const spec = { annotations: { name: 'web' }, replicated: { replicas: 1 }, task };
+  const { service } = await clock.run(control.createService(CreateServiceRequest.create({ spec })));
+  await expect(clock.run(join())).rejects.toThrow('swarmctl migrate network back --to docker');
+  await setRole(NodeRole.WORKER);
+  await expect(setRole(NodeRole.MANAGER)).rejects.toThrow('would split network back');
+  await clock.run(control.removeService({ serviceId: service.id }));
   await setRole(NodeRole.MANAGER);
   await clock.run(join());
   expect(size()).toBe(2);
