@@ -58,8 +58,7 @@ export class Invariants {
   stopping(engine, { id }) {
     const task = this.state.get('task', id);
     const wanted = task?.desiredState <= TaskState.COMPLETE && task.status.state <= TaskState.RUNNING;
-    if (wanted && !engine.leaving)
-      this.world.fail(`${engine.name} stopped ${describeTask(this.state, task)}, which is still wanted`);
+    if (wanted) this.world.fail(`${engine.name} stopped ${describeTask(this.state, task)}, which is still wanted`);
   }
 
   #applied(machine, index, data) {
