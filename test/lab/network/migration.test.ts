@@ -38,7 +38,7 @@ const inside = ({ host, id }, script) => host.docker('exec', id, 'sh', '-c', scr
 const addressOf = (container) => inside(container, 'hostname -i');
 const count = async (container, file) => Number(await inside(container, `wc -l </tmp/${file}`));
 
-/** Every container finds every other by name, and reaches it. */
+/** Every container finds every other by name, and reaches it. Lost gossip is made good in two rounds of 30 s. */
 function allInTouch(replicas, hosts) {
   return eventuallyPasses(async () => {
     const containers = await containersOn(...hosts);
@@ -49,7 +49,7 @@ function allInTouch(replicas, hosts) {
     for (const container of containers) {
       expect((await inside(container, script)).split('\n')).toEqual(containers.map(() => 'swordfish'));
     }
-  }, 45_000);
+  }, 90_000);
 }
 
 async function expectUnbroken() {
@@ -117,6 +117,9 @@ test('our managers take over a stock swarm, and no container notices', async () 
 test('a stock worker that joins or reboots afterwards finds its peers, and a scale-up reaches it', async () => {
   const { worker } = await first.swarmd.tokens();
   await w2.crash();
+  // While Docker's gossip holds a host's old and new identity, a newcomer keeps whichever it hears of last, for good.
+  const hasBuried = ({ dir }) => readFileSync(`${dir}/dockerd.log`, 'utf8').includes(`/${w2.ip}, left gossip cluster`);
+  await eventually(() => [old, w1].every(hasBuried));
   await Promise.all([w2.boot(), late.docker('swarm', 'join', '--token', worker, `${first.ip}:2377`)]);
   await eventually(async () => (await w2.docker('info', '--format', '{{.Swarm.LocalNodeState}}')) === 'active');
   await first.swarmd.nodesReady(6);

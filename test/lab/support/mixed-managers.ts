@@ -44,7 +44,16 @@ export function stock(host) {
       (await api('GET', '/configs')).map(({ ID, Spec, Version }) => `${ID} ${Spec.Name} ${Version.Index}`).sort(),
     stop: (signal = 'KILL') => host.stopEngine(signal),
     start: () => host.startEngine(),
-    secede: () => host.docker('swarm', 'init', '--force-new-cluster', '--advertise-addr', host.ip),
+    async secede() {
+      const init = () => host.docker('swarm', 'init', '--force-new-cluster', '--advertise-addr', host.ip);
+      await init().catch(async (error) => {
+        if (!error.message.includes('context deadline exceeded')) throw error;
+        // Docker gives its manager 15 s to stop, which connections to a lost peer can outlast. A new Engine has none.
+        await host.stopEngine('KILL');
+        await host.startEngine();
+        await init();
+      });
+    },
   };
 }
 
