@@ -54,7 +54,7 @@ export class Agent {
 
   /** Resolves to the error that ended the session. */
   async #session(addr) {
-    const { identity, description, onTask } = this.#config;
+    const { identity, description, onTask, onReport } = this.#config;
     const connection = new Connection(addr, identity);
     const streams = [];
     let open = true;
@@ -79,6 +79,7 @@ export class Agent {
       tasks.forEach(onTask);
       const pending = tasks.flatMap(statusUpdate);
       while (pending.length > 0) {
+        onReport();
         const updates = pending.splice(0, STATUSES_PER_CALL);
         connection.call('Dispatcher/UpdateTaskStatus', { session_id: this.#sessionId, updates }).catch(drop);
       }

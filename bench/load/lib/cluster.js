@@ -13,6 +13,7 @@ export class Cluster {
   /** Every failure that the run survived, counted by message. */
   errors = {};
   sessionDrops = 0;
+  statusCalls = 0;
   onAssigned = () => {};
   #options;
   #identity;
@@ -83,6 +84,7 @@ export class Cluster {
           engine: { engine_version: 'simulated', labels: { load: this.name } },
         },
         onTask: (task) => this.onAssigned(task),
+        onReport: () => this.statusCalls++,
         onDrop: (error) => {
           this.sessionDrops++;
           tally(this.errors, error);
