@@ -124,19 +124,53 @@ export function localChannel(clock: Clock, target: Invoke | readonly Binding[], 
   };
 }
 
-const CANCELED = new ApiError(Code.Canceled, 'the call was cancelled');
+export const CANCELED = new ApiError(Code.Canceled, 'the call was cancelled');
 
-/** Throws the signal's reason on abort, even while the source is waiting for something else. */
-export async function* untilAborted<T>(source: AsyncIterable<T>, signal: AbortSignal): AsyncGenerator<T> {
-  const iterator = source[Symbol.asyncIterator]();
-  try {
-    for (;;) {
-      const next = await unlessAborted(iterator.next(), signal);
-      if (next.done) return;
-      yield next.value;
-    }
-  } finally {
+const DONE: IteratorReturnResult<undefined> = { done: true, value: undefined };
+
+/**
+ * Throws the signal's reason on abort, even while the source is waiting for something else. It is no generator,
+ * because every streamed message passes several of these.
+ */
+export function untilAborted<T>(source: AsyncIterable<T>, signal: AbortSignal): AsyncIterableIterator<T> {
+  let iterator: AsyncIterator<T> | undefined;
+  let over = false;
+  let withdraw: (() => void) | undefined;
+  let interrupt: ((reason: unknown) => void) | undefined;
+
+  function leave(): void {
+    if (over) return;
+    over = true;
+    withdraw?.();
     // Not awaited: a generator that is waiting returns only once it wakes.
-    iterator.return?.().catch(() => {});
+    iterator?.return?.().catch(() => {});
   }
+
+  function pull(resolve: (result: IteratorResult<T>) => void, reject: (reason: unknown) => void): void {
+    const fail = (reason: unknown): void => {
+      leave();
+      reject(reason);
+    };
+    iterator ??= source[Symbol.asyncIterator]();
+    withdraw ??= onAbort(signal, () => interrupt?.(signal.reason));
+    interrupt = fail;
+    iterator.next().then((result) => {
+      interrupt = undefined;
+      if (result.done) leave();
+      resolve(result);
+    }, fail);
+    if (signal.aborted) fail(signal.reason);
+  }
+
+  return {
+    next: () => (over ? Promise.resolve(DONE) : new Promise(pull)),
+    async return() {
+      interrupt?.(CANCELED);
+      leave();
+      return DONE;
+    },
+    [Symbol.asyncIterator]() {
+      return this;
+    },
+  };
 }

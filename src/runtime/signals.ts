@@ -1,11 +1,34 @@
 // One AbortSignal owns a component's timers and streams. These tie things to one without leaking listeners.
 import { setMaxListeners } from 'node:events';
 
+/** A signal's own list of listeners is searched on every change, and a leader has some for each of its sessions. */
+const callbacks = new WeakMap<AbortSignal, Set<{ readonly run: () => void }>>();
+
+function callbacksOf(signal: AbortSignal): Set<{ readonly run: () => void }> {
+  const known = callbacks.get(signal);
+  if (known) return known;
+  const fresh = new Set<{ readonly run: () => void }>();
+  callbacks.set(signal, fresh);
+  const runAll = (): void => {
+    for (const { run } of fresh) run();
+    fresh.clear();
+  };
+  signal.addEventListener('abort', runAll, { once: true });
+  return fresh;
+}
+
+function nothing(): void {}
+
 /** Runs `callback` on abort, or now if that has happened. Returns a function that withdraws it. */
 export function onAbort(signal: AbortSignal | undefined, callback: () => void): () => void {
-  if (signal?.aborted) callback();
-  else signal?.addEventListener('abort', callback, { once: true });
-  return () => signal?.removeEventListener('abort', callback);
+  if (!signal) return nothing;
+  if (signal.aborted) {
+    callback();
+    return nothing;
+  }
+  const entry = { run: callback };
+  const entries = callbacksOf(signal).add(entry);
+  return () => void entries.delete(entry);
 }
 
 const ABORTED = new DOMException('This operation was aborted', 'AbortError');
