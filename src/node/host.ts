@@ -36,6 +36,8 @@ export interface Host {
   readonly raft: Pick<ManagerOptions, 'knock' | 'heartbeatTick' | 'electionTick' | 'openReplication'>;
   readonly plugins?: Plugins;
   readonly dial: SecureDialer;
+  /** For Raft, where there is a cheaper way than `dial`. */
+  readonly dialPeer?: SecureDialer;
   forwardTo(address: string, options: DialOptions): Forwarder;
   listen(address: string, clusterId: string, options: ListenerOptions): Promise<Listener>;
   /** Lets stock workers find their gossip peers through this manager. */

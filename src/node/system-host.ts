@@ -8,6 +8,7 @@ import { tcpKnock } from '../raft/transport/knock.js';
 import { dial } from '../rpc/connection.js';
 import { forwarderOn } from '../rpc/forwarding.js';
 import { listenRemote } from '../rpc/listeners.js';
+import { PeerConnection } from '../rpc/trunk/peer-connection.js';
 import type { Runtime } from '../runtime/runtime.js';
 import type { LiveConfig } from './config/live-config.js';
 import type { Config } from './config/settings.js';
@@ -49,7 +50,8 @@ export function systemHost(
     raft: { knock: tcpKnock, heartbeatTick, electionTick, openReplication: replicationOf(config.current) },
     plugins,
     dial,
-    forwardTo: (address, options) => forwarderOn(dial(address, options)),
+    forwardTo: (address, options) => forwarderOn(new PeerConnection(address, options)),
+    dialPeer: (address, options) => new PeerConnection(address, options),
     listen: listenRemote,
     guessOwnHost,
     relayGossip: startGossipRelay,

@@ -8,7 +8,7 @@ import { ApiError, Code } from '../api/errors.js';
 import { encode } from '../api/wire.js';
 import { onAbort } from '../runtime/signals.js';
 import './hard-cancel.js';
-import { clientOf, type Method } from './local.js';
+import { CANCELED, clientOf, type Method } from './local.js';
 import { pump } from './streams.js';
 
 /** All in PEM. `cert` is the leaf followed by its intermediates. */
@@ -28,7 +28,12 @@ export interface DialOptions extends Partial<TlsMaterial> {
 }
 
 export interface ConnectionCallOptions extends CallOptions {
-  readonly metadata?: grpc.Metadata;
+  readonly metadata?: Readonly<Record<string, string>>;
+}
+
+/** A channel that also takes methods one by one, for a proxy. */
+export interface CallChannel extends Channel {
+  call(method: Method, input: unknown, options: ConnectionCallOptions): Promise<unknown> | AsyncIterable<unknown>;
 }
 
 /** No keepalive: a stock manager hangs up on frequent pings. */
@@ -51,7 +56,13 @@ const CLIENT_OPTIONS: grpc.ChannelOptions = {
 
 type ClientCall = grpc.ClientDuplexStream<unknown, unknown>;
 
-export class Connection implements Channel {
+function grpcMetadata(values: ConnectionCallOptions['metadata'] = {}): grpc.Metadata {
+  const metadata = new grpc.Metadata();
+  for (const [key, value] of Object.entries(values)) metadata.set(key, value);
+  return metadata;
+}
+
+export class Connection implements CallChannel {
   readonly #calls = new Set<{ cancel(): void }>();
   #current: { readonly client: grpc.Client; readonly tls: Partial<TlsMaterial> } | undefined;
   #closed = false;
@@ -133,12 +144,12 @@ export class Connection implements Channel {
   }
 
   #prepare({ path, raw, requestType, responseType }: Method, { metadata, timeoutMs, signal }: ConnectionCallOptions) {
-    if (this.#closed || signal?.aborted) throw new ApiError(Code.Canceled, 'the call was cancelled');
+    if (this.#closed || signal?.aborted) throw CANCELED;
     return [
       path,
       (request: unknown): Buffer => (raw ? (request as Buffer) : encode(requestType, request)),
       (bytes: Buffer): unknown => (raw ? bytes : responseType.decode(bytes)),
-      metadata ?? new grpc.Metadata(),
+      grpcMetadata(metadata),
       timeoutMs === undefined ? {} : { deadline: Date.now() + timeoutMs },
     ] as const;
   }

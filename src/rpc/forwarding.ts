@@ -1,8 +1,7 @@
 // How a proxying manager tells the leader who called, in the metadata that stock managers use.
-import { Metadata } from '@grpc/grpc-js';
 import type { Caller, Identity } from '../api/calls.js';
 import { permissionDenied } from '../api/errors.js';
-import type { Connection } from './connection.js';
+import type { CallChannel } from './connection.js';
 import type { Forwarder } from './leader-route.js';
 
 export function identityFrom(commonName: unknown, unit: unknown, organization: unknown): Identity | undefined {
@@ -12,33 +11,36 @@ export function identityFrom(commonName: unknown, unit: unknown, organization: u
 }
 
 /** A client of the manager's own socket has no address, and goes as the manager itself. */
-export function forwardingMetadata({ identity, address }: Caller): Metadata {
-  const metadata = new Metadata();
-  metadata.set('redirect', address || 'local');
-  if (address === '') return metadata;
-  metadata.set('forwarded_cert', 'true');
-  metadata.set('forwarded_cert_cn', identity?.nodeId ?? '');
-  metadata.set('forwarded_cert_org', identity?.clusterId ?? '');
-  if (identity) metadata.set('forwarded_cert_ou', identity.role);
-  metadata.set('remote_addr', address);
-  return metadata;
+export function forwardingMetadata({ identity, address }: Caller): Record<string, string> {
+  if (address === '') return { redirect: 'local' };
+  return {
+    redirect: address,
+    forwarded_cert: 'true',
+    forwarded_cert_cn: identity?.nodeId ?? '',
+    forwarded_cert_org: identity?.clusterId ?? '',
+    remote_addr: address,
+    ...(identity && { forwarded_cert_ou: identity.role }),
+  };
 }
 
-/** The original caller of a call that arrived from `peer`. */
-export function callerBehind(peer: Caller, metadata: Metadata, clusterId: string): Caller {
-  const first = (key: string): string | undefined => metadata.get(key)[0]?.toString();
+export function isManagerOf(clusterId: string, { identity }: Caller): boolean {
+  return identity?.role === 'swarm-manager' && identity.clusterId === clusterId;
+}
+
+/** The original caller of a call that arrived from `peer`. `first` reads the call's metadata. */
+export function callerBehind(peer: Caller, first: (key: string) => string | undefined, clusterId: string): Caller {
   const speaksForAnother = first('forwarded_cert') === 'true';
   if (!speaksForAnother && first('redirect') === undefined) return peer;
-  if (peer.identity?.role !== 'swarm-manager' || peer.identity.clusterId !== clusterId) {
+  if (!isManagerOf(clusterId, peer)) {
     throw permissionDenied('Permission denied: only a manager may speak for another caller');
   }
-  const forwardedBy = peer.identity.nodeId;
+  const forwardedBy = peer.identity?.nodeId;
   if (!speaksForAnother) return { ...peer, forwardedBy };
   const identity = identityFrom(first('forwarded_cert_cn'), first('forwarded_cert_ou'), first('forwarded_cert_org'));
   return { identity, address: first('remote_addr') ?? peer.address, forwardedBy };
 }
 
-export function forwarderOn(connection: Connection): Forwarder {
+export function forwarderOn(connection: CallChannel): Forwarder {
   return {
     forward: (method, input, caller, signal) =>
       connection.call(method, input, { metadata: forwardingMetadata(caller), signal }),

@@ -1,50 +1,22 @@
 // The serving side of gRPC, on connections whose TLS is already done.
 import type { Http2Server, ServerHttp2Session } from 'node:http2';
 import * as grpc from '@grpc/grpc-js';
-import type { Call, Caller } from '../api/calls.js';
-import { ApiError, Code } from '../api/errors.js';
-import type { Logger } from '../runtime/logger.js';
-import { childController } from '../runtime/signals.js';
+import type { Caller } from '../api/calls.js';
 import { ALL_METHODS } from './catalog.js';
 import { CHANNEL_OPTIONS } from './connection.js';
-import { asApiError, type Invoke, type Method } from './local.js';
+import type { Method } from './local.js';
+import { GONE, IncomingCall, type ServingOptions, statusOf } from './serving.js';
 import { pump } from './streams.js';
 
-export interface GrpcServerOptions {
-  readonly log: Logger;
-  readonly invoke: Invoke;
+export interface GrpcServerOptions extends ServingOptions {
   /** Throws to refuse the call. `peer` is the connection's remote `host:port`. */
   identify(peer: string, metadata: grpc.Metadata): Caller;
-  readonly maxMessageBytes: number;
-  readonly maxCallsPerConnection: number;
 }
 
 type ServerCall = grpc.ServerDuplexStream<Buffer, Buffer> & { readonly request: Buffer };
 
-/** gRPC carries the text in a header, and peers drop a connection whose headers are too large. */
-const MAX_DETAILS_LENGTH = 2000;
 const RAFT_WINDOW_BYTES = 4 * 1024 * 1024;
 const RAFT_CALL = /\.Raft(Peer)?\//;
-const GONE = new ApiError(Code.Canceled, 'the caller has gone');
-
-class IncomingCall implements Call {
-  #controller: AbortController | undefined;
-
-  constructor(
-    readonly caller: Caller,
-    private readonly call: ServerCall,
-  ) {}
-
-  get signal(): AbortSignal {
-    if (!this.#controller) {
-      const controller = childController();
-      this.#controller = controller;
-      if (this.call.cancelled) controller.abort(GONE);
-      else this.call.once('cancelled', () => controller.abort(GONE));
-    }
-    return this.#controller.signal;
-  }
-}
 
 /** A cancelled stream must not look like one that the caller finished. */
 async function* requestsOf(call: ServerCall): AsyncGenerator<Buffer> {
@@ -59,7 +31,9 @@ async function* requestsOf(call: ServerCall): AsyncGenerator<Buffer> {
 function handlerFor(method: Method, { log, invoke, identify }: GrpcServerOptions) {
   return async (call: ServerCall, respond: grpc.sendUnaryData<Buffer>): Promise<void> => {
     try {
-      const incoming = new IncomingCall(identify(call.getPeer(), call.metadata), call);
+      const incoming = new IncomingCall(identify(call.getPeer(), call.metadata));
+      call.on('cancelled', () => incoming.leave());
+      if (call.cancelled) incoming.leave();
       const output = invoke(method, method.requestStream ? requestsOf(call) : call.request, incoming);
       if (method.responseStream) {
         await pump(output as AsyncIterable<unknown>, call, incoming.signal);
@@ -67,10 +41,7 @@ function handlerFor(method: Method, { log, invoke, identify }: GrpcServerOptions
       } else respond(null, (await output) as Buffer);
     } catch (err) {
       if (call.cancelled) return;
-      if (!(err instanceof ApiError)) log.error({ err, method: method.path }, 'a call failed unexpectedly');
-      const { code, message } = asApiError(err);
-      // Through a Buffer, since cutting the text can split a surrogate pair.
-      const status = { code: code as number, details: Buffer.from(message.slice(0, MAX_DETAILS_LENGTH)).toString() };
+      const status = statusOf(err, method.path, log);
       if (method.responseStream) call.emit('error', status);
       else respond(status);
     }

@@ -1,6 +1,6 @@
 // The real TLS listener and client, with real certificates.
-import { Metadata } from '@grpc/grpc-js';
-import { afterAll, beforeAll, expect, it } from 'vitest';
+import { afterAll, beforeAll, beforeEach, describe, expect, it } from 'vitest';
+import { certifier } from '../../test/support/certifier.js';
 import { recordingLogger } from '../../test/support/runtime.js';
 import { eventually } from '../../test/support/wait.js';
 import { bind } from '../api/calls.js';
@@ -12,8 +12,6 @@ import {
   NodeCADefinition,
   Task,
 } from '../api/swarmkit.js';
-import { loadRoot } from '../ca/roots.js';
-import { createRoot, newKeyPair, signLeaf } from '../ca/signing.js';
 import { systemRuntime } from '../runtime/runtime.js';
 import { dial } from './connection.js';
 import { decoding } from './decoding.js';
@@ -21,28 +19,18 @@ import { forwardingMetadata } from './forwarding.js';
 import { Guard } from './guard.js';
 import { listenRemote } from './listeners.js';
 import { handlerTable, methodsOf } from './local.js';
+import { PeerConnection } from './trunk/peer-connection.js';
 
 const runtime = systemRuntime(recordingLogger());
-const root = createRoot(runtime);
+const certify = certifier(runtime);
 const removed = new Set();
 const connections = [];
 const seen = { produced: 0, uploads: [] };
 let listener;
 let guard;
 
-function certify(nodeId, role, signer = root) {
-  const { publicKey, pem } = newKeyPair(runtime.random);
-  const { certificate, privateKey } = loadRoot(signer).signer;
-  const cert = signLeaf(
-    runtime,
-    { certificate, privateKey },
-    { identity: { nodeId, role, clusterId: 'ours' }, publicKey, expiryMs: 3_600_000 },
-  );
-  return { ca: root.caCert, cert, key: pem };
-}
-
-function connect(options) {
-  connections.push(dial(listener.address, options));
+function connect(options, open = dial) {
+  connections.push(open(listener.address, options));
   return connections.at(-1);
 }
 
@@ -93,82 +81,95 @@ afterAll(async () => {
 
 const [[, ISSUE]] = methodsOf(NodeCADefinition);
 const REQUEST = { role: 0, csr: Buffer.alloc(0), token: '', availability: 0 };
-const whoAmI = async (connection, metadata = new Metadata()) =>
-  (await connection.call(ISSUE, REQUEST, { metadata })).nodeId;
+const whoAmI = async (connection, metadata = {}) => (await connection.call(ISSUE, REQUEST, { metadata })).nodeId;
 
-it('lets a manager, and no one else, speak for another caller', async () => {
-  const [manager, worker] = [connect(certify('m2', 'swarm-manager')), connect(certify('w', 'swarm-worker'))];
-  const other = forwardingMetadata({
-    identity: { nodeId: 'x', role: 'swarm-manager', clusterId: 'ours' },
-    address: '192.0.2.1:1',
+// Only a manager gets a trunk. Any other caller that asks for one is served over gRPC.
+describe.each([
+  ['gRPC', dial, 'swarm-worker'],
+  ['a trunk', (address, options) => new PeerConnection(address, options), 'swarm-manager'],
+])('over %s, the listener', (_, dialer, role) => {
+  const open = (options) => connect(options, dialer);
+  beforeEach(() => {
+    removed.clear();
+    Object.assign(seen, { produced: 0, uploads: [] });
   });
-  expect(await whoAmI(manager, other)).toBe('x via m2');
-  expect(await whoAmI(manager, forwardingMetadata({ address: '192.0.2.1:1' }))).toBe('undefined via m2');
-  expect(await whoAmI(worker)).toBe('w via undefined');
-  await expect(whoAmI(worker, other)).rejects.toThrow('only a manager may speak');
-});
 
-it("takes another CA's certificate for a stranger's, and bounds what strangers send", async () => {
-  const foreigner = connect(certify('f', 'swarm-manager', createRoot(runtime)));
-  await expect(foreigner.client(ControlDefinition).listTasks({})).rejects.toThrow('not issued by its CA');
-  const large = { ...REQUEST, csr: Buffer.alloc(70_000) };
-  await expect(foreigner.call(ISSUE, large, {})).rejects.toMatchObject({ code: Code.ResourceExhausted });
-});
+  it('lets a manager, and no one else, speak for another caller', async () => {
+    const [manager, worker] = [open(certify('m2', 'swarm-manager')), open(certify('w', 'swarm-worker'))];
+    const other = forwardingMetadata({
+      identity: { nodeId: 'x', role: 'swarm-manager', clusterId: 'ours' },
+      address: '192.0.2.1:1',
+    });
+    expect(await whoAmI(manager, other)).toBe('x via m2');
+    expect(await whoAmI(manager, forwardingMetadata({ address: '192.0.2.1:1' }))).toBe('undefined via m2');
+    expect(await whoAmI(worker)).toBe('w via undefined');
+    await expect(whoAmI(worker, other)).rejects.toThrow('only a manager may speak');
+  });
 
-it('refuses a request that is small in bytes and huge in objects', async () => {
-  const [[, method]] = methodsOf({ ...ControlDefinition, methods: { listTasks: ControlDefinition.methods.listTasks } });
-  const emptyFilters = Buffer.alloc(1_000_000, '0a00', 'hex');
-  const call = connect(certify('m2', 'swarm-manager')).call({ ...method, raw: true }, emptyFilters, {});
-  await expect(call).rejects.toThrow('more than 400000 fields');
-});
+  it("takes another CA's certificate for a stranger's, and bounds what strangers send", async () => {
+    const foreigner = open({ ...certifier(runtime)('f', 'swarm-manager'), ca: certify('m', 'swarm-manager').ca });
+    await expect(foreigner.client(ControlDefinition).listTasks({})).rejects.toThrow('not issued by its CA');
+    const large = { ...REQUEST, csr: Buffer.alloc(70_000) };
+    await expect(foreigner.call(ISSUE, large, {})).rejects.toMatchObject({ code: Code.ResourceExhausted });
+  });
 
-it('uses the newest certificate for each new call', async () => {
-  let tls = certify('before', 'swarm-worker');
-  const connection = connect({ latest: () => tls });
-  expect(await whoAmI(connection)).toBe('before via undefined');
-  tls = certify('after', 'swarm-worker');
-  expect(await whoAmI(connection)).toBe('after via undefined');
-});
+  it('refuses a request that is small in bytes and huge in objects', async () => {
+    const [[, method]] = methodsOf({
+      ...ControlDefinition,
+      methods: { listTasks: ControlDefinition.methods.listTasks },
+    });
+    const emptyFilters = Buffer.alloc(1_000_000, '0a00', 'hex');
+    const call = open(certify('m2', 'swarm-manager')).call({ ...method, raw: true }, emptyFilters, {});
+    await expect(call).rejects.toThrow('more than 400000 fields');
+  });
 
-it('sends a long listing whole and in order', async () => {
-  const { tasks } = await connect(certify('m2', 'swarm-manager')).client(ControlDefinition).listTasks({});
-  expect(tasks.map(({ id }) => Number(id))).toEqual([...Array(4500).keys()]);
-});
+  it('uses the newest certificate for each new call', async () => {
+    let tls = certify('before', role);
+    const connection = open({ latest: () => tls });
+    expect(await whoAmI(connection)).toBe('before via undefined');
+    tls = certify('after', role);
+    expect(await whoAmI(connection)).toBe('after via undefined');
+  });
 
-it("delivers a stream's messages before its error, however long that is", async () => {
-  let received = 0;
-  const reading = (async () => {
-    for await (const _ of connect(certify('w', 'swarm-worker')).client(DispatcherDefinition).tasks({ sessionId: '' }))
-      received++;
-  })();
-  await expect(reading).rejects.toMatchObject({ code: Code.NotFound });
-  expect(received).toBe(3);
-});
+  it('sends a long listing whole and in order', async () => {
+    const { tasks } = await open(certify('m2', 'swarm-manager')).client(ControlDefinition).listTasks({});
+    expect(tasks.map(({ id }) => Number(id))).toEqual([...Array(4500).keys()]);
+  });
 
-it('holds back a stream that is not read, and ends it when its node is removed', async () => {
-  const connection = connect(certify('doomed', 'swarm-worker'));
-  const stream = connection.client(DispatcherDefinition).tasks({ sessionId: 'endless' })[Symbol.asyncIterator]();
-  await stream.next();
-  for (let i = 0; i < 50; i++) await whoAmI(connection);
-  expect(seen.produced).toBeLessThan(200);
-  removed.add('doomed');
-  guard.review();
-  const reading = (async () => {
-    while (!(await stream.next()).done);
-  })();
-  await expect(reading).rejects.toThrow('node doomed was removed');
-  await expect(whoAmI(connection)).rejects.toMatchObject({ code: Code.PermissionDenied });
-});
+  it("delivers a stream's messages before its error, however long that is", async () => {
+    let received = 0;
+    const reading = (async () => {
+      for await (const _ of open(certify('w', role)).client(DispatcherDefinition).tasks({ sessionId: '' })) received++;
+    })();
+    await expect(reading).rejects.toMatchObject({ code: Code.NotFound });
+    expect(received).toBe(3);
+  });
 
-it('tells an upload that failed from one that finished', async () => {
-  const broker = connect(certify('w', 'swarm-worker')).client(LogBrokerDefinition);
-  async function* upload(subscriptionId, fail) {
-    yield { subscriptionId, messages: [], close: false };
-    await eventually(() => seen.uploads.includes(subscriptionId));
-    if (fail) throw new Error('broken');
-  }
-  await broker.publishLogs(upload('good', false));
-  await expect(broker.publishLogs(upload('bad', true))).rejects.toMatchObject({ code: Code.Canceled });
-  await eventually(() => seen.uploads.length === 3, 10_000);
-  expect(seen.uploads).toEqual(['good', 'bad', 'cancelled']);
+  it('holds back a stream that is not read, and ends it when its node is removed', async () => {
+    const connection = open(certify('doomed', role));
+    const stream = connection.client(DispatcherDefinition).tasks({ sessionId: 'endless' })[Symbol.asyncIterator]();
+    await stream.next();
+    for (let i = 0; i < 50; i++) await whoAmI(connection);
+    expect(seen.produced).toBeLessThan(200);
+    removed.add('doomed');
+    guard.review();
+    const reading = (async () => {
+      while (!(await stream.next()).done);
+    })();
+    await expect(reading).rejects.toThrow('node doomed was removed');
+    await expect(whoAmI(connection)).rejects.toMatchObject({ code: Code.PermissionDenied });
+  });
+
+  it('tells an upload that failed from one that finished', async () => {
+    const broker = open(certify('w', role)).client(LogBrokerDefinition);
+    async function* upload(subscriptionId, fail) {
+      yield { subscriptionId, messages: [], close: false };
+      await eventually(() => seen.uploads.includes(subscriptionId));
+      if (fail) throw new Error('broken');
+    }
+    await broker.publishLogs(upload('good', false));
+    await expect(broker.publishLogs(upload('bad', true))).rejects.toMatchObject({ code: Code.Canceled });
+    await eventually(() => seen.uploads.length === 3, 10_000);
+    expect(seen.uploads).toEqual(['good', 'bad', 'cancelled']);
+  });
 });

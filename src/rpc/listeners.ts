@@ -9,10 +9,12 @@ import type { Caller } from '../api/calls.js';
 import { errnoOf, failedPrecondition, messageOf, unavailable } from '../api/errors.js';
 import type { Logger } from '../runtime/logger.js';
 import { socketIsLive, type TlsMaterial } from './connection.js';
-import { callerBehind, identityFrom } from './forwarding.js';
+import { callerBehind, identityFrom, isManagerOf } from './forwarding.js';
 import { createGrpcServer } from './grpc-server.js';
 import type { Invoke } from './local.js';
 import { addReflection } from './reflection.js';
+import { Callee } from './trunk/callee.js';
+import { TRUNK_PROTOCOL } from './trunk/framing.js';
 
 const NODE_LIMITS = { maxMessageBytes: 8 * 1024 * 1024, maxCallsPerConnection: 100_000 };
 const STRANGER_LIMITS = { maxMessageBytes: 64 * 1024, maxCallsPerConnection: 8 };
@@ -59,9 +61,15 @@ export function listen(server: Server, options: ListenOptions): Promise<void> {
   });
 }
 
-function tlsServer({ log, tls }: ListenerOptions, requestCert: boolean): TlsServer {
-  const options = { requestCert, rejectUnauthorized: false, handshakeTimeout: HANDSHAKE_TIMEOUT_MS, noDelay: true };
-  return createServer({ ...tls, ...options, ALPNProtocols: ['h2'], minVersion: 'TLSv1.2' })
+function tlsServer({ log, tls }: ListenerOptions, remote: boolean): TlsServer {
+  const ALPNProtocols = remote ? [TRUNK_PROTOCOL, 'h2'] : ['h2'];
+  const options = {
+    requestCert: remote,
+    rejectUnauthorized: false,
+    handshakeTimeout: HANDSHAKE_TIMEOUT_MS,
+    noDelay: true,
+  };
+  return createServer({ ...tls, ...options, ALPNProtocols, minVersion: 'TLSv1.2' })
     .on('tlsClientError', (error, socket) => {
       log.debug({ peer: socket.remoteAddress, cause: error.message }, 'a TLS handshake failed');
       socket.destroy();
@@ -69,7 +77,12 @@ function tlsServer({ log, tls }: ListenerOptions, requestCert: boolean): TlsServ
     .on('error', (err) => log.debug({ err }, 'the listener failed'));
 }
 
-function asListener(server: TlsServer, address: string, grpcServers: readonly GrpcServer[]): Listener {
+function asListener(
+  server: TlsServer,
+  address: string,
+  grpcServers: readonly GrpcServer[],
+  trunks: Iterable<Callee> = [],
+): Listener {
   const sockets = new Set<Socket>();
   server.on('connection', (socket: Socket) => sockets.add(socket.once('close', () => sockets.delete(socket))));
   return {
@@ -79,6 +92,7 @@ function asListener(server: TlsServer, address: string, grpcServers: readonly Gr
       const closed = new Promise((done) => server.close(done));
       // Answers that are on their way get a moment to leave.
       for (const grpcServer of grpcServers) grpcServer.tryShutdown(() => {});
+      for (const trunk of trunks) trunk.finish();
       const force = setTimeout(() => {
         for (const socket of sockets) socket.destroy();
       }, CLOSE_GRACE_MS);
@@ -139,7 +153,7 @@ export async function listenRemote(address: string, clusterId: string, options: 
   const identify: Parameters<typeof createGrpcServer>[0]['identify'] = (key, metadata) => {
     const peer = peers.get(key);
     if (!peer) throw unavailable('the connection has closed');
-    return callerBehind(peer, metadata, clusterId);
+    return callerBehind(peer, (name) => metadata.get(name)[0]?.toString(), clusterId);
   };
   const grpcServers = [NODE_LIMITS, STRANGER_LIMITS].map((limits) =>
     createGrpcServer({ ...options, ...limits, identify }),
@@ -148,21 +162,34 @@ export async function listenRemote(address: string, clusterId: string, options: 
     each.createConnectionInjector(ServerCredentials.createInsecure()),
   );
   const strangers = new Strangers();
+  const trunks = new Set<Callee>();
+
+  function serveTrunk(socket: TLSSocket, peer: Caller): void {
+    const identify = (metadata: Readonly<Record<string, string>>): Caller =>
+      callerBehind(peer, (name) => metadata[name], clusterId);
+    const trunk = new Callee(socket, { ...options, ...NODE_LIMITS, identify });
+    trunks.add(trunk);
+    socket.once('close', () => trunks.delete(trunk));
+  }
+
   const server = tlsServer(options, true).on('secureConnection', (socket) => {
     socket.on('error', () => socket.destroy());
+    socket.setKeepAlive(true, KEEPALIVE_MS).disableRenegotiation();
+    const peer = peerOf(socket);
+    if (socket.alpnProtocol === TRUNK_PROTOCOL) {
+      return isManagerOf(clusterId, peer) ? serveTrunk(socket, peer) : socket.destroy();
+    }
     // A stock node offers no protocol once it has renewed its certificate, and Node's HTTP/2 would drop it.
     socket.alpnProtocol = 'h2';
     // As grpc-js names a call's peer. A second connection under one name could pass for the first.
     const key = `${socket.remoteAddress}:${socket.remotePort}`;
-    const peer = peerOf(socket);
     if (!socket.remoteAddress || peers.has(key) || !(peer.identity || strangers.admit(socket))) return socket.destroy();
     peers.set(key, peer);
-    socket.setKeepAlive(true, KEEPALIVE_MS).once('close', () => peers.delete(key));
-    socket.disableRenegotiation();
+    socket.once('close', () => peers.delete(key));
     return (peer.identity ? forNodes : forStrangers)?.injectConnection(socket);
   });
   await listen(server, { host: host || undefined, port });
-  return asListener(server, joinHostPort(host, (server.address() as AddressInfo).port), grpcServers);
+  return asListener(server, joinHostPort(host, (server.address() as AddressInfo).port), grpcServers, trunks);
 }
 
 /** Whoever can open the socket acts as this node, so only its owner can. `invoke` supplies the identity. */

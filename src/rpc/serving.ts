@@ -1,0 +1,45 @@
+// What the servers of gRPC and of trunks share.
+import type { Call, Caller } from '../api/calls.js';
+import { ApiError, Code } from '../api/errors.js';
+import type { Logger } from '../runtime/logger.js';
+import { childController } from '../runtime/signals.js';
+import { asApiError, type Invoke } from './local.js';
+
+export interface ServingOptions {
+  readonly log: Logger;
+  readonly invoke: Invoke;
+  readonly maxMessageBytes: number;
+  readonly maxCallsPerConnection: number;
+}
+
+/** gRPC carries the text in a header, and peers drop a connection whose headers are too large. */
+const MAX_DETAILS_LENGTH = 2000;
+
+export const GONE = new ApiError(Code.Canceled, 'the caller has gone');
+
+export class IncomingCall implements Call {
+  gone = false;
+  #controller: AbortController | undefined;
+
+  constructor(readonly caller: Caller) {}
+
+  get signal(): AbortSignal {
+    this.#controller ??= childController();
+    if (this.gone) this.#controller.abort(GONE);
+    return this.#controller.signal;
+  }
+
+  /** The caller has gone, or has its answer. */
+  leave(): void {
+    this.gone = true;
+    this.#controller?.abort(GONE);
+  }
+}
+
+/** What a caller is told of a failure. One that no handler meant is logged. */
+export function statusOf(err: unknown, path: string, log: Logger): { code: number; details: string } {
+  if (!(err instanceof ApiError)) log.error({ err, method: path }, 'a call failed unexpectedly');
+  const { code, message } = asApiError(err);
+  // Through a Buffer, since cutting the text can split a surrogate pair.
+  return { code, details: Buffer.from(message.slice(0, MAX_DETAILS_LENGTH)).toString() };
+}

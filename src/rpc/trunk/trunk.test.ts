@@ -1,0 +1,191 @@
+// What is a trunk's own. The calls that it shares with gRPC are in ../listeners.test.ts.
+import { once } from 'node:events';
+import { createServer } from 'node:net';
+import { connect as connectTls } from 'node:tls';
+import { Server, ServerCredentials } from '@grpc/grpc-js';
+import { afterEach, expect, it } from 'vitest';
+import { certifier } from '../../../test/support/certifier.js';
+import { recordingLogger } from '../../../test/support/runtime.js';
+import { eventually } from '../../../test/support/wait.js';
+import { splitHostPort } from '../../api/address.js';
+import { bind } from '../../api/calls.js';
+import { Code } from '../../api/errors.js';
+import { TrunkFrame } from '../../api/starling.js';
+import { DispatcherDefinition, HealthDefinition, LogBrokerDefinition } from '../../api/swarmkit.js';
+import { encode } from '../../api/wire.js';
+import { systemRuntime } from '../../runtime/runtime.js';
+import { Unreachable } from '../connection.js';
+import { decoding } from '../decoding.js';
+import { listenRemote } from '../listeners.js';
+import { handlerTable, methodsOf } from '../local.js';
+import { TRUNK_PROTOCOL } from './framing.js';
+import { PeerConnection } from './peer-connection.js';
+
+const runtime = systemRuntime(recordingLogger());
+const certify = certifier(runtime);
+const cleanUps = [];
+afterEach(() => Promise.all(cleanUps.splice(0).map((cleanUp) => cleanUp())));
+
+/** `Health/Check` of "hang" waits until its caller has gone. Its calls are listed in `hanging`. */
+async function serve(address = '127.0.0.1:0') {
+  const hanging = [];
+  const { invoke } = handlerTable([
+    bind(HealthDefinition, {
+      async check({ service }, { signal }) {
+        if (service === 'hang' && hanging.push(signal)) await once(signal, 'abort');
+        return { status: 1 };
+      },
+    }),
+    bind(DispatcherDefinition, {
+      async *tasks(_, { signal }) {
+        hanging.push(signal);
+        yield { tasks: [] };
+        await once(signal, 'abort');
+      },
+    }),
+    bind(LogBrokerDefinition, { publishLogs: (_, { signal }) => once(signal, 'abort') }),
+  ]);
+  const tls = certify('server', 'swarm-manager');
+  const listener = await listenRemote(address, 'ours', {
+    log: runtime.log,
+    tls,
+    invoke: decoding(runtime.clock, invoke),
+  });
+  cleanUps.push(listener.close);
+  return { ...listener, hanging };
+}
+
+function connect({ address }, options = certify('peer', 'swarm-manager')) {
+  const connection = new PeerConnection(address, options);
+  cleanUps.push(() => connection.close());
+  const check = (service = '', callOptions = {}) => connection.client(HealthDefinition).check({ service }, callOptions);
+  return { connection, check };
+}
+
+/** A socket that asks for a trunk, and all that it receives until it is closed. */
+function rawTrunk({ address }, role = 'swarm-manager') {
+  const settings = { ...splitHostPort(address), ...certify('raw', role), servername: 'swarm-manager' };
+  const socket = connectTls({ ...settings, ALPNProtocols: [TRUNK_PROTOCOL] }).on('error', () => {});
+  const chunks = [];
+  socket.on('data', (chunk) => chunks.push(chunk));
+  cleanUps.push(() => socket.destroy());
+  return { socket, received: () => Buffer.concat(chunks), closed: new Promise((done) => socket.once('close', done)) };
+}
+
+function framed(frame) {
+  const bytes = Buffer.concat([Buffer.alloc(4), encode(TrunkFrame, TrunkFrame.create(frame))]);
+  bytes.writeUInt32BE(bytes.length - 4);
+  return bytes;
+}
+
+const [[, CHECK]] = methodsOf(HealthDefinition);
+const HELLO = framed({});
+
+it('is not given to a worker', async () => {
+  const { socket, received, closed } = rawTrunk(await serve(), 'swarm-worker');
+  socket.write(framed({ call: 1, path: CHECK.path }));
+  await closed;
+  expect(received()).toHaveLength(0);
+});
+
+it('keeps its format: a greeting, and frames that may arrive in any pieces', async () => {
+  const { socket, received } = rawTrunk(await serve());
+  await once(socket, 'secureConnect');
+  for (const byte of framed({ call: 7, path: CHECK.path }))
+    await new Promise((done) => socket.write(Buffer.of(byte), done));
+  await eventually(() => received().length > HELLO.length);
+  expect(received().toString('hex')).toBe('00000000' + '00000008' + '0807' + '22020801' + '2801');
+});
+
+const UPLOAD = '/docker.swarmkit.v1.LogBroker/PublishLogs';
+const SLOW = { call: 1, path: '/docker.swarmkit.v1.Dispatcher/Tasks' };
+it.each([
+  ['a frame that is too long', [Buffer.from('7fffffff', 'hex')]],
+  ['a frame that cannot be read', [Buffer.from('00000002120a', 'hex')]],
+  ['a call that is opened twice', [framed(SLOW), framed(SLOW)]],
+  [
+    'a stream that ignores its window',
+    [framed({ call: 1, path: UPLOAD }), ...Array(3).fill(framed({ call: 1, message: Buffer.alloc(600_000) }))],
+  ],
+])('is closed by %s, and other callers are served', async (_, frames) => {
+  const server = await serve();
+  const { socket, closed } = rawTrunk(server);
+  socket.write(Buffer.concat(frames));
+  await closed;
+  expect(await connect(server).check()).toMatchObject({ status: 1 });
+});
+
+it('answers Unimplemented for a method that it does not know', async () => {
+  const { connection } = connect(await serve());
+  const call = connection.call({ ...CHECK, path: '/newer.Service/Method' }, { service: '' }, {});
+  await expect(call).rejects.toMatchObject({ code: Code.Unimplemented });
+});
+
+it('tells the handler when its caller cancels, runs out of time or disconnects', async () => {
+  const server = await serve();
+  const { connection, check } = connect(server);
+  await check();
+  const life = new AbortController();
+  const outcomes = [{ signal: life.signal }, { timeoutMs: 50 }, {}].map((options) =>
+    check('hang', options).catch(({ code }) => code),
+  );
+  await eventually(() => server.hanging.length === 3);
+  life.abort();
+  await eventually(() => server.hanging[0].aborted && server.hanging[1].aborted);
+  expect(server.hanging[2].aborted).toBe(false);
+  connection.close();
+  expect(await Promise.all(outcomes)).toEqual([Code.Canceled, Code.DeadlineExceeded, Code.Canceled]);
+  await eventually(() => server.hanging[2].aborted);
+});
+
+it('lets an open stream go on after a renewal', async () => {
+  const server = await serve();
+  let tls = certify('before', 'swarm-manager');
+  const { connection, check } = connect(server, { latest: () => tls });
+  const stream = connection.client(DispatcherDefinition).tasks({ sessionId: '' })[Symbol.asyncIterator]();
+  await stream.next();
+  tls = certify('after', 'swarm-manager');
+  await check();
+  expect(server.hanging[0].aborted).toBe(false);
+  await stream.return();
+  await eventually(() => server.hanging[0].aborted);
+});
+
+it('tells a call that was lost from one that never left, and connects again', async () => {
+  const server = await serve();
+  const { check } = connect(server);
+  const lost = check('hang').catch((error) => error);
+  await eventually(() => server.hanging.length === 1);
+  await server.close();
+  expect(await lost).toMatchObject({ code: Code.Unavailable });
+  expect(await lost).not.toBeInstanceOf(Unreachable);
+  await expect(check()).rejects.toBeInstanceOf(Unreachable);
+  await serve(server.address);
+  await eventually(check);
+});
+
+it("counts the time that connecting takes against a call's limit", async () => {
+  const silent = createServer((socket) => cleanUps.push(() => socket.destroy())).listen(0, '127.0.0.1');
+  cleanUps.push(() => silent.close());
+  await once(silent, 'listening');
+  const { check } = connect({ address: `127.0.0.1:${silent.address().port}` });
+  await expect(check('', { timeoutMs: 50 })).rejects.toMatchObject({ code: Code.DeadlineExceeded });
+});
+
+it('gives way to gRPC at a server that knows nothing else', async () => {
+  const { ca, cert, key } = certify('stock', 'swarm-manager');
+  const pair = { cert_chain: Buffer.from(cert), private_key: Buffer.from(key) };
+  const server = new Server();
+  const answer = (_, done) => done(null, Buffer.from('0802', 'hex'));
+  server.register(
+    CHECK.path,
+    answer,
+    (bytes) => bytes,
+    (bytes) => bytes,
+    'unary',
+  );
+  cleanUps.push(() => server.forceShutdown());
+  const credentials = ServerCredentials.createSsl(Buffer.from(ca), [pair], true);
+  const port = await new Promise((done) => server.bindAsync('127.0.0.1:0', credentials, (_, bound) => done(bound)));
+  expect(await connect({ address: `127.0.0.1:${port}` }).check()).toMatchObject({ status: 2 });
+});
