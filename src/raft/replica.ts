@@ -5,6 +5,7 @@ import type { Timer } from '../runtime/clock.js';
 import { childController, Listeners } from '../runtime/signals.js';
 import { deferred } from '../runtime/waiting.js';
 import { Applier } from './applier.js';
+import { Beat } from './beat.js';
 import { Compactor } from './compactor.js';
 import { newMessage } from './core/messages.js';
 import { LostEntries, Raft, type SavedState } from './core/raft.js';
@@ -19,8 +20,6 @@ import { Peers } from './transport/peers.js';
 import { sendSnapshot } from './transport/snapshot-transfer.js';
 import type { Ending, RaftOptions } from './types.js';
 
-/** Under steady writes the next append carries the commit index, so a message for it alone waits this long. */
-const ANNOUNCE_COMMIT_MS = 10;
 /** A quiet log gets one more record, so that damage to its last entries cannot pass for a torn write. */
 const SAVE_COMMIT_AFTER_TICKS = 5;
 
@@ -47,10 +46,11 @@ export class Replica {
   readonly #saver: Saver;
   readonly #compactor: Compactor;
   readonly #patience: Patience;
+  readonly #beat: Beat;
   #scheduled = false;
   #ticker: Timer;
-  #announcer: Timer | undefined;
   #lastCommit = 0;
+  #lastIndex = 0;
   #ticksSinceCommit = 0;
 
   constructor(
@@ -95,6 +95,7 @@ export class Replica {
     this.#saver = saver;
     this.#compactor = new Compactor(options, { core, storage, applier, saver, signal, wake });
     this.#patience = new Patience(core, this.peers, options.knock);
+    this.#beat = new Beat(runtime.clock, core, wake);
     for (const peer of storage.peers) this.peers.meet(peer.raftId, peer.address, peer.implementation);
     this.#rosterChanged(undefined);
     this.#ticker = runtime.clock.after(TICK_MS, () => this.#tick());
@@ -160,7 +161,7 @@ export class Replica {
     if (this.signal.aborted) return;
     this.#life.abort(new Error(ending.message));
     this.#ticker.cancel();
-    this.#announcer?.cancel();
+    this.#beat.stop();
     this.core.stepDown();
     this.endTerm();
     void Promise.allSettled([this.#compactor.finish(), this.#saver.finish()]).then(() => this.#ending.resolve(ending));
@@ -175,7 +176,7 @@ export class Replica {
     const quiet = this.#ticksSinceCommit >= SAVE_COMMIT_AFTER_TICKS && log.commit === this.#lastCommit;
     this.#saver.run(this.#applier.needsCommitSaved || (quiet && log.commit > core.savedCommit));
     for (const message of core.takeMessages()) if (!this.diskFull) this.#send(message);
-    if (log.commit !== this.#lastCommit) this.#committed();
+    this.#noteProgress();
     this.#followLeadership();
     this.term?.settle();
     this.#compactor.run();
@@ -191,15 +192,12 @@ export class Replica {
     this.options.machine.lead(this.term);
   }
 
-  #committed(): void {
-    this.#lastCommit = this.core.log.commit;
-    this.#ticksSinceCommit = 0;
-    if (this.#announcer || !this.core.leader?.followers.size) return;
-    this.#announcer = this.options.runtime.clock.after(ANNOUNCE_COMMIT_MS, () => {
-      this.#announcer = undefined;
-      this.core.leader?.announceCommit();
-      this.wake();
-    });
+  #noteProgress(): void {
+    const { commit, lastIndex } = this.core.log;
+    if (commit !== this.#lastCommit) this.#ticksSinceCommit = 0;
+    if (commit !== this.#lastCommit || lastIndex !== this.#lastIndex) this.#beat.keepGoing();
+    this.#lastCommit = commit;
+    this.#lastIndex = lastIndex;
   }
 
   /** Each tick is timed from the last, so a stall of this process counts as one tick however long it was. */

@@ -17,6 +17,8 @@ export class Leader {
   readonly followers = new Map<string, Progress>();
   /** The member that leadership is being handed to. Nothing may be proposed meanwhile. */
   transferee: string | undefined;
+  /** While set, only as many followers as make a majority get each entry at once. See beat.ts. */
+  sparing = false;
   #transferTicks = 0;
   /** How far our own disk has got. */
   #synced = 0;
@@ -103,6 +105,7 @@ export class Leader {
   /** Sends what has built up since the last call, so that many proposals and reads share their messages. */
   flush(): void {
     for (const [id, follower] of this.followers) {
+      if (this.#maySpare(id, follower)) continue;
       while (!follower.paused && (follower.state === 'probing' || follower.next <= this.log.lastIndex)) {
         if (!this.#append(id, follower)) break;
       }
@@ -205,7 +208,18 @@ export class Leader {
 
   #advanceCommit(): void {
     const index = this.#reachedByMajority(this.#synced, (follower) => follower.match);
-    if (this.log.termAt(index) === this.term) this.log.commitTo(index);
+    if (index <= this.log.commit || this.log.termAt(index) !== this.term) return;
+    this.log.commitTo(index);
+    // Our own disk may have been the last to finish, so more followers may have the entry than it takes.
+    let wanted = majorityOf(this.followers.size + 1) - 1;
+    for (const follower of this.followers.values()) if (follower.needed && follower.match >= index) wanted--;
+    for (const follower of this.followers.values()) {
+      follower.needed = follower.match >= index && (follower.needed || wanted-- > 0);
+    }
+  }
+
+  #maySpare(id: string, follower: Progress): boolean {
+    return this.sparing && !follower.needed && follower.state === 'streaming' && id !== this.transferee;
   }
 
   #reachedByMajority(own: number, of: (follower: Progress) => number): number {

@@ -16,6 +16,8 @@ export class Progress {
   /** It will need the entries after this one once it has its snapshot, or 0. */
   snapshotIndex = 0;
   sentCommit = 0;
+  /** It was part of the majority that committed the last entry. */
+  needed = false;
   /** The last round of reads that it has confirmed. */
   readRound = 0;
   ticksSinceHeard = 0;
