@@ -2,11 +2,14 @@
 import { errnoOf } from '../../api/errors.js';
 import type { AppendFile, Disk } from '../../runtime/disk.js';
 import type { Runtime } from '../../runtime/runtime.js';
+import { sleep } from '../../runtime/waiting.js';
 import { isoTime } from '../certificate.js';
 
 const FORMAT = 1;
 export const MAX_FILE_BYTES = 8 * 1024 * 1024;
 export const OLD_FILES = 7;
+/** Each write is synced, and competes with Raft's for the disk. */
+const PAUSE_BETWEEN_WRITES_MS = 100;
 
 export interface AuditEntry {
   readonly actor: string;
@@ -25,6 +28,7 @@ export class AuditLog {
   #writing: Promise<void> | undefined;
   #file: AppendFile | undefined;
   #size = 0;
+  readonly #closing = new AbortController();
 
   constructor(
     private readonly runtime: Runtime,
@@ -39,6 +43,7 @@ export class AuditLog {
 
   /** A later entry opens the file again. */
   async close(): Promise<void> {
+    this.#closing.abort();
     while (this.#writing) await this.#writing;
     await this.#closeFile();
   }
@@ -52,6 +57,7 @@ export class AuditLog {
         this.runtime.log.error({ err, entries }, 'cannot write these entries to the audit log');
         await this.#closeFile();
       }
+      await sleep(this.runtime.clock, PAUSE_BETWEEN_WRITES_MS, this.#closing.signal);
     }
     this.#writing = undefined;
   }
