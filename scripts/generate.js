@@ -13,6 +13,9 @@ const SHARED_FIELDS = {
   'docker/swarmkit/v1/network.ts': { network: 'Network' },
 };
 
+/** Messages that get a `reshape` function: see `reshaper`. */
+const RESHAPED = { 'docker/swarmkit/v1/task.ts': ['Task', 'TaskStatus'] };
+
 function filesIn(folder, ending) {
   return readdirSync(folder, { recursive: true })
     .filter((name) => name.endsWith(ending))
@@ -25,6 +28,16 @@ function replace(text, pattern, replacement) {
   return result;
 }
 
+/**
+ * V8 gives the result of each `{ ...task }` in the source a hidden class of its own, and code that meets many
+ * classes is several times slower. This copy always has the class of a decoded message.
+ */
+function reshaper(type, text) {
+  const [, base] = new RegExp(`function createBase${type}\\(\\).*\\s+return \\{([\\s\\S]*?)\\};`).exec(text);
+  const fields = [...base.matchAll(/(\w+): /g)].map(([, field]) => `${field}: from.${field}`);
+  return `\nexport function reshape${type}(from: ${type}): ${type} {\n  return { ${fields.join(', ')} };\n}\n`;
+}
+
 /** Points a generated codec at src/api/wire.ts and src/api/shared.ts, which say why. */
 function adapt(name, source) {
   if (!source.includes('@bufbuild/protobuf/wire')) return source;
@@ -33,6 +46,12 @@ function adapt(name, source) {
   if (text.includes('longToNumber(')) {
     text = replace(text, /^function longToNumber[\s\S]*?^}/m, 'const longToNumber = globalThis.Number;');
   }
+  if (text.includes('_unknownFields: {}')) {
+    // Hardly any message has unknown fields, so an empty set for each is not worth its memory.
+    text = replace(text, /_unknownFields: \{\}/g, '_unknownFields: undefined');
+    text = replace(text, /message\._unknownFields!\[tag\];/g, '(message._unknownFields ??= {})[tag];');
+  }
+  for (const type of RESHAPED[name.replaceAll('\\', '/')] ?? []) text += reshaper(type, text);
   const shared = Object.entries(SHARED_FIELDS[name.replaceAll('\\', '/')] ?? {});
   for (const [field, type] of shared) {
     text = replace(text, `message.${field} = ${type}.decode(`, `message.${field} = decodeShared(${type}, `);

@@ -41,6 +41,14 @@ export function encodeAction({ verb, kind, object }: Action): Buffer {
   return writeObject(writer, FIELDS[kind], kind, object).join().finish();
 }
 
+/** Turns an encoded update into a creation, in place. The verb follows the field's tag, its length and its own tag. */
+export function asCreation(update: Buffer): Buffer {
+  let position = 1;
+  while ((update[position] as number) > 0x7f) position++;
+  update[position + 2] = CREATE;
+  return update;
+}
+
 /** A stock manager matches IDs against its own proposals, which are far larger numbers than any index. */
 export function encodeEntry(index: number, actions: readonly Buffer[]): Buffer {
   return Buffer.concat([new BinaryWriter(16).uint32(8).uint64(index).finish(), ...actions]);

@@ -2,7 +2,7 @@ import type { Kind, StoredObject } from '../api/objects.js';
 import type { Meta } from '../api/swarmkit.js';
 import { toTimestamp } from '../api/time.js';
 import { deferred } from '../runtime/waiting.js';
-import { type Action, CREATE, encodeAction, encodeEntry, REMOVE, UPDATE } from './actions.js';
+import { type Action, asCreation, CREATE, encodeEntry, REMOVE, UPDATE } from './actions.js';
 
 /** A batch past this size takes no further transaction. With the limit below, an entry stays under Swarm's 1.5 MB. */
 export const FULL_BATCH_BYTES = 256 * 1024;
@@ -19,6 +19,7 @@ export class Batch {
   readonly committed = deferred();
   readonly writes: Write[] = [];
   bytes = 0;
+  #lastMeta: Meta;
   /** Where each object was last written. */
   readonly #positions: Partial<Record<Kind, Map<string, number>>> = {};
 
@@ -28,6 +29,17 @@ export class Batch {
   ) {
     const time = toTimestamp(now);
     this.meta = { version: { index }, createdAt: time, updatedAt: time };
+    this.#lastMeta = this.meta;
+  }
+
+  /** For an object that had this `meta`. Those that were created together go on sharing one. */
+  metaAfter(before: Meta | undefined): Meta {
+    const createdAt = before?.createdAt;
+    if (createdAt === this.meta.createdAt) return this.meta;
+    if (createdAt !== this.#lastMeta.createdAt) {
+      this.#lastMeta = { version: this.meta.version, createdAt, updatedAt: this.meta.updatedAt };
+    }
+    return this.#lastMeta;
   }
 
   /** Several changes to one task or node become one action. No name or reference depends on their order. */
@@ -38,8 +50,7 @@ export class Batch {
     const position = positions.get(object.id) ?? -1;
     const earlier = position < 0 ? undefined : this.writes[position];
     if (earlier && write.verb === UPDATE && (kind === 'task' || kind === 'node')) {
-      const created = { ...write, verb: CREATE };
-      const merged = earlier.verb === CREATE ? { ...created, bytes: encodeAction(created) } : write;
+      const merged = earlier.verb === CREATE ? { verb: CREATE, kind, object, bytes: asCreation(write.bytes) } : write;
       this.bytes += merged.bytes.length - earlier.bytes.length;
       this.writes[position] = merged;
     } else {

@@ -15,6 +15,7 @@ const STAGE_BYTES_IN_FLIGHT = 1024 * 1024;
 const MAX_BYTES_IN_FLIGHT = 8 * 1024 * 1024;
 /** Past this many entries the open batch stays open, and grows with the load. */
 const MAX_ENTRIES_IN_FLIGHT = 4;
+const BUSY_BYTES = 8 * 1024;
 const RETRY_FAILED_STAGE_MS = 1000;
 
 export interface Committed {
@@ -45,6 +46,10 @@ export class LeaderHead extends Overlay implements Head {
     super(store.committed);
     this.signal = childController(leadership.signal).signal;
     onAbort(this.signal, () => this.#drop());
+  }
+
+  get busy(): boolean {
+    return this.#stagesHaveWork || this.#bytesInFlight + (this.#open?.bytes ?? 0) >= BUSY_BYTES;
   }
 
   async transact<T>(run: (tx: Transaction) => T): Promise<T> {

@@ -1,12 +1,20 @@
 import { invalidArgument, notFound, outOfSequence, resourceExhausted } from '../api/errors.js';
 import { type Kind, nameOf, type Objects, type StoredObject, versionOf } from '../api/objects.js';
-import type { Meta } from '../api/swarmkit.js';
+import { type Meta, reshapeTask, reshapeTaskStatus, type Task } from '../api/swarmkit.js';
 import { type Action, CREATE, encodeAction, REMOVE, UPDATE } from './actions.js';
 import { type Batch, MAX_TRANSACTION_BYTES, type Write } from './batch.js';
 import type { IndexName } from './indexes.js';
 import type { Overlay } from './overlay.js';
 import { checkAction } from './rules.js';
 import type { Change, Transaction } from './view.js';
+
+function stamped<K extends Kind>(kind: K, object: Objects[K], meta: Meta): Objects[K] {
+  if (kind !== 'task') return { ...object, meta };
+  const task = reshapeTask(object as Task);
+  task.meta = meta;
+  task.status &&= reshapeTaskStatus(task.status);
+  return task as Objects[K];
+}
 
 /** Writes straight into the head, and can take all of it back. */
 export class OpenTransaction implements Transaction {
@@ -51,15 +59,14 @@ export class OpenTransaction implements Transaction {
 
   create<K extends Kind>(kind: K, object: Objects[K]): Objects[K] {
     if (object.id === '') throw invalidArgument(`a ${kind} needs an ID`);
-    const created = { ...object, meta: this.batch.meta };
+    const created = stamped(kind, object, this.batch.meta);
     this.#write({ verb: CREATE, kind, object: created });
     return created;
   }
 
   update<K extends Kind>(kind: K, object: Objects[K]): Objects[K] {
     const { meta } = this.#existing(kind, object.id);
-    const stamp: Meta = this.batch.meta;
-    const updated = { ...object, meta: meta === stamp ? stamp : { ...stamp, createdAt: meta?.createdAt } };
+    const updated = stamped(kind, object, this.batch.metaAfter(meta));
     this.#write({ verb: UPDATE, kind, object: updated });
     return updated;
   }

@@ -59,6 +59,8 @@ export interface Stage {
 export interface Head extends View {
   /** Aborts when the term ends. All that was derived from the head must go with it. */
   readonly signal: AbortSignal;
+  /** The stages have more to do, or a large entry is not committed yet. */
+  readonly busy: boolean;
   /**
    * Runs a synchronous transaction once there is room, and answers once its entry is committed. One that
    * writes nothing or throws answers once what it saw is known to be committed. It may write about 1.2 MB.

@@ -17,7 +17,7 @@ import { allocateTask, waitingTask } from './tasks.js';
 const ORDER = ['network', 'service', 'node', 'task'] as const;
 type Allocated = (typeof ORDER)[number];
 
-const ALLOCATED_PER_STEP = 64;
+const ALLOCATED_PER_STEP = 128;
 const RESTORED_PER_STEP = 1000;
 
 const needsAllocation = (task: Task | undefined): task is Task =>

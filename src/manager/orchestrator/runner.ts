@@ -17,6 +17,8 @@ import { reconcileService } from './service.js';
 import { reconcileSlot } from './slot.js';
 
 const RETRY_MS = 5000;
+/** Fewer than the later stages get through in a step, so that a new task is replicated once, already assigned. */
+const WRITES_PER_TURN = 96;
 /** The key of the timer that belongs to no slot. */
 const WHOLE_SERVICE = -1;
 
@@ -140,7 +142,7 @@ export class Runner implements Stage {
 
   #takeTurn(id: string): void {
     const tracked = this.#tracked.get(id) ?? this.#track(this.head.get('service', id) as Service);
-    const budget = new StepBudget(this.head);
+    const budget = new StepBudget(this.head, WRITES_PER_TURN);
     let more = true;
     try {
       while (more && !budget.isSpent) more = this.#advance(id, tracked, budget);

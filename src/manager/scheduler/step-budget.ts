@@ -5,10 +5,15 @@ const READS_PER_WRITE = 8;
 
 /** Keeps one step of a stage short. It counts work and not time, so that a simulation takes the same steps. */
 export class StepBudget {
-  #left = WRITES_PER_STEP * READS_PER_WRITE;
+  #left: number;
   #entry: number | undefined;
 
-  constructor(private readonly head: Head) {}
+  constructor(
+    private readonly head: Head,
+    writes = WRITES_PER_STEP,
+  ) {
+    this.#left = writes * READS_PER_WRITE;
+  }
 
   get isSpent(): boolean {
     return this.#left <= 0;
