@@ -4,6 +4,7 @@ import { sleep } from '../runtime/waiting.js';
 import type { Term } from '../store/term.js';
 import { AssignmentSet } from './assignment-set.js';
 import { Fetches, type SecretDrivers } from './driver-secrets.js';
+import type { Pacer } from './pacer.js';
 import type { Session } from './sessions.js';
 
 /** How long the first message waits for secret drivers, since the node drops every secret that it leaves out. */
@@ -12,7 +13,7 @@ const DRIVER_PATIENCE_MS = 3000;
 /** Everything once, and then what changes. Each message names the one before it. */
 export async function* streamAssignments(
   term: Term,
-  drivers: SecretDrivers,
+  { drivers, pacer }: { readonly drivers: SecretDrivers; readonly pacer: Pacer },
   session: Session,
   signal: AbortSignal,
 ): AsyncGenerator<AssignmentsMessage> {
@@ -34,6 +35,7 @@ export async function* streamAssignments(
       const changes = set.update(await feed.next(signal));
       if (changes.length === 0) continue;
       yield { type: AssignmentsMessage_Type.INCREMENTAL, appliesTo: `${sent}`, resultsIn: `${++sent}`, changes };
+      await pacer.rest();
     }
   } finally {
     life.abort();

@@ -34,6 +34,7 @@ import { ClusterNews } from './cluster-news.js';
 import { SecretDrivers } from './driver-secrets.js';
 import { Liveness } from './liveness.js';
 import { NodeStates } from './node-states.js';
+import { Pacer } from './pacer.js';
 import { checkRegistration, markReady } from './registration.js';
 import { type Session, Sessions } from './sessions.js';
 import { storeStatuses } from './task-status.js';
@@ -57,6 +58,7 @@ class Dispatcher implements Handlers<typeof DispatcherDefinition> {
   readonly #sessions = new Sessions();
   readonly #news: ClusterNews;
   readonly #drivers: SecretDrivers;
+  readonly #pacer: Pacer;
   readonly #states: NodeStates;
   readonly #liveness: Liveness;
 
@@ -66,6 +68,7 @@ class Dispatcher implements Handlers<typeof DispatcherDefinition> {
   ) {
     this.#drivers = new SecretDrivers(term, plugins);
     const { head, store, membership, runtime } = term;
+    this.#pacer = new Pacer(runtime.clock, head);
     this.#news = new ClusterNews(term);
     this.#states = new NodeStates(term);
     this.#liveness = new Liveness({
@@ -81,6 +84,7 @@ class Dispatcher implements Handlers<typeof DispatcherDefinition> {
     head.addStage(this.#states);
     this.#expectNodes();
     store.onCommit(({ changes }) => {
+      this.#pacer.committed(changes);
       for (const change of changes) this.#route(change);
     }, head.signal);
     membership.onChange(() => {
@@ -134,7 +138,8 @@ class Dispatcher implements Handlers<typeof DispatcherDefinition> {
   }
 
   assignments({ sessionId }: AssignmentsRequest, call: Call): AsyncIterable<AssignmentsMessage> {
-    return streamAssignments(this.term, this.#drivers, this.#sessionOf(call, sessionId), call.signal);
+    const shared = { drivers: this.#drivers, pacer: this.#pacer };
+    return streamAssignments(this.term, shared, this.#sessionOf(call, sessionId), call.signal);
   }
 
   /** What agents used before Assignments: the whole list, each time. */
