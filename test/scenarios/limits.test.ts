@@ -50,17 +50,17 @@ test("a task gets the cluster's log driver unless it has its own", async () => {
 test('four billion replicas, as a stock leader may have stored, stay bounded and hold up no other service', async () => {
   const world = await start('nodes a');
   const spec = newSpec('huge', ['replicas=4000000000'], world.view);
-  await world.write((tx) => tx.create('service', { id: 'huge', spec, pendingDelete: false }));
   let tasksBeforeSmall;
   world.observers.push(({ after }) => {
     if (after?.serviceAnnotations?.name === 'small') tasksBeforeSmall ??= world.view.count('task');
   });
-  world.solo.head.write((tx) =>
-    tx.create('service', { id: 'small', spec: newSpec('small', []), pendingDelete: false }),
-  );
+  world.solo.head.write((tx) => {
+    tx.create('service', { id: 'huge', spec, pendingDelete: false });
+    tx.create('service', { id: 'small', spec: newSpec('small', []), pendingDelete: false });
+  });
   await run(world, 'wait 1m');
   expect(counts(world)).toEqual([`huge a=${MAX_STARTING + 1000}`, 'small a=1']);
-  expect(tasksBeforeSmall).toBeLessThan(MAX_STARTING);
+  expect(tasksBeforeSmall).toBeLessThan(MAX_STARTING / 4);
 });
 
 test('the largest spec rolls out in entries that stock managers accept', async () => {
