@@ -3,7 +3,6 @@ import { once } from 'node:events';
 import { connect as connectHttp2 } from 'node:http2';
 import { join } from 'node:path';
 import { connect as connectTls } from 'node:tls';
-import { Metadata } from '@grpc/grpc-js';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { splitHostPort } from '../../src/api/address.js';
 import { Code } from '../../src/api/errors.js';
@@ -101,12 +100,12 @@ test.concurrent.for(Object.keys(MAY_CALL))('a %s gets what the table of roles sa
 
 test('only a manager may speak for another caller', async () => {
   const { id } = (await leader.control.listClusters({})).clusters[0];
-  const as = (role) => {
-    const metadata = new Metadata();
-    const fields = { forwarded_cert: 'true', forwarded_cert_cn: 'x', forwarded_cert_ou: role, forwarded_cert_org: id };
-    for (const [key, value] of Object.entries(fields)) metadata.set(key, value);
-    return metadata;
-  };
+  const as = (role) => ({
+    forwarded_cert: 'true',
+    forwarded_cert_cn: 'x',
+    forwarded_cert_ou: role,
+    forwarded_cert_org: id,
+  });
   const listNodes = ALL_METHODS.find(({ path }) => path.endsWith('Control/ListNodes'));
   for (const [name, role, letIn] of [
     ['stranger', 'swarm-manager', false],
