@@ -23,6 +23,7 @@ import type { EngineHost } from './host.js';
 import type { Images } from './images.js';
 import { checkExit, type Inspection, unhealthyReason } from './inspection.js';
 import { bindMount } from './mounts.js';
+import { namingPlugin } from './plugin-errors.js';
 
 export interface DockerParts {
   readonly host: EngineHost;
@@ -52,11 +53,11 @@ export class DockerController implements TaskController {
   }
 
   prepare(signal: AbortSignal): Promise<void> {
-    return this.#patiently(signal, async () => this.#provide(await this.#container.inspect(signal), signal));
+    return this.#starting(signal, async () => this.#provide(await this.#container.inspect(signal), signal));
   }
 
   async start(signal: AbortSignal): Promise<void> {
-    await this.#patiently(signal, async () => {
+    await this.#starting(signal, async () => {
       const found = await this.#container.inspect(signal);
       // A container that was only prepared may have been pruned. One that may have run is never made again.
       if (!found && this.#mayHaveRun) throw new Error(DESTROYED);
@@ -114,6 +115,14 @@ export class DockerController implements TaskController {
 
   #patiently(signal: AbortSignal, step: () => Promise<void>): Promise<void> {
     return this.parts.host.patiently(signal, step, () => this.context.progress('waiting for the Docker Engine'));
+  }
+
+  /** A step in which the Engine may call the task's plugins. */
+  #starting(signal: AbortSignal, step: () => Promise<void>): Promise<void> {
+    return this.#patiently(signal, step).catch((error: unknown) => {
+      const named = namingPlugin(messageOf(error), this.context.task());
+      throw named === messageOf(error) ? error : new Error(named, { cause: error });
+    });
   }
 
   /** Makes whatever is missing for the container to start. */
