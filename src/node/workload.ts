@@ -12,6 +12,7 @@ import { nodePlugins } from '../agent/volumes/node-plugins.js';
 import { isWildcard, splitHostPort } from '../api/address.js';
 import { parseGenericResources } from '../api/generic-resources.js';
 import { EngineDescription, type NodeDescription, type SessionMessage } from '../api/swarmkit.js';
+import { UnmanagedDrivers } from '../plugins/unmanaged-drivers.js';
 import { forModule, type Runtime } from '../runtime/runtime.js';
 import { childController } from '../runtime/signals.js';
 import { labelsOf } from './config/config.js';
@@ -63,12 +64,16 @@ async function dockerRunner(
   };
   const networking = await startDataPlane({ ...shared, address, dial, managers: () => managers });
   networking.changed.add(describeAgain, life.signal);
+  const drivers = plugins && new UnmanagedDrivers(runtime.clock, plugins, config['csi-plugin']);
+  drivers?.changed.add(describeAgain, life.signal);
+  void drivers?.watch(life.signal);
   const executor = createDockerExecutor({
     ...shared,
     networking,
     folder,
     allowPrivileged: config['allow-privileged'],
     defaultRuntime: () => live.current['default-runtime'],
+    unlistedDrivers: () => drivers?.all ?? [],
   });
   const csi = plugins && nodePlugins({ plugins, engine, unmanaged: config['csi-plugin'] });
   return {

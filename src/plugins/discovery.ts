@@ -1,6 +1,6 @@
 // Finds a Docker plugin by name, in the places and the order that the Engine looks.
-import { readFile, stat } from 'node:fs/promises';
-import { join } from 'node:path';
+import { readdir, readFile, stat } from 'node:fs/promises';
+import { join, parse } from 'node:path';
 import { errnoOf, failedPrecondition, invalidArgument, messageOf, notFound } from '../api/errors.js';
 
 /** The Engine's answer to `GET /plugins/NAME/json`. */
@@ -103,6 +103,26 @@ async function fromFiles(name: string, options: DiscoveryOptions): Promise<Plugi
     }
   }
   return undefined;
+}
+
+/** The plugins that have a socket or a file of their own. A folder that cannot be read holds none. */
+export async function unmanagedNames(options: DiscoveryOptions): Promise<string[]> {
+  const entriesOf = (folder: string): Promise<string[]> => readdir(folder).catch(() => []);
+  const places = [
+    { folder: options.socketFolder ?? SOCKET_FOLDER, endings: ['.sock'] },
+    ...(options.specFolders ?? SPEC_FOLDERS).map((folder) => ({ folder, endings: ['.spec', '.json'] })),
+  ];
+  const names = new Set<string>();
+  for (const { folder, endings } of places) {
+    for (const entry of await entriesOf(folder)) {
+      const { name, ext } = parse(entry);
+      if (endings.includes(ext)) names.add(name);
+      else if ((await entriesOf(join(folder, entry))).some((file) => endings.some((end) => file === entry + end))) {
+        names.add(entry);
+      }
+    }
+  }
+  return [...names].filter((name) => FILE_NAME.test(name)).sort();
 }
 
 function fromEngine(

@@ -71,7 +71,10 @@ test.each([
   ['cased.json', JSON.stringify({ name: 'cased', addr: `unix://${socketPath}`, TLSConfig: null })],
 ])('a plugin is found through %s', async (file, text) => {
   writeFileSync(join(specs, file), text);
-  expect((await say(client(), file.split(/[./]/)[0])).said).toEqual({ a: 1 });
+  const [name] = file.split(/[./]/);
+  expect((await say(client(), name)).said).toEqual({ a: 1 });
+  expect(await client().unmanagedNames()).toEqual(expect.arrayContaining(['echo', name]));
+  expect(await client().unmanagedNames()).not.toContain('id1');
 });
 
 test.each([

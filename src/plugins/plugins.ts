@@ -11,7 +11,7 @@ import {
 import type { Runtime } from '../runtime/runtime.js';
 import { childController, onAbort, unlessAborted } from '../runtime/signals.js';
 import { Backoff, sleep } from '../runtime/waiting.js';
-import { type DiscoveryOptions, discover, type PluginLocation } from './discovery.js';
+import { type DiscoveryOptions, discover, type PluginLocation, unmanagedNames } from './discovery.js';
 import { neverArrived, post } from './transport.js';
 
 export const DEFAULT_TIMEOUT_MS = 30_000;
@@ -63,6 +63,15 @@ export class Plugins {
       call: <Reply>(method: string, request: object, options: PluginCallOptions = {}) =>
         this.#call(name, capability, method, JSON.stringify(request), options) as Promise<Reply>,
     };
+  }
+
+  unmanagedNames(): Promise<string[]> {
+    return unmanagedNames(this.discovery);
+  }
+
+  /** Asks the plugin afresh. */
+  async capabilitiesOf(name: string): Promise<readonly string[]> {
+    return (await this.#handshake(name)).capabilities;
   }
 
   /** The socket of a plugin that speaks gRPC, as CSI plugins do. There is no handshake. */

@@ -42,6 +42,7 @@ export function describeEngine(
   info: EngineInfo,
   managed: readonly ManagedPlugin[],
   privileged: boolean,
+  unlisted: readonly PluginDescription[] = [],
 ): NodeDescription {
   const labels = list(info.Labels).map((label) => text(label).split(/=(.*)/s, 2));
   const generic = list(info.GenericResources).flatMap((resource) => list(Object.values(resource)));
@@ -63,13 +64,17 @@ export function describeEngine(
         ...Object.fromEntries(labels.filter((pair) => pair.length === 2)),
         ...capabilityLabels({ executor: 'docker', privileged, runtimes: Object.keys(info.Runtimes ?? {}) }),
       },
-      plugins: pluginsOf(info, managed),
+      plugins: pluginsOf(info, managed, unlisted),
     },
   });
 }
 
 /** Sorted, so that the same Engine always gives the same description. */
-function pluginsOf(info: EngineInfo, managed: readonly ManagedPlugin[]): PluginDescription[] {
+function pluginsOf(
+  info: EngineInfo,
+  managed: readonly ManagedPlugin[],
+  unlisted: readonly PluginDescription[],
+): PluginDescription[] {
   const builtIn = ['Volume', 'Network', 'Authorization', 'Log'].flatMap((type) =>
     list(info.Plugins?.[type]).map((name) => ({ type, name: text(name) })),
   );
@@ -80,7 +85,9 @@ function pluginsOf(info: EngineInfo, managed: readonly ManagedPlugin[]): PluginD
     }),
   );
   // The Engine lists its overlay driver, which works only in its own swarm mode. The data plane adds ours.
-  const usable = [...builtIn, ...installed].filter(({ type, name }) => type !== 'Network' || name !== 'overlay');
+  const usable = [...builtIn, ...installed, ...unlisted].filter(
+    ({ type, name }) => type !== 'Network' || name !== 'overlay',
+  );
   const unique = new Map(usable.map((plugin) => [`${plugin.type} ${plugin.name}`, plugin]));
   return [...unique].sort(([a], [b]) => (a < b ? -1 : 1)).map(([, plugin]) => plugin);
 }

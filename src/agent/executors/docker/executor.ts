@@ -1,6 +1,6 @@
 // Runs tasks as containers of the local Docker Engine, which stays outside swarm mode.
 import { messageOf } from '../../../api/errors.js';
-import { EngineDescription, type NodeDescription, Task } from '../../../api/swarmkit.js';
+import { EngineDescription, type NodeDescription, type PluginDescription, Task } from '../../../api/swarmkit.js';
 import type { Timer } from '../../../runtime/clock.js';
 import { systemDisk } from '../../../runtime/disk.js';
 import { forModule, type Runtime } from '../../../runtime/runtime.js';
@@ -35,6 +35,8 @@ export interface DockerExecutorOptions {
   readonly allowPrivileged?: boolean | undefined;
   /** The OCI runtime of tasks that name none, asked for each new container. By default it is the Engine's choice. */
   defaultRuntime?(): string | undefined;
+  /** Drivers that the Engine can load, and does not list before their first use. */
+  unlistedDrivers?(): readonly PluginDescription[];
   /** Where it records which of the Engine's plugins belong to services. Without one it runs no plugin service. */
   readonly folder?: string | undefined;
 }
@@ -100,7 +102,7 @@ class DockerExecutor implements Executor {
         host.engine.json<ManagedPlugin[]>('GET', '/plugins', request).catch(() => []),
       ]);
       this.#info = info ?? {};
-      const found = describeEngine(this.#info, plugins, this.#parts.allowPrivileged);
+      const found = describeEngine(this.#info, plugins, this.#parts.allowPrivileged, this.options.unlistedDrivers?.());
       this.#described = {
         ...found,
         engine: await networking.describe(found.engine ?? EngineDescription.fromPartial({})),
