@@ -1,5 +1,5 @@
 // What a node does beyond Swarm's container spec: privileges, runtimes, exec and plugins.
-import { cpSync, mkdirSync, realpathSync, writeFileSync } from 'node:fs';
+import { cpSync, existsSync, mkdirSync, realpathSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import { PluginSpec } from '../../src/api/starling.js';
@@ -11,11 +11,14 @@ import { Lab } from './support/lab.js';
 import { startRegistry } from './support/registry.js';
 import { Services } from './support/services.js';
 
+const SECOND_CGROUPS = '/sys/fs/cgroup/unified';
 let lab, host, services;
 
 beforeAll(async () => {
   lab = await Lab.up(1);
   [host] = lab.hosts;
+  // crun takes cgroups of one version. The host has a mount namespace of its own.
+  if (existsSync(SECOND_CGROUPS)) await host.exec('umount', SECOND_CGROUPS);
   host.swarmd.args.push('--allow-privileged');
   await lab.formCluster();
   services = new Services(host, host);
@@ -26,10 +29,7 @@ afterAll(() => lab?.down());
 const pendingBecause = (service, text) =>
   eventually(async () => (await services.task(service, 'PENDING')).status.err.includes(text));
 
-/**
- * The task must run, or fail with this refusal of the OCI runtime: a machine that is itself confined lacks some
- * capabilities, and crun needs cgroups of one version.
- */
+/** The task must run, or fail with this refusal of the OCI runtime: a confined machine lacks some capabilities. */
 async function hostConfigOf({ id }, refusal) {
   const { status } = await eventually(async () => {
     const { tasks } = await services.control.listTasks({});
@@ -92,7 +92,9 @@ describe.concurrent('a node', () => {
     const settings = { 'insecure-registries': ['192.0.2.0/24'], runtimes: { crun: { path: 'crun' } } };
     writeFileSync(join(host.dir, 'daemon.json'), JSON.stringify(settings));
     await host.exec('sh', '-c', 'kill -HUP $(cat /run/docker.pid)');
-    expect(await hostConfigOf(service, 'cgroups in hybrid mode not supported')).toMatchObject({ Runtime: 'crun' });
+    const { containerId } = (await services.task(service)).status.container;
+    expect((await services.inspect(containerId)).HostConfig).toMatchObject({ Runtime: 'crun' });
+    expect(await services.inside(containerId, 'echo alive')).toBe('alive');
   });
 
   test('runs commands in a task, with input, a TTY and the exit code', async () => {

@@ -6,6 +6,7 @@ import { fileURLToPath } from 'node:url';
 import { afterAll, beforeAll, expect, it } from 'vitest';
 import { attempt } from '../support/commands.js';
 import { eventually, eventuallyPasses } from '../support/wait.js';
+import { dockerClients, dockerOn } from './engine-api/clients.js';
 import { Lab } from './support/lab.js';
 
 const script = (name) => fileURLToPath(new URL(`../../examples/plugins/${name}`, import.meta.url));
@@ -15,6 +16,8 @@ let manager;
 let storage;
 
 const docker = (line, ...rest) => manager.starling(...line.split(' '), ...rest);
+/** Only a recent client has commands for cluster volumes. */
+const volume = (line) => dockerOn(manager, dockerClients().at(-1).program)(`volume ${line}`);
 const journal = () => readFileSync(join(storage, 'journal'), 'utf8');
 
 async function api(method, route, body) {
@@ -57,8 +60,10 @@ beforeAll(async () => {
 afterAll(() => lab?.down());
 
 it('takes a volume along when its task moves, across a restart of the manager', async () => {
-  const ClusterVolumeSpec = { AccessMode: { Scope: 'single', Sharing: 'none', MountVolume: {} } };
-  await api('POST', '/volumes/create', { Name: 'data', Driver: 'disk', ClusterVolumeSpec });
+  await volume('create --driver disk --type mount --scope single --sharing none --group pool data');
+  await volume('update --availability pause data');
+  expect(await volume('ls --cluster')).toMatch(/data +pool +disk +pause/);
+  await volume('update --availability active data');
   const ContainerSpec = {
     Image: 'busybox:latest',
     Command: ['sh', '-c', 'echo $NODE >> /data/visits; exec sleep 3600'],
@@ -72,7 +77,8 @@ it('takes a volume along when its task moves, across a restart of the manager', 
       .trim()
       .split('\n');
   const [first] = await eventually(visits);
-  await expect(api('DELETE', '/volumes/data')).rejects.toThrow('still in use');
+  expect(await volume('inspect --format {{.ClusterVolume.Info.VolumeID}} data')).toBe('id-data');
+  await expect(volume('rm data')).rejects.toThrow('still in use');
 
   await docker('node update --availability drain', first);
   await manager.swarmd.stop('SIGKILL');
@@ -81,7 +87,7 @@ it('takes a volume along when its task moves, across a restart of the manager', 
   await docker('node update --availability active', first);
 
   await docker('service rm db');
-  await eventuallyPasses(() => api('DELETE', '/volumes/data'));
+  await eventuallyPasses(() => volume('rm data'));
   await eventually(() => journal().includes('DeleteVolume'));
   expect(journal()).not.toContain('VIOLATION');
 });
