@@ -2,7 +2,7 @@
 import './install.js';
 import './generate.js';
 import { execFileSync } from 'node:child_process';
-import { chmodSync, readdirSync, readFileSync, rmSync } from 'node:fs';
+import { chmodSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { resolve } from 'node:path';
 
 rmSync('dist', { recursive: true, force: true });
@@ -34,5 +34,16 @@ await build({
   minify: true,
   banner: { js: `/*! Includes Preact:\n${readFileSync('node_modules/preact/LICENSE', 'utf8')}*/` },
 });
+
+// A shell runs the second line, and to Node it is a string and a comment.
+const launcher = readFileSync('cmd/launcher.sh', 'utf8')
+  .replace(/^#.*\n/gm, '')
+  .trim()
+  .replaceAll('\n', '; ');
+const swarmd = readFileSync('dist/cmd/swarmd.js', 'utf8');
+writeFileSync(
+  'dist/cmd/swarmd.js',
+  swarmd.replace(/^#!.*/, () => `#!/bin/sh\n':' //; ${launcher}`),
+);
 
 for (const name of readdirSync('dist/cmd')) if (name.endsWith('.js')) chmodSync(`dist/cmd/${name}`, 0o755);

@@ -1,5 +1,6 @@
 // swarmd as a daemon: its config file, its signals and its pidfile.
 import { existsSync, readFileSync, writeFileSync } from 'node:fs';
+import { totalmem } from 'node:os';
 import { join } from 'node:path';
 import { afterAll, beforeAll, expect, it } from 'vitest';
 import { LoopbackCluster } from '../support/cluster.js';
@@ -23,14 +24,22 @@ afterAll(() => cluster.destroy());
 
 it('only checks with --validate', async () => {
   const stateDir = join(cluster.dir, 'never-made');
-  const validate = (...flags) =>
-    attempt([process.execPath, SWARMD, '--validate', '--config-file', configFile, '-d', stateDir, ...flags]);
+  const validate = (...flags) => attempt([SWARMD, '--validate', '--config-file', configFile, '-d', stateDir, ...flags]);
   expect(await validate()).toMatchObject({ code: 0, stdout: 'configuration OK\n' });
   expect(await validate('--listen-engine-api', 'tcp://127.0.0.1:1')).toMatchObject({
     code: 1,
     stderr: expect.stringContaining('--tlscacert'),
   });
   expect(existsSync(stateDir)).toBe(false);
+});
+
+it("lets the heap grow to the machine's memory, unless NODE_OPTIONS gives a limit", async () => {
+  const tell = join(cluster.dir, 'tell.cjs');
+  writeFileSync(tell, "console.error(require('v8').getHeapStatistics().heap_size_limit / 2 ** 20)");
+  const limitMb = async (options) =>
+    Number((await attempt([SWARMD, '--version'], { env: { NODE_OPTIONS: `--require ${tell} ${options}` } })).stderr);
+  expect(await limitMb('')).toBeGreaterThanOrEqual(totalmem() / 2 ** 20);
+  expect(Math.floor((await limitMb('--max-old-space-size=500')) / 100)).toBe(5);
 });
 
 it('reloads on SIGHUP, and a bad file changes nothing', async () => {

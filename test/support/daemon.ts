@@ -32,7 +32,7 @@ export class Daemon {
       '--listen-remote-api',
       this.address,
     ];
-    return [...(await this.wrapper()), process.execPath, SWARMD, ...own, ...this.args, ...extra];
+    return [...(await this.wrapper()), SWARMD, ...own, ...this.args, ...extra];
   }
 
   /** Starts the process and does not wait. `exited` resolves to its exit code. */
@@ -40,7 +40,7 @@ export class Daemon {
     if (this.running) throw new Error(`${this.name} is already running`);
     const [command, ...args] = await this.command(...extra);
     const log = openSync(this.logFile, 'a');
-    this.#wrapped = command !== process.execPath;
+    this.#wrapped = command !== SWARMD;
     this.#child = spawn(command, args, { stdio: ['ignore', log, log] });
     closeSync(log);
     this.exited = once(this.#child, 'exit').then(([code]) => code);
