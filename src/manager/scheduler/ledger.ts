@@ -5,6 +5,7 @@ import { type Node, type Service, type Task, TaskState } from '../../api/swarmki
 import { hasEnded, isWanted, occupiesNode, stateOf } from '../../api/tasks.js';
 import type { View } from '../../store/view.js';
 import { statusTime } from '../orchestrator/notes.js';
+import { LoadOrder } from './load-order.js';
 import { NodeUsage, Tally } from './node-usage.js';
 
 /** A node on which one spec has failed this often within the period is used only when no other fits. */
@@ -15,6 +16,7 @@ const specKey = ({ serviceId, specVersion }: Task): string => `${serviceId}/${sp
 
 export class Ledger {
   readonly nodes = new Map<string, NodeUsage>();
+  readonly byLoad = new LoadOrder();
   /** Services that have an anti-affinity. */
   readonly repelling = new Map<string, Service>();
   // Wanted tasks by service ID.
@@ -31,7 +33,7 @@ export class Ledger {
 
   /** It starts with no task: tell it of each with `setTask`. */
   constructor(private readonly view: View) {
-    for (const node of view.all('node')) this.nodes.set(node.id, new NodeUsage(node));
+    for (const node of view.all('node')) this.#addNode(node);
     for (const service of view.all('service')) this.setService(service.id, service);
   }
 
@@ -47,9 +49,10 @@ export class Ledger {
       return;
     }
     for (const task of usage?.held.values() ?? []) this.#count(task, -1);
+    if (usage) this.byLoad.delete(usage);
     this.nodes.delete(id);
     if (!node) return;
-    this.nodes.set(id, new NodeUsage(node));
+    this.#addNode(node);
     for (const task of this.view.find('task', 'node', id)) this.#count(task, 1);
   }
 
@@ -72,6 +75,12 @@ export class Ledger {
     return new Set(byNode.filter(([, times]) => isFaulty(times)).map(([id]) => id));
   }
 
+  #addNode(node: Node): void {
+    const usage = new NodeUsage(node);
+    this.nodes.set(node.id, usage);
+    this.byLoad.add(usage);
+  }
+
   #count(task: Task, sign: 1 | -1): void {
     const usage = this.nodes.get(task.nodeId);
     // A transaction's changes are told once it has ended, so a task can be met in the store before its change.
@@ -80,6 +89,8 @@ export class Ledger {
     else usage.held.delete(task.id);
     usage.add(task, sign);
     if (!isWanted(task)) return;
+    this.byLoad.delete(usage, usage.tasks - sign);
+    this.byLoad.add(usage);
     this.placed.add(task.serviceId, sign);
     if (stateOf(task) === TaskState.RUNNING) this.running.add(task.serviceId, sign);
     for (const { network } of task.networks) this.attached.add(`${network?.id}/${kindOfNode(usage.node)}`, sign);

@@ -23,6 +23,7 @@ export class Placer {
   readonly demand: Demand;
   /** The nodes without recent failures, then all. */
   #rankings: { readonly avoided: ReadonlySet<string>; spread?: Spread<Candidate> }[];
+  readonly #leastLoaded: Iterator<NodeUsage, undefined> | undefined;
   #explanation: string | undefined;
 
   constructor(
@@ -33,6 +34,7 @@ export class Placer {
     this.demand = new Demand(surroundings, sample);
     const faulty = surroundings.ledger.faultyNodes(sample, now);
     this.#rankings = [...(faulty.size > 0 ? [{ avoided: faulty }] : []), { avoided: new Set() }];
+    if (!sample.spec?.placement?.preferences.length) this.#leastLoaded = surroundings.ledger.byLoad.nodes();
     if (!this.demand.hasSide && !this.demand.waitsFor) this.#chooseSide();
   }
 
@@ -49,6 +51,21 @@ export class Placer {
   }
 
   #next(): NodeUsage | undefined {
+    return this.#nextWithoutReplica() ?? this.#nextByRank();
+  }
+
+  /** Such a node would lead the ranking, which costs a look at every node. */
+  #nextWithoutReplica(): NodeUsage | undefined {
+    const avoided = this.#rankings[0]?.avoided;
+    for (;;) {
+      const usage = this.#leastLoaded?.next().value;
+      if (!usage) return undefined;
+      if (usage.staying.has(this.sample.serviceId) || avoided?.has(usage.node.id)) continue;
+      if (!this.demand.refusal(usage)) return usage;
+    }
+  }
+
+  #nextByRank(): NodeUsage | undefined {
     for (const ranking of this.#rankings) {
       ranking.spread ??= this.#rank();
       const { spread, avoided } = ranking;
