@@ -1,5 +1,6 @@
 import { type AssignmentsMessage, AssignmentsMessage_Type } from '../api/swarmkit.js';
 import { childController } from '../runtime/signals.js';
+import type { Turnstile } from '../runtime/turnstile.js';
 import { sleep } from '../runtime/waiting.js';
 import type { Term } from '../store/term.js';
 import { AssignmentSet } from './assignment-set.js';
@@ -9,11 +10,18 @@ import type { Session } from './sessions.js';
 
 /** How long the first message waits for secret drivers, since the node drops every secret that it leaves out. */
 const DRIVER_PATIENCE_MS = 3000;
+const FIRST_MESSAGE_COST = 3;
+
+interface Shared {
+  readonly drivers: SecretDrivers;
+  readonly pacer: Pacer;
+  readonly turnstile: Turnstile;
+}
 
 /** Everything once, and then what changes. Each message names the one before it. */
 export async function* streamAssignments(
   term: Term,
-  { drivers, pacer }: { readonly drivers: SecretDrivers; readonly pacer: Pacer },
+  { drivers, pacer, turnstile }: Shared,
   session: Session,
   signal: AbortSignal,
 ): AsyncGenerator<AssignmentsMessage> {
@@ -24,6 +32,8 @@ export async function* streamAssignments(
   const fetches = new Fetches(drivers, life.signal, (taskId) => feed.mark(taskId));
   const set = new AssignmentSet(view, nodeId, fetches);
   try {
+    await turnstile.pass(FIRST_MESSAGE_COST);
+    feed.take();
     const ids = [...view.find('volume', 'node', nodeId), ...view.find('task', 'node', nodeId)].map(({ id }) => id);
     let all = set.update(ids);
     if (fetches.busy) {
@@ -32,7 +42,9 @@ export async function* streamAssignments(
     }
     yield { type: AssignmentsMessage_Type.COMPLETE, appliesTo: '', resultsIn: '1', changes: all };
     for (let sent = 1; ; ) {
-      const changes = set.update(await feed.next(signal));
+      await feed.changed(signal);
+      await turnstile.pass();
+      const changes = set.update(feed.take());
       if (changes.length === 0) continue;
       yield { type: AssignmentsMessage_Type.INCREMENTAL, appliesTo: `${sent}`, resultsIn: `${++sent}`, changes };
       await pacer.rest();

@@ -26,6 +26,7 @@ import { nodeIdOf } from '../controlapi/handlers.js';
 import type { PluginSource } from '../plugins/secret-driver.js';
 import { newId } from '../runtime/random.js';
 import { onAbort } from '../runtime/signals.js';
+import { Turnstile } from '../runtime/turnstile.js';
 import type { Term } from '../store/term.js';
 import type { Change } from '../store/view.js';
 import { isAssignedTo } from './assignment-set.js';
@@ -42,6 +43,9 @@ import { storeVolumeStatuses } from './volume-status.js';
 
 /** Agents that started together drift apart by up to this share of a period on each heartbeat. */
 const HEARTBEAT_JITTER = 0.1;
+/** In messages, of which this many take a few milliseconds. */
+const MESSAGES_PER_TURN = 16;
+const STATUSES_PER_MESSAGE = 8;
 
 export function startDispatcher(term: Term, plugins?: PluginSource): Binding[] {
   return [bind(DispatcherDefinition, new Dispatcher(term, plugins))];
@@ -59,6 +63,9 @@ class Dispatcher implements Handlers<typeof DispatcherDefinition> {
   readonly #news: ClusterNews;
   readonly #drivers: SecretDrivers;
   readonly #pacer: Pacer;
+  /** Agents give up on a session within seconds, so those do not queue behind the work of the others. */
+  readonly #arrivals: Turnstile;
+  readonly #work: Turnstile;
   readonly #states: NodeStates;
   readonly #liveness: Liveness;
 
@@ -69,6 +76,8 @@ class Dispatcher implements Handlers<typeof DispatcherDefinition> {
     this.#drivers = new SecretDrivers(term, plugins);
     const { head, store, membership, runtime } = term;
     this.#pacer = new Pacer(runtime.clock, head);
+    this.#arrivals = new Turnstile(runtime.clock, MESSAGES_PER_TURN);
+    this.#work = new Turnstile(runtime.clock, MESSAGES_PER_TURN);
     this.#news = new ClusterNews(term);
     this.#states = new NodeStates(term);
     this.#liveness = new Liveness({
@@ -97,6 +106,8 @@ class Dispatcher implements Handlers<typeof DispatcherDefinition> {
   async *session({ sessionId, description }: SessionRequest, { caller, signal }: Call): AsyncGenerator<SessionMessage> {
     const { head, store, runtime } = this.term;
     const nodeId = nodeIdOf({ caller });
+    await this.#arrivals.pass(2);
+    signal.throwIfAborted();
     head.signal.throwIfAborted();
     checkRegistration(head, nodeId, description);
     const resumed = this.#sessions.of(nodeId);
@@ -108,7 +119,9 @@ class Dispatcher implements Handlers<typeof DispatcherDefinition> {
     try {
       for (;;) {
         yield { sessionId: session.id, node: store.committed.get('node', nodeId), ...this.#news.shared };
-        await feed.next(signal);
+        await feed.changed(signal);
+        await this.#work.pass();
+        feed.take();
       }
     } finally {
       session.close('node', feed);
@@ -125,6 +138,7 @@ class Dispatcher implements Handlers<typeof DispatcherDefinition> {
     { sessionId, updates }: UpdateTaskStatusRequest,
     call: Call,
   ): Promise<UpdateTaskStatusResponse> {
+    await this.#work.pass(1 + updates.length / STATUSES_PER_MESSAGE);
     await storeStatuses(this.term, this.#sessionOf(call, sessionId).nodeId, updates);
     return {};
   }
@@ -138,7 +152,7 @@ class Dispatcher implements Handlers<typeof DispatcherDefinition> {
   }
 
   assignments({ sessionId }: AssignmentsRequest, call: Call): AsyncIterable<AssignmentsMessage> {
-    const shared = { drivers: this.#drivers, pacer: this.#pacer };
+    const shared = { drivers: this.#drivers, pacer: this.#pacer, turnstile: this.#work };
     return streamAssignments(this.term, shared, this.#sessionOf(call, sessionId), call.signal);
   }
 
@@ -152,7 +166,8 @@ class Dispatcher implements Handlers<typeof DispatcherDefinition> {
         yield {
           tasks: this.term.store.committed.find('task', 'node', nodeId).filter((task) => isAssignedTo(task, nodeId)),
         };
-        await feed.next(call.signal);
+        await feed.changed(call.signal);
+        feed.take();
       }
     } finally {
       session.close('work', feed);

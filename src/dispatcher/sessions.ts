@@ -17,14 +17,19 @@ export class Feed {
     this.#wakeup.wake();
   }
 
-  /** Waits for changes, and takes their IDs. Throws once the feed has ended or the caller has gone. */
-  async next(signal: AbortSignal): Promise<Set<string>> {
+  /** Waits for changes. Throws once the feed has ended or the caller has gone. */
+  async changed(signal: AbortSignal): Promise<void> {
     for (;;) {
       if (this.#ending) throw this.#ending.error;
       signal.throwIfAborted();
-      if (this.#changed.size > 0) break;
+      if (this.#changed.size > 0) return;
       await this.#wakeup.wait(signal);
     }
+  }
+
+  /** The IDs that have changed since the last call. Throws once the feed has ended. */
+  take(): Set<string> {
+    if (this.#ending) throw this.#ending.error;
     const changed = this.#changed;
     this.#changed = new Set();
     return changed;

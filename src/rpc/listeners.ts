@@ -1,4 +1,5 @@
 // A manager's two doors: the remote port, with mutual TLS, and its own socket.
+import { constants } from 'node:crypto';
 import { chmod, mkdir, rm, stat } from 'node:fs/promises';
 import type { AddressInfo, ListenOptions, Server, Socket } from 'node:net';
 import { dirname, resolve } from 'node:path';
@@ -7,7 +8,9 @@ import { type Server as GrpcServer, ServerCredentials } from '@grpc/grpc-js';
 import { joinHostPort, splitHostPort } from '../api/address.js';
 import type { Caller } from '../api/calls.js';
 import { errnoOf, failedPrecondition, messageOf, unavailable } from '../api/errors.js';
+import { systemClock } from '../runtime/clock.js';
 import type { Logger } from '../runtime/logger.js';
+import { Turnstile } from '../runtime/turnstile.js';
 import { socketIsLive, type TlsMaterial } from './connection.js';
 import { callerBehind, identityFrom, isManagerOf } from './forwarding.js';
 import { createGrpcServer } from './grpc-server.js';
@@ -23,6 +26,9 @@ const MAX_STRANGERS_PER_HOST = 256;
 /** A join takes three calls of at most five seconds each. */
 const STRANGER_LIFETIME_MS = 60_000;
 const HANDSHAKE_TIMEOUT_MS = 30_000;
+const HANDSHAKES_PER_TURN = 2;
+/** No node resumes a TLS session, and the tickets for that are a fifth of a handshake's cost. */
+const TLS_POLICY = { minVersion: 'TLSv1.2', secureOptions: constants.SSL_OP_NO_TICKET } as const;
 const KEEPALIVE_MS = 30_000;
 const CLOSE_GRACE_MS = 250;
 /** The size of sun_path, less its terminator. Node cuts a longer path short without a word. */
@@ -63,13 +69,19 @@ export function listen(server: Server, options: ListenOptions): Promise<void> {
 
 function tlsServer({ log, tls }: ListenerOptions, remote: boolean): TlsServer {
   const ALPNProtocols = remote ? [TRUNK_PROTOCOL, 'h2'] : ['h2'];
+  const handshakes = new Turnstile(systemClock, HANDSHAKES_PER_TURN);
   const options = {
+    // The one place where Node lets a handshake wait, and it comes before the costly part.
+    async SNICallback(_: string, proceed: (error: null) => void): Promise<void> {
+      await handshakes.pass();
+      proceed(null);
+    },
     requestCert: remote,
     rejectUnauthorized: false,
     handshakeTimeout: HANDSHAKE_TIMEOUT_MS,
     noDelay: true,
   };
-  return createServer({ ...tls, ...options, ALPNProtocols, minVersion: 'TLSv1.2' })
+  return createServer({ ...tls, ...TLS_POLICY, ...options, ALPNProtocols })
     .on('tlsClientError', (error, socket) => {
       log.debug({ peer: socket.remoteAddress, cause: error.message }, 'a TLS handshake failed');
       socket.destroy();
@@ -87,7 +99,7 @@ function asListener(
   server.on('connection', (socket: Socket) => sockets.add(socket.once('close', () => sockets.delete(socket))));
   return {
     address,
-    useCertificates: (tls) => server.setSecureContext({ ...tls, minVersion: 'TLSv1.2' }),
+    useCertificates: (tls) => server.setSecureContext({ ...tls, ...TLS_POLICY }),
     async close() {
       const closed = new Promise((done) => server.close(done));
       // Answers that are on their way get a moment to leave.
