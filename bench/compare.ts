@@ -12,7 +12,8 @@ const { values, positionals } = parseArgs({
   options: { runs: { type: 'string', default: '3' }, systems: { type: 'string', default: 'stock,starling' } },
 });
 const known = [...Object.keys(MEASUREMENTS), 'floor'];
-const names = positionals.length > 0 ? positionals : known;
+// The huge cluster takes many minutes, so it runs only when named.
+const names = positionals.length > 0 ? positionals : known.filter((name) => name !== 'huge');
 const systems = values.systems.split(',');
 const unknown = [...names.filter((name) => !known.includes(name)), ...systems.filter((name) => !(name in SYSTEMS))];
 if (unknown.length > 0)
@@ -37,15 +38,18 @@ for (const name of names.filter((each) => each !== 'floor')) {
   }
 }
 
-const rows = Object.entries(FIGURES).flatMap(([key, { work, unit, target, moreIsBetter }]) => {
+const rows = Object.entries(FIGURES).flatMap(([key, { work, unit, target, atMost, moreIsBetter }]) => {
   const [stock, ours] = ['stock', 'starling'].map((name) =>
     samples.flatMap(({ system, figures }) => (system === name ? (figures[key] ?? []) : [])),
   );
   if (stock.length + ours.length === 0) return [];
   const ratio = (median(stock) / median(ours)) ** (moreIsBetter ? -1 : 1);
-  const verdict = Number.isNaN(ratio)
-    ? ['', '']
-    : [`${rounded(ratio)}×`, `${target}×${ratio >= target ? '' : ', missed'}`];
+  const better = Number.isFinite(ratio) ? `${rounded(ratio)}×` : '';
+  const goal = (text, met) => (met ? text : `${text}, missed`);
+  const verdict =
+    atMost !== undefined && ours.length > 0
+      ? [better, goal(`${atMost} ${unit}`.trim(), median(ours) <= atMost)]
+      : [better, target && better ? goal(`${target}×`, ratio >= target) : ''];
   return [[work, summary(stock, unit), summary(ours, unit), ...verdict]];
 });
 console.log(

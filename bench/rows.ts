@@ -76,14 +76,17 @@ export const MEASUREMENTS = {
     const { allRunningS } = await load(lab, system, 'scale', { agents: 1000, tasks: 30_000, services: 300 });
     return { large: allRunningS, largeMemory: await leaderPeakMegabytes(system) };
   },
-  /** Small writes go on through the largest deployment, its listings, and the return of every agent. */
   async busy(lab, system) {
-    const [{ sessionDrops }, { ms, sent, acked }] = await Promise.all([
-      load(lab, system, 'scale', { agents: 1000, tasks: 30_000, services: 300, sessions: 2 }),
-      load(lab, system, 'probe', { seconds: 45, interval: 100 }),
-    ]);
-    console.error(`${sessionDrops} sessions were lost, and ${sent - acked} of ${sent} small writes failed`);
-    return { busy: ms.p99 };
+    const { ms, failedWrites, sessionDrops, sameLeader } = await load(lab, system, 'busy');
+    return {
+      ...Object.fromEntries(Object.entries(ms).map(([phase, { p99 }]) => [`${phase}P99`, p99])),
+      mishaps: failedWrites + sessionDrops + (sameLeader ? 0 : 1),
+    };
+  },
+  async huge(lab, system) {
+    const size = { agents: 5000, tasks: 150_000, services: 1500, hold: 60 };
+    const { allRunningS, sessionDrops } = await load(lab, system, 'scale', size);
+    return { huge: allRunningS, hugeMemory: await leaderPeakMegabytes(system), hugeDrops: sessionDrops };
   },
   async failover(lab, system) {
     const crash = eventually(async () => (await system.docker('config', 'ls', '-q')).split('\n').length > 40).then(() =>
@@ -106,7 +109,7 @@ export const MEASUREMENTS = {
   },
 };
 
-/** `target` is how many times better than stock we mean to be. */
+/** `target` is how many times better than stock we mean to be. `atMost` is a limit, whatever stock does. */
 export const FIGURES = {
   latency: { work: 'One service, from create to running', unit: 'ms', target: 10 },
   oneCaller: { work: 'Writes from one caller', unit: '/s', target: 2, moreIsBetter: true },
@@ -117,7 +120,14 @@ export const FIGURES = {
   scaleMemory: { work: "The leader's peak memory for them", unit: 'MB', target: 1 },
   large: { work: '30,000 tasks of 300 services on 1,000 agents', unit: 's', target: 5 },
   largeMemory: { work: "The leader's peak memory for them", unit: 'MB', target: 1 },
-  busy: { work: 'A small write meanwhile, 99th percentile', unit: 'ms', target: 1 },
+  deploymentP99: { work: '99 of 100 small writes, during that deployment', unit: 'ms', atMost: 250 },
+  listingP99: { work: 'During full listings', unit: 'ms', atMost: 250 },
+  snapshotsP99: { work: 'During snapshots', unit: 'ms', atMost: 250 },
+  returnP99: { work: 'During the return of every agent', unit: 'ms', atMost: 250 },
+  mishaps: { work: 'Failed writes, lost sessions and changes of leader', unit: '', atMost: 0 },
+  huge: { work: '150,000 tasks of 1,500 services on 5,000 agents', unit: 's' },
+  hugeMemory: { work: "The leader's peak memory for them", unit: 'MB' },
+  hugeDrops: { work: 'Sessions lost, by a minute later', unit: '', atMost: 0 },
   failover: { work: 'No writes after the leader loses power', unit: 's', target: 5 },
   containers: { work: '30 containers on 3 hosts, from create to running', unit: 's', target: 1 },
   containerUpdate: { work: 'Their rolling update, 10 at a time', unit: 's', target: 1 },

@@ -24,6 +24,7 @@ export class Agent {
   #sessionId = '';
   #stopped = false;
   #drop;
+  #back;
 
   constructor(config) {
     this.#config = config;
@@ -38,11 +39,14 @@ export class Agent {
       this.connected = false;
       if (this.#stopped) return;
       if (error) onDrop(error);
+      await this.#back;
       await sleep(Math.random() * backoff);
     }
   }
 
-  reconnect() {
+  /** Drops the session, and opens the next once `back` has resolved. */
+  leaveUntil(back) {
+    this.#back = back;
     this.connected = false;
     this.#drop?.();
   }

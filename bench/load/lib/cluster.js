@@ -3,7 +3,7 @@ import { randomBytes } from 'node:crypto';
 import { Agent } from './agent.js';
 import { Connection } from './connection.js';
 import { fetchRoot, join, newKey } from './join.js';
-import { now, pool, range, retry, tally, until } from './util.js';
+import { now, pool, range, retry, sleep, tally, until } from './util.js';
 
 const JOINS_AT_ONCE = 32;
 
@@ -16,7 +16,6 @@ export class Cluster {
   statusCalls = 0;
   onAssigned = () => {};
   #options;
-  #identity;
   #agents = [];
   #nodeIds = [];
 
@@ -29,12 +28,19 @@ export class Cluster {
     const { addrs, managerToken: token } = this.#options;
     const { signal } = this;
     const key = await newKey();
-    this.#identity = await retry(2 * addrs.length, signal, async (attempt) => {
+    this.identity = await retry(2 * addrs.length, signal, async (attempt) => {
       const addr = addrs[(attempt - 1) % addrs.length];
       // Drained, so that no global service gives this node a task.
-      return join({ addr, ca: await fetchRoot(addr, token), token, ...key, availability: 'DRAIN', signal });
+      return join({
+        addr,
+        stranger: { ca: await fetchRoot(addr, token) },
+        token,
+        ...key,
+        availability: 'DRAIN',
+        signal,
+      });
     });
-    this.managers = addrs.map((addr) => new Connection(addr, this.#identity));
+    this.managers = addrs.map((addr) => new Connection(addr, this.identity));
     await this.findLeader();
   }
 
@@ -64,11 +70,12 @@ export class Cluster {
     const { signal } = this;
     if (!token) throw new Error('this scenario needs --worker-token');
     const keys = await pool(range(count), 4, signal, newKey);
+    const stranger = { ca: this.identity.ca };
     const start = now();
     await pool(range(count), JOINS_AT_ONCE, signal, async (index) => {
       const identity = await join({
         addr: addrs[index % addrs.length],
-        ca: this.#identity.ca,
+        stranger,
         token,
         ...keys[index],
         signal,
@@ -98,13 +105,19 @@ export class Cluster {
     return now() - start;
   }
 
-  /** Resolves to the milliseconds that it took, over that many rounds, until every agent had a session again. */
-  async reconnectAgents(rounds) {
-    const start = now();
-    for (const _ of range(rounds)) {
-      for (const agent of this.#agents) agent.reconnect();
-      await until(this.signal, () => this.#agents.every((agent) => agent.connected));
+  /** The agents leave one by one, and all return at once. Resolves to the milliseconds that their return takes. */
+  async reconnectAgents() {
+    let comeBack;
+    const back = new Promise((resolve) => {
+      comeBack = resolve;
+    });
+    for (const agent of this.#agents) {
+      agent.leaveUntil(back);
+      await sleep(1);
     }
+    const start = now();
+    comeBack();
+    await until(this.signal, () => this.#agents.every((agent) => agent.connected));
     return now() - start;
   }
 
@@ -135,6 +148,6 @@ export class Cluster {
     await each(configs, ({ id }) => this.control('RemoveConfig', { config_id: id }));
     for (const agent of this.#agents) agent.stop();
     await each(this.#nodeIds, (id) => this.control('RemoveNode', { node_id: id, force: true }));
-    await this.control('RemoveNode', { node_id: this.#identity.id, force: true });
+    await this.control('RemoveNode', { node_id: this.identity.id, force: true });
   }
 }

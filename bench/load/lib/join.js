@@ -39,13 +39,13 @@ export async function newKey() {
   };
 }
 
-export function join({ addr, ca, token, key, csr, availability, signal }) {
-  return withConnection(addr, { ca }, async (connection) => {
+export function join({ addr, stranger, token, key, csr, availability, signal }) {
+  return withConnection(addr, stranger, async (connection) => {
     const { node_id } = await connection.call('NodeCA/IssueNodeCertificate', { csr, token, availability });
     return retry(10, signal, async () => {
       const { status, certificate } = await connection.call('NodeCA/NodeCertificateStatus', { node_id }, 5000);
       if (status.state !== ISSUED) throw new Error(`certificate not issued: state ${status.state} ${status.err}`);
-      return { id: node_id, ca, key, cert: certificate.certificate };
+      return { id: node_id, ...stranger, key, cert: certificate.certificate };
     });
   });
 }

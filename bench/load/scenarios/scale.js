@@ -1,14 +1,13 @@
 // Many agents and many tasks, spread evenly over --services services.
 import { watchRunning } from '../lib/tasks.js';
-import { now, pool, range, round, seconds, until } from '../lib/util.js';
+import { now, pool, range, round, seconds, sleep, until } from '../lib/util.js';
 import { TaskState } from '../lib/wire.js';
 
-/** With more than one of `sessions`, every agent then drops its connection and comes back at once. */
-export const defaults = { agents: 100, tasks: 10_000, services: 1, sessions: 1 };
+/** `hold` is the seconds for which the cluster must then keep every session. */
+export const defaults = { agents: 100, tasks: 10_000, services: 1, hold: 1 };
 const CREATES_AT_ONCE = 16;
 
-export async function run(cluster, { agents, tasks, services, sessions }, result) {
-  result.joinS = seconds(await cluster.startAgents(agents));
+export async function deploy(cluster, { tasks, services }, result) {
   result.seenRunning = 0;
   // Counted by slot, so that the replacement of a lost task is not taken for progress.
   const slots = new Set();
@@ -26,11 +25,13 @@ export async function run(cluster, { agents, tasks, services, sessions }, result
   });
   result.createS = seconds(now() - start);
   await until(cluster.signal, () => slots.size === tasks);
+}
 
+export async function list(cluster, { tasks }, result) {
   result.listTasksMs = [];
   let listed;
   for (const _ of range(3)) {
-    start = now();
+    const start = now();
     listed = (await cluster.control('ListTasks', {}, 60_000)).tasks;
     result.listTasksMs.push(round(now() - start));
   }
@@ -43,6 +44,12 @@ export async function run(cluster, { agents, tasks, services, sessions }, result
     listedRunning: live.length,
     nodesUsed: new Set(live.map((t) => t.node_id)).size,
   });
-  if (sessions > 1) result.returnS = seconds(await cluster.reconnectAgents(sessions - 1));
   if (live.length !== tasks) throw new Error(`ListTasks shows ${live.length} of ${tasks} tasks running`);
+}
+
+export async function run(cluster, options, result) {
+  result.joinS = seconds(await cluster.startAgents(options.agents));
+  await deploy(cluster, options, result);
+  await sleep(options.hold * 1000);
+  await list(cluster, options, result);
 }
