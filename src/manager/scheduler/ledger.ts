@@ -54,6 +54,7 @@ export class Ledger {
     if (!node) return;
     this.#addNode(node);
     for (const task of this.view.find('task', 'node', id)) this.#count(task, 1);
+    this.#reorder(id);
   }
 
   setTask(before: Task | undefined, after: Task | undefined): void {
@@ -61,6 +62,8 @@ export class Ledger {
     const held = before && this.nodes.get(before.nodeId)?.held.get(id);
     if (held) this.#count(held, -1);
     if (after) this.#count(after, 1);
+    if (held) this.#reorder(held.nodeId);
+    if (after) this.#reorder(after.nodeId);
     if (before) this.#countCompletion(before, -1);
     if (after) this.#countCompletion(after, 1);
     if (before?.volumes.length && (!after || hasEnded(after))) this.volumeChanges++;
@@ -78,7 +81,12 @@ export class Ledger {
   #addNode(node: Node): void {
     const usage = new NodeUsage(node);
     this.nodes.set(node.id, usage);
-    this.byLoad.add(usage);
+    this.byLoad.place(usage);
+  }
+
+  #reorder(nodeId: string): void {
+    const usage = this.nodes.get(nodeId);
+    if (usage) this.byLoad.place(usage);
   }
 
   #count(task: Task, sign: 1 | -1): void {
@@ -89,8 +97,6 @@ export class Ledger {
     else usage.held.delete(task.id);
     usage.add(task, sign);
     if (!isWanted(task)) return;
-    this.byLoad.delete(usage, usage.tasks - sign);
-    this.byLoad.add(usage);
     this.placed.add(task.serviceId, sign);
     if (stateOf(task) === TaskState.RUNNING) this.running.add(task.serviceId, sign);
     for (const { network } of task.networks) this.attached.add(`${network?.id}/${kindOfNode(usage.node)}`, sign);

@@ -5,11 +5,10 @@ import { LoadOrder } from './load-order.js';
 function orderOf(ids) {
   const order = new LoadOrder();
   const usages = ids.map((id) => ({ node: { id }, tasks: 0 }));
-  for (const usage of usages) order.add(usage);
+  for (const usage of usages) order.place(usage);
   const load = (usage, tasks) => {
-    order.delete(usage);
     usage.tasks = tasks;
-    order.add(usage);
+    order.place(usage);
   };
   return { order, usages, load };
 }
@@ -19,6 +18,7 @@ test('the order is that of a sort, whatever changes led to it', () => {
   const holds = (steps) => {
     const { order, usages, load } = orderOf([...'dagbfce']);
     for (const [node, tasks] of steps) load(usages[node], tasks);
+    order.delete(usages.pop());
     const sorted = usages.toSorted((a, b) => a.tasks - b.tasks || a.node.id.localeCompare(b.node.id));
     expect([...order.nodes()]).toEqual(sorted);
   };
