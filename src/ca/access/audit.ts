@@ -16,6 +16,7 @@ const UNRECORDED =
 const MAX_TEXT_LENGTH = 256;
 const MAX_PATHS = 20;
 const MAX_DEPTH = 4;
+const ID_FIELDS = KINDS.map((kind) => [kind, `${kind}Id`] as const);
 
 export interface AuditedCaller extends Caller {
   /** Who is behind a call that the manager makes in its own name. It never crosses the network. */
@@ -45,8 +46,8 @@ function changedPaths(before: unknown, after: unknown, path: readonly string[] =
 }
 
 function targetOf(view: View, message: Fields): Target {
-  for (const kind of KINDS) {
-    const id = text(message[`${kind}Id`]);
+  for (const [kind, idField] of ID_FIELDS) {
+    const id = text(message[idField]);
     const object = (id ? view.get(kind, id) : message[kind]) as (StoredObject & Fields) | undefined;
     if (!id && !object) continue;
     const hostname = (object?.description as Fields | undefined)?.hostname;
