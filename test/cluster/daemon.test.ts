@@ -33,12 +33,13 @@ it('only checks with --validate', async () => {
   expect(existsSync(stateDir)).toBe(false);
 });
 
-it("lets the heap grow to the machine's memory, unless NODE_OPTIONS gives a limit", async () => {
+it('lets the heap grow to most of the memory, unless NODE_OPTIONS gives a limit', async () => {
   const tell = join(cluster.dir, 'tell.cjs');
   writeFileSync(tell, "console.error(require('v8').getHeapStatistics().heap_size_limit / 2 ** 20)");
   const limitMb = async (options) =>
     Number((await attempt([SWARMD, '--version'], { env: { NODE_OPTIONS: `--require ${tell} ${options}` } })).stderr);
-  expect(await limitMb('')).toBeGreaterThanOrEqual(totalmem() / 2 ** 20);
+  const memoryMb = Math.min(totalmem(), process.constrainedMemory() || Infinity) / 2 ** 20;
+  expect((await limitMb('')) / memoryMb).toBeCloseTo(0.75, 1);
   expect(Math.floor((await limitMb('--max-old-space-size=500')) / 100)).toBe(5);
 });
 
