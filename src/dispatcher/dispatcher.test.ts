@@ -3,6 +3,7 @@ import { collect, controlPlane } from '../../test/support/control.js';
 import { Code } from '../api/errors.js';
 import { AssignmentsMessage_Type, NodeRole, NodeSpec, NodeStatus_State, TaskState } from '../api/swarmkit.js';
 import { toMillis } from '../api/time.js';
+import { MAX_WAITING_REPORTS } from './dispatcher.js';
 import { ORPHAN_AFTER_MS } from './node-states.js';
 
 const { READY, UNKNOWN, DOWN } = NodeStatus_State;
@@ -45,6 +46,23 @@ const stateOf = (nodeId) => plane.view.get('node', nodeId).status.state;
 const statusOf = (taskId) => plane.view.get('task', taskId).status;
 
 describe('sessions', () => {
+  test('a flood of reports is refused past a limit, and holds up neither a heartbeat nor a new session', async () => {
+    const flooder = await connect('a');
+    const outcomes = [];
+    for (let i = 0; i < 2 * MAX_WAITING_REPORTS; i++) {
+      flooder.report('gone', {}).then(
+        () => outcomes.push('taken'),
+        ({ code }) => outcomes.push(code),
+      );
+    }
+    await flooder.heartbeat();
+    expect(outcomes.filter((outcome) => outcome === 'taken').length).toBeLessThan(MAX_WAITING_REPORTS);
+    await connect('b');
+    await plane.clock.until(() => outcomes.length === 2 * MAX_WAITING_REPORTS);
+    expect(new Set(outcomes)).toEqual(new Set(['taken', Code.ResourceExhausted]));
+    await flooder.report('gone', {});
+  });
+
   test('every message has the node, all managers and the root, and one follows each change to them', async () => {
     const { session } = await connect('a');
     expect(session.messages[0].node).toMatchObject({

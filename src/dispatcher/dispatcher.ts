@@ -2,7 +2,7 @@
 
 import { type Binding, bind, type Call, type Handlers } from '../api/calls.js';
 import { kindOfNode } from '../api/capabilities.js';
-import { ApiError, Code } from '../api/errors.js';
+import { ApiError, Code, resourceExhausted } from '../api/errors.js';
 import {
   type AssignmentsMessage,
   type AssignmentsRequest,
@@ -46,6 +46,8 @@ const HEARTBEAT_JITTER = 0.1;
 /** In messages, of which this many take a few milliseconds. */
 const MESSAGES_PER_TURN = 16;
 const STATUSES_PER_MESSAGE = 8;
+/** An agent sends one at a time. One that floods the queue would delay every other. */
+export const MAX_WAITING_REPORTS = 64;
 
 export function startDispatcher(term: Term, plugins?: PluginSource): Binding[] {
   return [bind(DispatcherDefinition, new Dispatcher(term, plugins))];
@@ -138,7 +140,11 @@ class Dispatcher implements Handlers<typeof DispatcherDefinition> {
     { sessionId, updates }: UpdateTaskStatusRequest,
     call: Call,
   ): Promise<UpdateTaskStatusResponse> {
+    const session = this.#sessionOf(call, sessionId);
+    if (session.waitingReports >= MAX_WAITING_REPORTS) throw resourceExhausted('this node sends reports too quickly');
+    session.waitingReports++;
     await this.#work.pass(1 + updates.length / STATUSES_PER_MESSAGE);
+    session.waitingReports--;
     await storeStatuses(this.term, this.#sessionOf(call, sessionId).nodeId, updates);
     return {};
   }

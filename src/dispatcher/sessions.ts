@@ -41,6 +41,7 @@ type Topic = 'node' | 'work';
 
 export class Session {
   readonly feeds: Partial<Record<Topic, Feed>> = {};
+  waitingReports = 0;
   #ending: { readonly error: unknown } | undefined;
 
   constructor(
