@@ -64,7 +64,12 @@ async function firstThatAnswers<T>({ urls }: ExternalSigner, ask: (url: URL) => 
   throw unavailable(failures.join('; ') || 'no external CA is configured for it');
 }
 
-const tlsOptions = ({ root, tls }: ExternalSigner) => ({ ca: root.pem, cert: tls?.cert, key: tls?.key });
+const tlsOptions = ({ root, tls }: ExternalSigner) => ({
+  ca: root.pem,
+  cert: tls?.cert,
+  key: tls?.key,
+  rejectUnauthorized: true,
+});
 
 /** Resolves if one of the servers completes a handshake. */
 export function reach(signer: ExternalSigner): Promise<void> {

@@ -68,6 +68,7 @@ function secureOptions({ ca, key, cert }: Partial<TlsMaterial>, address: string)
   const { host } = splitHostPort(address);
   return {
     credentials: credentials.createSsl(ca, key, cert, {
+      rejectUnauthorized: true,
       checkServerIdentity: (_, peer) => checkServerIdentity(host, peer),
     }),
     serverName: isIP(host) ? 'swarm-manager' : undefined,

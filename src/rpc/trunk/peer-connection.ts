@@ -135,7 +135,7 @@ export class PeerConnection implements CallChannel {
     return new Promise((resolve, reject) => {
       const ALPNProtocols = [TRUNK_PROTOCOL, 'h2'];
       const settings = { ...splitHostPort(address), ca: ca ?? [], cert, key, servername: 'swarm-manager' };
-      const socket: TLSSocket = connect({ ...settings, ALPNProtocols }).setNoDelay();
+      const socket: TLSSocket = connect({ ...settings, ALPNProtocols, rejectUnauthorized: true }).setNoDelay();
       const timer = setTimeout(() => socket.destroy(new Error('no connection in time')), CONNECT_TIMEOUT_MS);
       let accepted = false;
       let secured = false;
