@@ -10,19 +10,26 @@ const OBJECTS_PER_SLICE = 2000;
 const MAX_FIELDS = 400_000;
 
 /** Two bytes can make an object, so a limit on bytes does not bound what decoding costs. */
-class BoundedReader extends BinaryReader {
-  /** A field takes a read for its tag, and most take one for their length. */
-  #readsLeft = 2 * MAX_FIELDS;
+export class BoundedReader extends BinaryReader {
+  #reads = 0;
+
+  constructor(
+    bytes: Buffer,
+    private readonly maxFields: number,
+  ) {
+    super(bytes);
+  }
 
   override uint32(): number {
-    if (--this.#readsLeft < 0) throw new RangeError(`it has more than ${MAX_FIELDS} fields`);
+    // A field takes a read for its tag, and most take one for their length.
+    if (++this.#reads > 2 * this.maxFields) throw new RangeError(`it has more than ${this.maxFields} fields`);
     return super.uint32();
   }
 }
 
 export function decodeRequest({ requestType, name }: Method, bytes: unknown): unknown {
   try {
-    return requestType.decode(new BoundedReader(bytes as Buffer));
+    return requestType.decode(new BoundedReader(bytes as Buffer, MAX_FIELDS));
   } catch (error) {
     throw invalidArgument(`the request to ${name} cannot be read: ${messageOf(error)}`);
   }

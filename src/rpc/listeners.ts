@@ -16,10 +16,11 @@ import { callerBehind, identityFrom, isManagerOf } from './forwarding.js';
 import { createGrpcServer } from './grpc-server.js';
 import type { Invoke } from './local.js';
 import { addReflection } from './reflection.js';
+import { MAX_REQUEST_BYTES } from './serving.js';
 import { Callee } from './trunk/callee.js';
 import { TRUNK_PROTOCOL } from './trunk/framing.js';
 
-const NODE_LIMITS = { maxMessageBytes: 8 * 1024 * 1024, maxCallsPerConnection: 100_000 };
+const NODE_LIMITS = { maxMessageBytes: MAX_REQUEST_BYTES, maxCallsPerConnection: 100_000 };
 const STRANGER_LIMITS = { maxMessageBytes: 64 * 1024, maxCallsPerConnection: 8 };
 const MAX_STRANGERS = 2048;
 const MAX_STRANGERS_PER_HOST = 256;

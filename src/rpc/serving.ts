@@ -12,6 +12,9 @@ export interface ServingOptions {
   readonly maxCallsPerConnection: number;
 }
 
+/** The largest request that a manager takes from a node. */
+export const MAX_REQUEST_BYTES = 8 * 1024 * 1024;
+
 /** gRPC carries the text in a header, and peers drop a connection whose headers are too large. */
 const MAX_DETAILS_LENGTH = 2000;
 

@@ -33,6 +33,8 @@ export class Queue<T> implements AsyncIterable<T> {
 
   /** Like `end`, but drops what is queued. */
   abort(error?: unknown): void {
+    // What lost its tail must not end as if it were whole.
+    if (error !== undefined && this.length > 0) this.#ending = { error };
     this.#incoming = [];
     this.#outgoing = [];
     this.end(error);

@@ -13,6 +13,13 @@ const METHODS = new Map(ALL_METHODS.map((method): [string, Method] => [method.pa
 /** Room for a frame's other fields. */
 const FRAME_OVERHEAD = 16 * 1024;
 const NO_MESSAGE = Buffer.alloc(0);
+/** A longer answer goes in pieces, between which those to other calls get through. */
+const PIECE_BYTES = 256 * 1024;
+const MAX_UNSENT_BYTES = 4 * 1024 * 1024;
+
+async function* piecesOf(answer: Buffer): AsyncGenerator<Buffer> {
+  for (let at = 0; at < answer.length; at += PIECE_BYTES) yield answer.subarray(at, at + PIECE_BYTES);
+}
 
 export interface CalleeOptions extends ServingOptions {
   /** Throws to refuse the call. */
@@ -22,32 +29,31 @@ export interface CalleeOptions extends ServingOptions {
 interface Served {
   readonly call: IncomingCall;
   readonly requests: Inflow | undefined;
-  readonly responses: Outflow | undefined;
+  responses?: Outflow;
 }
 
 export class Callee {
   readonly #served = new Map<number, Served>();
   readonly #writer: FrameWriter;
-  #finishing = false;
 
   constructor(
-    private readonly socket: Duplex,
+    socket: Duplex,
     private readonly options: CalleeOptions,
   ) {
     this.#writer = new FrameWriter(socket);
     this.#writer.send({});
     readFrames(socket, options.maxMessageBytes + FRAME_OVERHEAD, (frame) => this.#take(frame));
+    // A caller that does not read its answers gets no more of them. Callers never pause, so this cannot deadlock.
+    socket.on('data', () => socket.writableLength > MAX_UNSENT_BYTES && socket.pause());
+    socket.on('drain', () => socket.resume());
     socket.once('close', () => {
       for (const id of this.#served.keys()) this.#forget(id);
     });
   }
 
-  /** Closes the connection once no call is open. */
+  /** Asks the caller to make no more calls, and to close the connection once it has its answers. */
   finish(): void {
-    this.#finishing = true;
-    if (this.#served.size > 0) return;
-    this.#writer.flush();
-    this.socket.end();
+    this.#writer.send({ end: true });
   }
 
   #take(frame: TrunkFrame): void {
@@ -74,19 +80,26 @@ export class Callee {
       const requests = method.requestStream
         ? new Inflow((credit) => this.#writer.send({ call: id, credit }))
         : undefined;
-      const responses = method.responseStream ? new Outflow() : undefined;
-      this.#served.set(id, { call, requests, responses });
+      const served: Served = { call, requests };
+      this.#served.set(id, served);
       const output = invoke(method, requests?.messages ?? message, call);
-      const send = (response: Buffer): Buffer => {
-        this.#writer.send({ call: id, message: response });
-        return response;
-      };
-      if (responses) await responses.pump(output as AsyncIterable<Buffer>, send, call.signal);
-      this.#writer.send({ call: id, message: responses ? undefined : ((await output) as Buffer), end: true });
+      const answer = method.responseStream ? undefined : ((await output) as Buffer);
+      if (answer && answer.length <= PIECE_BYTES) this.#writer.send({ call: id, message: answer, end: true });
+      else await this.#stream(id, served, answer ? piecesOf(answer) : (output as AsyncIterable<Buffer>));
     } catch (error) {
       if (!call?.gone) this.#writer.send({ call: id, end: true, ...statusOf(error, path, log) });
     }
     this.#forget(id);
+  }
+
+  async #stream(id: number, served: Served, messages: AsyncIterable<Buffer>): Promise<void> {
+    const send = (message: Buffer): Buffer => {
+      this.#writer.send({ call: id, message });
+      return message;
+    };
+    served.responses = new Outflow();
+    await served.responses.pump(messages, send, served.call.signal);
+    this.#writer.send({ call: id, end: true });
   }
 
   #forget(id: number): void {
@@ -95,6 +108,5 @@ export class Callee {
     // A cancelled stream must not look like one that the caller finished.
     served?.requests?.messages.abort(GONE);
     served?.call.leave();
-    if (this.#finishing) this.finish();
   }
 }

@@ -1,17 +1,18 @@
 // The calling end of a trunk, for the life of one socket.
 import type { Duplex } from 'node:stream';
-import { ApiError, Code, unavailable } from '../../api/errors.js';
+import { ApiError, Code, resourceExhausted, unavailable } from '../../api/errors.js';
 import type { TrunkFrame } from '../../api/starling.js';
 import { encode } from '../../api/wire.js';
 import { childController, onAbort } from '../../runtime/signals.js';
-import type { ConnectionCallOptions } from '../connection.js';
+import { type ConnectionCallOptions, Unreachable } from '../connection.js';
 import { CANCELED, type Method } from '../local.js';
-import { Inflow, Outflow } from './flow.js';
+import { MAX_REQUEST_BYTES } from '../serving.js';
+import { costOf, Inflow, Outflow } from './flow.js';
 import { FrameWriter, readFrames } from './framing.js';
 
 /** Where a call's responses go. `end` is called once. */
 interface Receiver {
-  message(bytes: Buffer): void;
+  message(bytes: Buffer, last: boolean): void;
   end(error?: ApiError): void;
 }
 
@@ -21,8 +22,12 @@ interface Open {
   release(): void;
 }
 
-const serialize = ({ raw, requestType }: Method, request: unknown): Buffer =>
-  raw ? (request as Buffer) : encode(requestType, request);
+/** The callee would close the connection over a longer request, with every other call on it. */
+function serialize({ raw, requestType, name }: Method, request: unknown): Buffer {
+  const bytes = raw ? (request as Buffer) : encode(requestType, request);
+  if (bytes.length <= MAX_REQUEST_BYTES) return bytes;
+  throw resourceExhausted(`the request to ${name} is over ${MAX_REQUEST_BYTES} bytes`);
+}
 
 const deserialize = ({ raw, responseType }: Method, bytes: Buffer): unknown =>
   raw ? bytes : responseType.decode(bytes);
@@ -40,12 +45,16 @@ export class Trunk {
     onAccepted: () => void,
   ) {
     this.#writer = new FrameWriter(socket);
-    readFrames(socket, Number.POSITIVE_INFINITY, (frame) => (frame.call === 0 ? onAccepted() : this.#take(frame)));
+    readFrames(socket, Number.POSITIVE_INFINITY, (frame) => {
+      if (frame.call !== 0) this.#take(frame);
+      else if (frame.end) this.finish();
+      else onAccepted();
+    });
     socket.once('close', () => this.#failAll(unavailable(`the connection to ${address} was lost`)));
   }
 
   get usable(): boolean {
-    return this.socket.writable;
+    return this.socket.writable && !this.#finishing;
   }
 
   call(method: Method, input: unknown, options: ConnectionCallOptions): Promise<unknown> | AsyncIterable<unknown> {
@@ -64,10 +73,17 @@ export class Trunk {
   }
 
   async #single(method: Method, input: unknown, options: ConnectionCallOptions): Promise<unknown> {
-    const response = await new Promise<Buffer>((message, reject) => {
-      this.#start(method, input, options, { message, end: (error) => error && reject(error) });
+    const pieces: Buffer[] = [];
+    await new Promise<void>((resolve, reject) => {
+      const id = this.#start(method, input, options, {
+        message: (piece, last) => {
+          pieces.push(piece);
+          if (!last) this.#writer.send({ call: id, credit: costOf(piece) });
+        },
+        end: (error) => (error ? reject(error) : resolve()),
+      });
     });
-    return deserialize(method, response);
+    return deserialize(method, pieces.length === 1 ? (pieces[0] as Buffer) : Buffer.concat(pieces));
   }
 
   async *#stream(method: Method, input: unknown, options: ConnectionCallOptions): AsyncGenerator<unknown> {
@@ -86,7 +102,7 @@ export class Trunk {
   #start(method: Method, input: unknown, options: ConnectionCallOptions, receiver: Receiver): number {
     const { metadata = {}, signal, timeoutMs } = options;
     if (signal?.aborted) throw CANCELED;
-    if (!this.usable) throw unavailable(`the connection to ${this.address} was lost`);
+    if (!this.usable) throw new Unreachable(`the connection to ${this.address} was lost`);
     const id = ++this.#lastId;
     const message = method.requestStream ? undefined : serialize(method, input);
     this.#writer.send({ call: id, path: method.path, metadata, message }, true);
@@ -116,7 +132,7 @@ export class Trunk {
   #take({ call, credit, message, end, code, details }: TrunkFrame): void {
     const open = this.#open.get(call);
     if (credit > 0) open?.requests?.grant(credit);
-    if (message) open?.receiver.message(message);
+    if (message) open?.receiver.message(message, end);
     if (end) this.#end(call, code === 0 ? undefined : new ApiError(code as Code, details));
   }
 

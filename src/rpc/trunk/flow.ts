@@ -8,7 +8,7 @@ const WINDOW_BYTES = 1024 * 1024;
 /** What holding a message costs beyond its bytes. */
 const MESSAGE_OVERHEAD = 128;
 
-const costOf = (message: Buffer): number => message.length + MESSAGE_OVERHEAD;
+export const costOf = (message: Buffer): number => message.length + MESSAGE_OVERHEAD;
 
 export class Inflow {
   readonly messages: Queue<Buffer>;

@@ -2,11 +2,13 @@
 import type { Duplex } from 'node:stream';
 import { TrunkFrame } from '../../api/starling.js';
 import { BinaryWriter } from '../../api/wire.js';
+import { BoundedReader } from '../decoding.js';
 
 /** The name of the protocol in the TLS handshake. */
 export const TRUNK_PROTOCOL = 'starling.trunk.1';
 
 const PREFIX_BYTES = 4;
+const MAX_FIELDS = 200;
 const BLANK_PREFIX = Buffer.alloc(PREFIX_BYTES);
 const BLANK_FRAME = TrunkFrame.create();
 
@@ -53,7 +55,7 @@ export function readFrames(socket: Duplex, maxFrameBytes: number, onFrame: (fram
       needed = PREFIX_BYTES + (held < PREFIX_BYTES ? 0 : bytes.readUInt32BE(start));
       if (needed > maxFrameBytes) throw new RangeError(`a frame is over ${maxFrameBytes} bytes`);
       if (held < needed) break;
-      onFrame(TrunkFrame.decode(bytes.subarray(start + PREFIX_BYTES, start + needed)));
+      onFrame(TrunkFrame.decode(new BoundedReader(bytes.subarray(start + PREFIX_BYTES, start + needed), MAX_FIELDS)));
       start += needed;
     }
     chunks = held > 0 ? [bytes.subarray(start)] : [];

@@ -1,9 +1,10 @@
 // What is a trunk's own. The calls that it shares with gRPC are in ../listeners.test.ts.
 import { once } from 'node:events';
 import { createServer } from 'node:net';
+import { Duplex } from 'node:stream';
 import { connect as connectTls } from 'node:tls';
 import { Server, ServerCredentials } from '@grpc/grpc-js';
-import { afterEach, expect, it } from 'vitest';
+import { afterEach, expect, it, vi } from 'vitest';
 import { certifier } from '../../../test/support/certifier.js';
 import { recordingLogger } from '../../../test/support/runtime.js';
 import { eventually } from '../../../test/support/wait.js';
@@ -11,18 +12,21 @@ import { splitHostPort } from '../../api/address.js';
 import { bind } from '../../api/calls.js';
 import { Code } from '../../api/errors.js';
 import { TrunkFrame } from '../../api/starling.js';
-import { DispatcherDefinition, HealthDefinition, LogBrokerDefinition } from '../../api/swarmkit.js';
+import { CADefinition, DispatcherDefinition, HealthDefinition, LogBrokerDefinition } from '../../api/swarmkit.js';
 import { encode } from '../../api/wire.js';
 import { systemRuntime } from '../../runtime/runtime.js';
 import { Unreachable } from '../connection.js';
 import { decoding } from '../decoding.js';
 import { listenRemote } from '../listeners.js';
 import { handlerTable, methodsOf } from '../local.js';
+import { MAX_REQUEST_BYTES } from '../serving.js';
+import { Callee } from './callee.js';
 import { TRUNK_PROTOCOL } from './framing.js';
 import { PeerConnection } from './peer-connection.js';
 
 const runtime = systemRuntime(recordingLogger());
 const certify = certifier(runtime);
+const LONG_ANSWER = Buffer.alloc(5_000_000, 'pattern');
 const cleanUps = [];
 afterEach(() => Promise.all(cleanUps.splice(0).map((cleanUp) => cleanUp())));
 
@@ -43,6 +47,7 @@ async function serve(address = '127.0.0.1:0') {
         await once(signal, 'abort');
       },
     }),
+    bind(CADefinition, { getRootCACertificate: async () => ({ certificate: LONG_ANSWER }) }),
     bind(LogBrokerDefinition, { publishLogs: (_, { signal }) => once(signal, 'abort') }),
   ]);
   const tls = certify('server', 'swarm-manager');
@@ -102,6 +107,10 @@ const SLOW = { call: 1, path: '/docker.swarmkit.v1.Dispatcher/Tasks' };
 it.each([
   ['a frame that is too long', [Buffer.from('7fffffff', 'hex')]],
   ['a frame that cannot be read', [Buffer.from('00000002120a', 'hex')]],
+  [
+    'a frame of countless fields',
+    [Buffer.concat([Buffer.from('00010000', 'hex'), Buffer.alloc(65_536, '7800', 'hex')])],
+  ],
   ['a call that is opened twice', [framed(SLOW), framed(SLOW)]],
   [
     'a stream that ignores its window',
@@ -113,6 +122,64 @@ it.each([
   socket.write(Buffer.concat(frames));
   await closed;
   expect(await connect(server).check()).toMatchObject({ status: 1 });
+});
+
+it('reads nothing more from a caller that leaves its answers unread', async () => {
+  const unfinishedWrites = [];
+  const socket = new Duplex({ read() {}, write: (_, __, done) => unfinishedWrites.push(done) });
+  let calls = 0;
+  const invoke = async () => Buffer.alloc(200_000, calls++);
+  new Callee(socket, {
+    log: runtime.log,
+    invoke,
+    identify: () => ({}),
+    maxMessageBytes: 100,
+    maxCallsPerConnection: 9,
+  });
+  for (let call = 1; call <= 100; call++) {
+    socket.push(framed({ call, path: CHECK.path }));
+    await new Promise(setImmediate);
+  }
+  expect(calls).toBeLessThan(30);
+  await eventually(() => {
+    while (unfinishedWrites.length > 0) unfinishedWrites.shift()();
+    return socket.readableLength === 0;
+  });
+});
+
+it('lets a short answer overtake a long one, which arrives whole', async () => {
+  const { connection, check } = connect(await serve());
+  await check();
+  const long = connection.client(CADefinition).getRootCACertificate({});
+  expect(await Promise.race([long, check().then(() => check())])).toEqual({ status: 1 });
+  expect((await long).certificate.equals(LONG_ANSWER)).toBe(true);
+});
+
+it('fails a request that is too long, and no other call', async () => {
+  const server = await serve();
+  const { check } = connect(server);
+  check('hang').catch(() => {});
+  await eventually(() => server.hanging.length === 1);
+  await expect(check('x'.repeat(MAX_REQUEST_BYTES + 100_000))).rejects.toMatchObject({ code: Code.ResourceExhausted });
+  await check();
+  expect(server.hanging[0].aborted).toBe(false);
+});
+
+it('answers a call that crosses its notice of closing', async () => {
+  const server = await serve();
+  const { check } = connect(server);
+  await check();
+  const crossing = check();
+  await server.close();
+  expect(await crossing).toMatchObject({ status: 1 });
+});
+
+it('verifies the server, whatever the environment says', async () => {
+  vi.stubEnv('NODE_TLS_REJECT_UNAUTHORIZED', '0');
+  cleanUps.push(vi.unstubAllEnvs);
+  const { ca } = certifier(runtime)('other', 'swarm-manager');
+  const { check } = connect(await serve(), { ...certify('peer', 'swarm-manager'), ca });
+  await expect(check()).rejects.toBeInstanceOf(Unreachable);
 });
 
 it('answers Unimplemented for a method that it does not know', async () => {
