@@ -116,7 +116,7 @@ export class Member {
       nodeId,
       dial,
       managers,
-      localManager: () => (this.manager ? this.#role.address : undefined),
+      localManager: () => this.#ownManagerAddress,
       tlsInfo: () => keys.tlsInfo,
       onMessage: (message) => {
         this.#heard(message);
@@ -186,9 +186,13 @@ export class Member {
     };
   }
 
+  get #ownManagerAddress(): string | undefined {
+    return this.manager ? this.#role.address : undefined;
+  }
+
   /** This node's own first. */
   #managerAddresses(): string[] {
-    const own = this.manager ? this.#role.address : undefined;
+    const own = this.#ownManagerAddress;
     const { nodeId } = this.keys.identity;
     const others = this.#record.managers.filter((peer) => peer.nodeId !== nodeId).map(({ addr }) => addr);
     return own ? [own, ...others.filter((address) => address !== own)] : others;
