@@ -56,6 +56,12 @@ const CLIENT_OPTIONS: grpc.ChannelOptions = {
 
 type ClientCall = grpc.ClientDuplexStream<unknown, unknown>;
 
+export const encodeRequest = ({ raw, requestType }: Method, request: unknown): Buffer =>
+  raw ? (request as Buffer) : encode(requestType, request);
+
+export const decodeResponse = ({ raw, responseType }: Method, bytes: Buffer): unknown =>
+  raw ? bytes : responseType.decode(bytes);
+
 function grpcMetadata(values: ConnectionCallOptions['metadata'] = {}): grpc.Metadata {
   const metadata = new grpc.Metadata();
   for (const [key, value] of Object.entries(values)) metadata.set(key, value);
@@ -143,12 +149,12 @@ export class Connection implements CallChannel {
     }
   }
 
-  #prepare({ path, raw, requestType, responseType }: Method, { metadata, timeoutMs, signal }: ConnectionCallOptions) {
+  #prepare(method: Method, { metadata, timeoutMs, signal }: ConnectionCallOptions) {
     if (this.#closed || signal?.aborted) throw CANCELED;
     return [
-      path,
-      (request: unknown): Buffer => (raw ? (request as Buffer) : encode(requestType, request)),
-      (bytes: Buffer): unknown => (raw ? bytes : responseType.decode(bytes)),
+      method.path,
+      (request: unknown): Buffer => encodeRequest(method, request),
+      (bytes: Buffer): unknown => decodeResponse(method, bytes),
       grpcMetadata(metadata),
       timeoutMs === undefined ? {} : { deadline: Date.now() + timeoutMs },
     ] as const;

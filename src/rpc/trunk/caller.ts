@@ -2,9 +2,8 @@
 import type { Duplex } from 'node:stream';
 import { ApiError, Code, resourceExhausted, unavailable } from '../../api/errors.js';
 import type { TrunkFrame } from '../../api/starling.js';
-import { encode } from '../../api/wire.js';
 import { childController, onAbort } from '../../runtime/signals.js';
-import { type ConnectionCallOptions, Unreachable } from '../connection.js';
+import { type ConnectionCallOptions, decodeResponse, encodeRequest, Unreachable } from '../connection.js';
 import { CANCELED, type Method } from '../local.js';
 import { MAX_REQUEST_BYTES } from '../serving.js';
 import { costOf, Inflow, Outflow } from './flow.js';
@@ -23,14 +22,11 @@ interface Open {
 }
 
 /** The callee would close the connection over a longer request, with every other call on it. */
-function serialize({ raw, requestType, name }: Method, request: unknown): Buffer {
-  const bytes = raw ? (request as Buffer) : encode(requestType, request);
+function serialize(method: Method, request: unknown): Buffer {
+  const bytes = encodeRequest(method, request);
   if (bytes.length <= MAX_REQUEST_BYTES) return bytes;
-  throw resourceExhausted(`the request to ${name} is over ${MAX_REQUEST_BYTES} bytes`);
+  throw resourceExhausted(`the request to ${method.name} is over ${MAX_REQUEST_BYTES} bytes`);
 }
-
-const deserialize = ({ raw, responseType }: Method, bytes: Buffer): unknown =>
-  raw ? bytes : responseType.decode(bytes);
 
 export class Trunk {
   readonly #open = new Map<number, Open>();
@@ -83,7 +79,7 @@ export class Trunk {
         end: (error) => (error ? reject(error) : resolve()),
       });
     });
-    return deserialize(method, pieces.length === 1 ? (pieces[0] as Buffer) : Buffer.concat(pieces));
+    return decodeResponse(method, pieces.length === 1 ? (pieces[0] as Buffer) : Buffer.concat(pieces));
   }
 
   async *#stream(method: Method, input: unknown, options: ConnectionCallOptions): AsyncGenerator<unknown> {
@@ -93,7 +89,7 @@ export class Trunk {
       end: (error) => responses.messages.end(error),
     });
     try {
-      for await (const bytes of responses.messages) yield deserialize(method, bytes);
+      for await (const bytes of responses.messages) yield decodeResponse(method, bytes);
     } finally {
       this.#cancel(id, CANCELED);
     }
