@@ -1,4 +1,5 @@
 // The Engine reports a plugin's failure by the method that failed, and leaves out whose it was.
+import { driverOf } from '../../../api/networks.js';
 import type { Task } from '../../../api/swarmkit.js';
 
 const DRIVERS: readonly { kind: string; sign: RegExp; of(task: Task): (string | undefined)[] }[] = [
@@ -10,7 +11,7 @@ const DRIVERS: readonly { kind: string; sign: RegExp; of(task: Task): (string | 
   {
     kind: 'network',
     sign: /\bNetworkDriver\./,
-    of: ({ networks }) => networks.map(({ network }) => network?.driverState?.name),
+    of: ({ networks }) => networks.map(({ network }) => driverOf(network)),
   },
   {
     kind: 'log',
