@@ -3,6 +3,9 @@ export function median(values) {
   return (sorted[(sorted.length - 1) >> 1] + sorted[sorted.length >> 1]) / 2;
 }
 
+/** A size from the text of /proc/PID/status. */
+export const megabytesIn = (status, field) => Number(new RegExp(`${field}:\\s+(\\d+)`).exec(status)[1]) / 1024;
+
 export const rounded = (value) => Number(value.toPrecision(3)).toLocaleString('en');
 
 /** The median, and the range where there are several. */

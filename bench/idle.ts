@@ -4,7 +4,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { ConfigSpec } from '../src/api/swarmkit.js';
 import { Lab } from '../test/lab/support/lab.js';
 import { eventually } from '../test/support/wait.js';
-import { printTable, rounded } from './figures.js';
+import { megabytesIn, printTable, rounded } from './figures.js';
 
 const SETTLE_S = 60;
 const WATCH_S = 120;
@@ -16,9 +16,7 @@ function cpuSeconds(pid) {
   return fields.slice(11, 15).reduce((sum, ticks) => sum + Number(ticks), 0) / TICKS_PER_SECOND;
 }
 
-function megabytes(pid, field) {
-  return Number(new RegExp(`${field}:\\s+(\\d+)`).exec(readFileSync(`/proc/${pid}/status`, 'utf8'))[1]) / 1024;
-}
+const megabytes = (pid, field) => megabytesIn(readFileSync(`/proc/${pid}/status`, 'utf8'), field);
 
 function nameServerOf({ swarmd: { pid } }) {
   const children = readFileSync(`/proc/${pid}/task/${pid}/children`, 'utf8').trim().split(' ');

@@ -1,6 +1,7 @@
 // The two systems under test, behind one interface: three managers on h1 to h3 of a new lab, with h1 leading.
 import { readFileSync } from 'node:fs';
 import { eventually } from '../test/support/wait.js';
+import { megabytesIn } from './figures.js';
 
 async function startStock({ hosts: [founder, ...others] }) {
   await founder.docker('swarm', 'init', '--advertise-addr', founder.ip);
@@ -29,5 +30,5 @@ async function startStarling(lab) {
 export const SYSTEMS = { stock: startStock, starling: startStarling };
 
 export async function leaderPeakMegabytes(system) {
-  return Number(/VmHWM:\s+(\d+)/.exec(await system.leaderStatus())[1]) / 1024;
+  return megabytesIn(await system.leaderStatus(), 'VmHWM');
 }
