@@ -1,8 +1,8 @@
 // The dashboard in Chromium with 1,000 nodes and 30,000 tasks, of which 500 change each second.
 // The store, the feed and the page are the real ones. The objects are written by hand, with no agents behind them.
 import { setTimeout as sleep } from 'node:timers/promises';
+import { accessTokenService } from '../src/access/access-tokens.js';
 import { TaskState } from '../src/api/swarmkit.js';
-import { accessTokenService } from '../src/ca/access/access-tokens.js';
 import { serveDashboard } from '../src/dashboard/serve.js';
 import { systemRuntime } from '../src/runtime/runtime.js';
 import { launchBrowser, openPage } from '../test/support/browser.js';

@@ -11,10 +11,10 @@ import {
 } from '../src/api/swarmkit.js';
 import { foundCluster, newNode, writeFirstObjects } from '../src/ca/founding.js';
 import { startLeader } from '../src/manager/leader.js';
+import { clusterOf } from '../src/model/view.js';
 import { clientOf, handlerTable } from '../src/rpc/local.js';
 import { newId } from '../src/runtime/random.js';
 import { systemRuntime } from '../src/runtime/runtime.js';
-import { clusterOf } from '../src/store/view.js';
 import { SimulatedDisk } from '../test/support/disk.js';
 import { soloStore, soloTerm } from '../test/support/store.js';
 

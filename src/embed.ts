@@ -1,6 +1,6 @@
 // `import … from 'starling/embed'`: swarmd inside your own program, running tasks with your own executor.
 import type { Executor } from './agent/executor.js';
-import { capabilityLabels } from './api/capabilities.js';
+import { capabilityLabels } from './model/capabilities.js';
 import type { Config } from './node/config/settings.js';
 import { runDaemon } from './node/daemon.js';
 import type { Logger } from './runtime/logger.js';

@@ -4,8 +4,8 @@ import { execFileSync, spawnSync } from 'node:child_process';
 import { Directory } from '../../src/agent/network/directory.js';
 import { findDataPath } from '../../src/agent/network/kernel/data-path.js';
 import { Kernel } from '../../src/agent/network/kernel/kernel.js';
-import { VXLAN_IDS_OPTION } from '../../src/api/networks.js';
 import { EndpointsMessage } from '../../src/api/starling.js';
+import { VXLAN_IDS_OPTION } from '../../src/model/networks.js';
 import { systemRuntime } from '../../src/runtime/runtime.js';
 
 const [services = 1000, changes = 100] = process.argv.slice(2).map(Number);

@@ -9,8 +9,8 @@ import {
   type NodeRole,
   NodeSpec_Availability,
 } from '../api/swarmkit.js';
+import { clusterOf, type View } from '../model/view.js';
 import { newId } from '../runtime/random.js';
-import { clusterOf, type View } from '../store/view.js';
 import { roleName } from './certificate.js';
 import { newNode } from './founding.js';
 import { type CaTerm, issue, targetRoot } from './issuer.js';

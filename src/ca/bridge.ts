@@ -1,7 +1,7 @@
 // During a rotation that stock began, managers show a chain that OpenSSL refuses although its signatures are good.
 import { connect } from 'node:tls';
-import { splitHostPort } from '../api/address.js';
 import { messageOf } from '../api/errors.js';
+import { splitHostPort } from '../model/address.js';
 import { CA_NAME, isSignedBy, parseCertificates } from './certificate.js';
 import { toPem } from './der.js';
 

@@ -15,9 +15,10 @@ import {
 } from '../api/swarmkit.js';
 import { toDuration, toMillis } from '../api/time.js';
 import { encode } from '../api/wire.js';
+import { clusterOf } from '../model/view.js';
 import { newId } from '../runtime/random.js';
 import type { Runtime } from '../runtime/runtime.js';
-import { clusterOf, type Head } from '../store/view.js';
+import type { Head } from '../store/view.js';
 import { MANAGER } from './certificate.js';
 import { checkCaConfig, unlockKeysFor } from './cluster-update.js';
 import { issue } from './issuer.js';

@@ -1,8 +1,9 @@
 // State that Swarm has no field for, kept as Resource objects so that a stock manager can carry it.
 import { Extension, Resource } from '../api/swarmkit.js';
 import { type Codec, encode } from '../api/wire.js';
+import type { View } from '../model/view.js';
 import { newId, type Random } from '../runtime/random.js';
-import type { Transaction, View } from '../store/view.js';
+import type { Transaction } from '../store/view.js';
 
 /** The records of one Extension, each a message of starling.v1 under a name. */
 export class Records<T> {

@@ -1,9 +1,10 @@
 // Carries a root rotation through. All its progress is in the store, so any leader can finish it.
 import { type Cluster, IssuanceStatus_State, type Node, type RootRotation } from '../api/swarmkit.js';
+import { clusterOf } from '../model/view.js';
 import type { Timer } from '../runtime/clock.js';
 import { onAbort } from '../runtime/signals.js';
 import type { Term } from '../store/term.js';
-import { type Change, clusterOf, type Stage, type Transaction } from '../store/view.js';
+import type { Change, Stage, Transaction } from '../store/view.js';
 import { extensionOf, OID, type ParsedCertificate, parseCertificates } from './certificate.js';
 import { loadRoot } from './roots.js';
 import { crossSign } from './signing.js';

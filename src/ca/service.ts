@@ -1,10 +1,11 @@
 // The CA and NodeCA services, which the leader serves.
+
+import { accessTokenService } from '../access/access-tokens.js';
 import { type Binding, bind } from '../api/calls.js';
 import { invalidArgument, notFound } from '../api/errors.js';
 import { versionOf } from '../api/objects.js';
 import { CADefinition, IssuanceStatus_State, NodeCADefinition, NodeSpec_Membership } from '../api/swarmkit.js';
 import { forModule } from '../runtime/runtime.js';
-import { accessTokenService } from './access/access-tokens.js';
 import { admitNode, renewNode, requireCluster } from './authority.js';
 import { roleName } from './certificate.js';
 import type { CaTerm } from './issuer.js';

@@ -2,8 +2,8 @@
 import { accessSync, constants } from 'node:fs';
 import { join } from 'node:path';
 import { createSecureContext } from 'node:tls';
-import { DEFAULT_PORT, joinHostPort, splitHostPort } from '../api/address.js';
 import { errnoOf, messageOf, permissionDenied, unavailable } from '../api/errors.js';
+import { DEFAULT_PORT, joinHostPort, splitHostPort } from '../model/address.js';
 import { type Connection, dial, dialSocket, type TlsMaterial, Unreachable } from '../rpc/connection.js';
 import { DEFAULT_SOCKET } from './catalog.js';
 import { usageError } from './errors.js';

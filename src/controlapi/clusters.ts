@@ -4,11 +4,12 @@ import { ClusterSpec } from '../api/swarmkit.js';
 import { encode } from '../api/wire.js';
 import { withoutExpired } from '../ca/blacklist.js';
 import { securityAfterUpdate } from '../ca/cluster-update.js';
+import { checkDuration, ensure, required } from '../model/checks.js';
+import { checkLimit, MAX_CLUSTER_SPEC_BYTES } from '../model/limits.js';
 import type { Term } from '../store/term.js';
-import { checkDuration, ensure, required, unchanged } from './checks.js';
 import { listMatching } from './filters.js';
 import type { ControlHandlers } from './handlers.js';
-import { checkLimit, MAX_CLUSTER_SPEC_BYTES } from './limits.js';
+import { unchanged } from './lookup.js';
 import { read, readOne } from './reads.js';
 import { redactCluster } from './redaction.js';
 

@@ -1,9 +1,9 @@
 import { beforeEach, expect, test } from 'vitest';
 import { collect, controlPlane } from '../../test/support/control.js';
-import { capabilityLabels } from '../api/capabilities.js';
 import { Code } from '../api/errors.js';
 import { ExecInput, ExecOutput, ExecRelayDefinition, TaskExecDefinition } from '../api/starling.js';
 import { NodeStatus_State, TaskState } from '../api/swarmkit.js';
+import { capabilityLabels } from '../model/capabilities.js';
 import { Queue } from '../runtime/queue.js';
 
 let plane;

@@ -1,6 +1,5 @@
 // Joins a client's stream to one that the task's node opens. Each side is read only as fast as the other takes it.
 import { type Binding, bind, type Call } from '../api/calls.js';
-import { capabilitiesOf } from '../api/capabilities.js';
 import { ApiError, Code, failedPrecondition, notFound, resourceExhausted, unavailable } from '../api/errors.js';
 import { taskName } from '../api/objects.js';
 import {
@@ -12,18 +11,20 @@ import {
   TaskExecDefinition,
 } from '../api/starling.js';
 import { type Task, TaskState } from '../api/swarmkit.js';
-import { isLost, stateOf } from '../api/tasks.js';
 import { encode } from '../api/wire.js';
+import { capabilitiesOf } from '../model/capabilities.js';
+import { ensure, shown } from '../model/checks.js';
+import { checkLimit, MAX_EXEC_START_BYTES, MAX_EXECS } from '../model/limits.js';
+import { isLost, stateOf } from '../model/tasks.js';
+import type { View } from '../model/view.js';
 import { untilAborted } from '../rpc/local.js';
 import { Queue } from '../runtime/queue.js';
 import { newId } from '../runtime/random.js';
 import { childController, onAbort, unlessAborted } from '../runtime/signals.js';
 import { type Deferred, deferred, within } from '../runtime/waiting.js';
 import type { Term } from '../store/term.js';
-import type { View } from '../store/view.js';
-import { ensure, existing, shown } from './checks.js';
 import { nodeIdOf } from './handlers.js';
-import { checkLimit, MAX_EXEC_START_BYTES, MAX_EXECS } from './limits.js';
+import { existing } from './lookup.js';
 import { read } from './reads.js';
 
 const ATTACH_TIMEOUT_MS = 10_000;

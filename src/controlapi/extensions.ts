@@ -2,13 +2,14 @@
 import { alreadyExists, invalidArgument, permissionDenied } from '../api/errors.js';
 import { nameOf } from '../api/objects.js';
 import type { Annotations, Any } from '../api/swarmkit.js';
+import { ensure, listed, plural, quoted, shown } from '../model/checks.js';
+import { checkLimit, MAX_LABEL_BYTES, MAX_RESOURCE_BYTES } from '../model/limits.js';
+import { checkLabelSize } from '../model/names.js';
 import { newId } from '../runtime/random.js';
 import type { Term } from '../store/term.js';
-import { ensure, existing, listed, plural, quoted, shown, unchanged } from './checks.js';
 import { listMatchingAny } from './filters.js';
 import type { ControlHandlers } from './handlers.js';
-import { checkLimit, MAX_LABEL_BYTES, MAX_RESOURCE_BYTES } from './limits.js';
-import { checkLabelSize } from './names.js';
+import { existing, unchanged } from './lookup.js';
 import { read, readOne } from './reads.js';
 
 const OWN_PREFIX = 'starling.';

@@ -1,7 +1,7 @@
 // The filters of the List calls. The values of one filter are alternatives, except that every label must match.
 import { type Kind, labelsOf, nameOf, type Objects, own, type StoredObject } from '../api/objects.js';
 import type { TaskSpec } from '../api/swarmkit.js';
-import type { View } from '../store/view.js';
+import type { View } from '../model/view.js';
 
 export type Labels = Readonly<Record<string, string>>;
 

@@ -1,6 +1,10 @@
 // What a network, and a service's use of networks, must be like.
 import { alreadyExists, failedPrecondition, permissionDenied, unimplemented } from '../api/errors.js';
-import { contains, formatSubnet, overlaps, parseAddress, parseCidr, parseIp } from '../api/ip.js';
+import { nameOf, own } from '../api/objects.js';
+import type { IPAMConfig, Network, NetworkSpec, ServiceSpec } from '../api/swarmkit.js';
+import { ensure, firstClash, quoted, shown } from '../model/checks.js';
+import { contains, formatSubnet, overlaps, parseAddress, parseCidr, parseIp } from '../model/ip.js';
+import { checkAnnotations } from '../model/names.js';
 import {
   driverOf,
   isIngress,
@@ -13,13 +17,9 @@ import {
   PREDEFINED_LABEL,
   VXLAN_IDS_OPTION,
   vxlanIdsOf,
-} from '../api/networks.js';
-import { nameOf, own } from '../api/objects.js';
-import { hostBounds, planSubnets, type Subnet, subnetOf, subnetsOf } from '../api/subnets.js';
-import type { IPAMConfig, Network, NetworkSpec, ServiceSpec } from '../api/swarmkit.js';
-import { clusterOf, type View } from '../store/view.js';
-import { ensure, firstClash, quoted, shown } from './checks.js';
-import { checkAnnotations } from './names.js';
+} from '../model/networks.js';
+import { hostBounds, planSubnets, type Subnet, subnetOf, subnetsOf } from '../model/subnets.js';
+import { clusterOf, type View } from '../model/view.js';
 
 const BUILT_IN_DRIVERS = [OVERLAY, 'bridge', 'host', 'ipvlan', 'macvlan'];
 const MAX_VXLAN_ID = 2 ** 24 - 1;

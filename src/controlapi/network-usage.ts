@@ -1,10 +1,11 @@
 // Counts the addresses in use on a network, from the objects that hold them.
-import { AddressPool } from '../api/address-pool.js';
-import { encodeAddressUse } from '../api/address-use.js';
-import { isIngress, isOverlay } from '../api/networks.js';
+
 import type { Network } from '../api/swarmkit.js';
-import { hasEnded } from '../api/tasks.js';
-import type { View } from '../store/view.js';
+import { AddressPool } from '../model/address-pool.js';
+import { encodeAddressUse } from '../model/address-use.js';
+import { isIngress, isOverlay } from '../model/networks.js';
+import { hasEnded } from '../model/tasks.js';
+import type { View } from '../model/view.js';
 
 export function withAddressUse(view: View, network: Network): Network {
   if (!network.driverState || !isOverlay(network)) return network;

@@ -1,9 +1,9 @@
 import { expect, test } from 'vitest';
 import { networkedLeader, ours, subnet } from '../../test/support/networking.js';
-import { addressUseOf, WITH_ADDRESS_USE } from '../api/address-use.js';
 import { Code } from '../api/errors.js';
-import { MTU_OPTION, PREDEFINED_LABEL, VXLAN_IDS_OPTION } from '../api/networks.js';
 import { ServiceSpec, TaskState } from '../api/swarmkit.js';
+import { addressUseOf, WITH_ADDRESS_USE } from '../model/address-use.js';
+import { MTU_OPTION, PREDEFINED_LABEL, VXLAN_IDS_OPTION } from '../model/networks.js';
 import { checkServiceNetworks } from './network-checks.js';
 
 const options = (given) => ({ driverConfig: { name: 'overlay', options: given } });

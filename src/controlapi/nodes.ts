@@ -12,14 +12,15 @@ import {
   RaftMemberStatus_Reachability,
 } from '../api/swarmkit.js';
 import { blacklistNode } from '../ca/blacklist.js';
+import { checkEnum, required } from '../model/checks.js';
+import { checkLabelSize } from '../model/names.js';
+import { clusterOf, type View } from '../model/view.js';
 import { childController } from '../runtime/signals.js';
 import { sleep } from '../runtime/waiting.js';
 import type { Term } from '../store/term.js';
-import { clusterOf, type View } from '../store/view.js';
-import { checkEnum, existing, required, unchanged } from './checks.js';
 import { allOf, commonTests, hasLabels, inOrder, oneOf, type Test } from './filters.js';
 import type { ControlHandlers } from './handlers.js';
-import { checkLabelSize } from './names.js';
+import { existing, unchanged } from './lookup.js';
 import { checkNewManagerKnows } from './older-managers.js';
 import { read, readOne } from './reads.js';
 

@@ -1,11 +1,11 @@
-import { kindOfNode, recentSettingsOf, type Setting, settingUnknownTo } from '../api/capabilities.js';
 import { failedPrecondition } from '../api/errors.js';
-import { isOverlay } from '../api/networks.js';
 import { nameOf } from '../api/objects.js';
 import type { Membership } from '../api/replication.js';
 import { type Node, TaskState } from '../api/swarmkit.js';
-import { isWanted, stateOf } from '../api/tasks.js';
-import type { View } from '../store/view.js';
+import { kindOfNode, recentSettingsOf, type Setting, settingUnknownTo } from '../model/capabilities.js';
+import { isOverlay } from '../model/networks.js';
+import { isWanted, stateOf } from '../model/tasks.js';
+import type { View } from '../model/view.js';
 
 export const CLUSTER_VOLUMES: Setting = { name: 'a cluster volume', since: 23, needsEngine: false };
 

@@ -1,7 +1,7 @@
 import type { Kind, Objects } from '../api/objects.js';
+import type { View } from '../model/view.js';
 import type { Term } from '../store/term.js';
-import type { View } from '../store/view.js';
-import { existing } from './checks.js';
+import { existing } from './lookup.js';
 
 /** The committed state, once it holds every write that was acknowledged before this call. */
 export async function read({ head, store }: Term): Promise<View> {

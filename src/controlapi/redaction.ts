@@ -1,9 +1,9 @@
 // What a reply or a watch may show of an object. Secrets' data and private keys never leave through this API.
 
-import { DEFAULT_ADDRESS_POOL, DEFAULT_SUBNET_SIZE, DEFAULT_VXLAN_PORT } from '../api/defaults.js';
 import type { Kind, StoredObject } from '../api/objects.js';
 import type { Cluster, Secret } from '../api/swarmkit.js';
-import { withoutMarks } from './revisions/marks.js';
+import { DEFAULT_ADDRESS_POOL, DEFAULT_SUBNET_SIZE, DEFAULT_VXLAN_PORT } from '../model/defaults.js';
+import { withoutMarks } from '../model/rotation-marks.js';
 
 const NOTHING = Buffer.alloc(0);
 

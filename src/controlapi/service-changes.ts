@@ -1,19 +1,21 @@
 // The three ways in which a caller changes a service. Update status is the orchestrator's from here on.
-import { recentSettingsOf } from '../api/capabilities.js';
+
 import { equal } from '../api/equal.js';
 import { failedPrecondition, invalidArgument, unimplemented } from '../api/errors.js';
-import { checkServiceLabels, withAutoscaledReplicas } from '../api/labels.js';
 import { nameOf, versionOf } from '../api/objects.js';
 import { type Service, type ServiceSpec, UpdateStatus_UpdateState } from '../api/swarmkit.js';
-import { modeOf, nextJobStatus } from '../api/tasks.js';
 import { toTimestamp } from '../api/time.js';
+import { recentSettingsOf } from '../model/capabilities.js';
+import { checkServiceLabels, withAutoscaledReplicas } from '../model/labels.js';
+import { checkPortsAreFree } from '../model/ports.js';
+import { danglingReference } from '../model/references.js';
+import { modeOf, nextJobStatus } from '../model/tasks.js';
+import type { View } from '../model/view.js';
 import { newId } from '../runtime/random.js';
 import type { Term } from '../store/term.js';
-import type { Transaction, View } from '../store/view.js';
+import type { Transaction } from '../store/view.js';
 import { checkServiceNetworks } from './network-checks.js';
 import { checkManagersKnow } from './older-managers.js';
-import { checkPortsAreFree } from './ports.js';
-import { danglingReference } from './references.js';
 
 /** The spec must have passed `checkServiceSpec`, here and in `replaceSpec`. */
 export function createService(term: Term, tx: Transaction, spec: ServiceSpec): Service {

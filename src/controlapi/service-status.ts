@@ -1,10 +1,10 @@
 // The figures behind "2/3" in a list of services.
 
 import { type ListServiceStatusesResponse_ServiceStatus as ServiceStatus, TaskState } from '../api/swarmkit.js';
-import { isOfCurrentRun, isRunning, isWanted, stateOf } from '../api/tasks.js';
+import { isOfCurrentRun, isRunning, isWanted, stateOf } from '../model/tasks.js';
+import type { View } from '../model/view.js';
 import type { Clock } from '../runtime/clock.js';
 import { nextTurn, SLICE_MS } from '../runtime/waiting.js';
-import type { View } from '../store/view.js';
 
 export async function serviceStatuses(clock: Clock, view: View, ids: readonly string[]): Promise<ServiceStatus[]> {
   const statuses = new Map<string, ServiceStatus>();

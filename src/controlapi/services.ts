@@ -1,13 +1,14 @@
-import { withDefaults } from '../api/defaults.js';
 import { type Service, UpdateServiceRequest_Rollback } from '../api/swarmkit.js';
+import { checkEnum } from '../model/checks.js';
+import { withDefaults } from '../model/defaults.js';
+import { checkServiceSpec } from '../model/spec/service.js';
 import type { Term } from '../store/term.js';
-import { checkEnum, existing, unchanged } from './checks.js';
 import { listMatching, oneOf, runtimeOf } from './filters.js';
 import type { ControlHandlers } from './handlers.js';
+import { existing, unchanged } from './lookup.js';
 import { read, readOne } from './reads.js';
 import { createService, replaceSpec, rollBack } from './service-changes.js';
 import { serviceStatuses } from './service-status.js';
-import { checkServiceSpec } from './spec/service.js';
 
 export function serviceHandlers(term: Term): ControlHandlers {
   const { head } = term;

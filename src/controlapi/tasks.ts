@@ -1,12 +1,12 @@
 import { taskName } from '../api/objects.js';
 import type { ListTasksRequest_Filters, Task } from '../api/swarmkit.js';
-import { isUpToDate } from '../api/tasks.js';
+import { isUpToDate } from '../model/tasks.js';
+import type { View } from '../model/view.js';
 import { forEachSliced } from '../runtime/waiting.js';
 import type { Term } from '../store/term.js';
-import type { View } from '../store/view.js';
-import { existing } from './checks.js';
 import { allOf, commonTests, inOrder, oneOf, runtimeOf, type Test } from './filters.js';
 import type { ControlHandlers } from './handlers.js';
+import { existing } from './lookup.js';
 import { read, readOne } from './reads.js';
 
 export function taskHandlers(term: Term): ControlHandlers {

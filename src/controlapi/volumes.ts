@@ -9,16 +9,17 @@ import {
   VolumeSpec,
   VolumeSpec_VolumeAvailability,
 } from '../api/swarmkit.js';
-import { hasEnded } from '../api/tasks.js';
-import { driverOf, GROUP_PREFIX } from '../api/volumes.js';
 import { encode } from '../api/wire.js';
+import { checkEnum, ensure, firstClash, listed, plural, quoted, required } from '../model/checks.js';
+import { checkLimit, MAX_VOLUME_NAME_BYTES, MAX_VOLUME_SPEC_BYTES } from '../model/limits.js';
+import { hasEnded } from '../model/tasks.js';
+import type { View } from '../model/view.js';
+import { driverOf, GROUP_PREFIX } from '../model/volumes.js';
 import { newId } from '../runtime/random.js';
 import type { Term } from '../store/term.js';
-import type { View } from '../store/view.js';
-import { checkEnum, ensure, existing, firstClash, listed, plural, quoted, required, unchanged } from './checks.js';
 import { listMatching, oneOf } from './filters.js';
 import type { ControlHandlers } from './handlers.js';
-import { checkLimit, MAX_VOLUME_NAME_BYTES, MAX_VOLUME_SPEC_BYTES } from './limits.js';
+import { existing, unchanged } from './lookup.js';
 import { CLUSTER_VOLUMES, checkManagersKnow } from './older-managers.js';
 import { read, readOne } from './reads.js';
 

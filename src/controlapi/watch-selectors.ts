@@ -10,10 +10,10 @@ import {
   WatchActionKind,
   type WatchRequest_WatchEntry,
 } from '../api/swarmkit.js';
-import { INDEXES } from '../store/indexes.js';
+import { ensure, quoted } from '../model/checks.js';
+import { INDEXES } from '../model/indexes.js';
+import { checkLimit, MAX_WATCH_TERMS } from '../model/limits.js';
 import type { Change } from '../store/view.js';
-import { ensure, quoted } from './checks.js';
-import { checkLimit, MAX_WATCH_TERMS } from './limits.js';
 
 const { WATCH_ACTION_CREATE: CREATE, WATCH_ACTION_UPDATE: UPDATE, WATCH_ACTION_REMOVE: REMOVE } = WatchActionKind;
 

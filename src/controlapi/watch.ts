@@ -1,10 +1,10 @@
 import { type Binding, bind } from '../api/calls.js';
 import { ApiError, Code, resourceExhausted } from '../api/errors.js';
 import { WatchDefinition, type WatchMessage_Event } from '../api/swarmkit.js';
+import { MAX_WATCHES } from '../model/limits.js';
 import { childController } from '../runtime/signals.js';
 import type { Term } from '../store/term.js';
 import type { Change } from '../store/view.js';
-import { MAX_WATCHES } from './limits.js';
 import { redact } from './redaction.js';
 import { actionOf, changeFilter } from './watch-selectors.js';
 

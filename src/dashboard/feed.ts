@@ -1,11 +1,12 @@
 // Pushes the cluster's state to each open page: all of it once, and then what has changed.
 import type { Channel } from '../api/calls.js';
 import { resourceExhausted, unavailable } from '../api/errors.js';
+import type { View } from '../model/view.js';
 import type { Runtime } from '../runtime/runtime.js';
 import { childController, onAbort } from '../runtime/signals.js';
 import { nextTurn, SLICE_MS, sleep, Wakeup } from '../runtime/waiting.js';
 import type { Store } from '../store/store.js';
-import type { Change, Commit, View } from '../store/view.js';
+import type { Change, Commit } from '../store/view.js';
 import { type FeedMessage, HEARTBEAT_MS, type RowChange, type RowKind, type Vitals } from './protocol.js';
 import { nodeName, nodeRow, serviceRow, taskRow } from './rows.js';
 import { Timeline } from './timeline.js';

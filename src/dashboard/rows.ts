@@ -1,14 +1,14 @@
 // The store's objects as the page shows them.
 import { X509Certificate } from 'node:crypto';
-import { addressUseOf } from '../api/address-use.js';
-import { DATA_PATH_LABELS, driverOf, isEncrypted, isIngress, networksOf, protocolName } from '../api/networks.js';
 import { labelsOf, nameOf } from '../api/objects.js';
 import { type Network, type Node, NodeStatus_State, type Service, type Task, TaskState } from '../api/swarmkit.js';
-import { hasEnded, isWanted, modeOf, occupiesNode, stateOf } from '../api/tasks.js';
 import { toMillis } from '../api/time.js';
 import { availability, nodeState, role } from '../engineapi/convert/node.js';
 import { taskState } from '../engineapi/convert/task.js';
-import type { View } from '../store/view.js';
+import { addressUseOf } from '../model/address-use.js';
+import { DATA_PATH_LABELS, driverOf, isEncrypted, isIngress, networksOf, protocolName } from '../model/networks.js';
+import { hasEnded, isWanted, modeOf, occupiesNode, stateOf } from '../model/tasks.js';
+import type { View } from '../model/view.js';
 import type { NetworkRow, NodeRow, ServiceRow, TaskRow, Tone, Validity } from './protocol.js';
 import { hasFailed, serviceHealth, timeOf } from './service-health.js';
 

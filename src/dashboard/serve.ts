@@ -5,7 +5,8 @@ import { createServer, type IncomingMessage, type Server, type ServerResponse } 
 import { createServer as createTlsServer } from 'node:https';
 import type { AddressInfo } from 'node:net';
 import { createSecureContext } from 'node:tls';
-import { type HostPort, joinHostPort, splitHostPort } from '../api/address.js';
+import { authenticate } from '../access/access-tokens.js';
+import { type TokenDoor, tokenChannel, whileTokenHolds } from '../access/token-channel.js';
 import type { Channel } from '../api/calls.js';
 import {
   failedPrecondition,
@@ -15,13 +16,12 @@ import {
   permissionDenied,
   unavailable,
 } from '../api/errors.js';
-import { authenticate } from '../ca/access/access-tokens.js';
-import { type TokenDoor, tokenChannel, whileTokenHolds } from '../ca/access/token-channel.js';
 import { parseJson } from '../engineapi/convert/json.js';
 import { readBody } from '../engineapi/http/body.js';
 import { statusOf } from '../engineapi/http/errors.js';
 import { type Reply, rendered, send } from '../engineapi/http/reply.js';
 import { router } from '../engineapi/http/router.js';
+import { type HostPort, joinHostPort, splitHostPort } from '../model/address.js';
 import { packagePath } from '../runtime/package.js';
 import type { Runtime } from '../runtime/runtime.js';
 import { childController, onAbort } from '../runtime/signals.js';

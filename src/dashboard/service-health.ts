@@ -1,10 +1,10 @@
 // A service's state in a word, and the reason for it.
 import { type Service, type Task, TaskState, UpdateStatus_UpdateState as Update } from '../api/swarmkit.js';
-import { hasEnded, isJob, isLost, isRunning, isUpToDate, isWanted, stateOf } from '../api/tasks.js';
 import { toMillis } from '../api/time.js';
 import { serviceStatus } from '../controlapi/service-status.js';
-import { HELD } from '../manager/orchestrator/update-status.js';
-import type { View } from '../store/view.js';
+import { HELD } from '../model/rollout.js';
+import { hasEnded, isJob, isLost, isRunning, isUpToDate, isWanted, stateOf } from '../model/tasks.js';
+import type { View } from '../model/view.js';
 import type { ServiceRow, Tone } from './protocol.js';
 
 type Health = Pick<

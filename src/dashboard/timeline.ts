@@ -8,11 +8,12 @@ import {
   TaskState,
   UpdateStatus_UpdateState as Update,
 } from '../api/swarmkit.js';
-import { hasEnded, stateOf } from '../api/tasks.js';
 import { toMillis } from '../api/time.js';
 import { availability, nodeState, role } from '../engineapi/convert/node.js';
 import { taskState } from '../engineapi/convert/task.js';
-import type { Change, ChangeOf, View } from '../store/view.js';
+import { hasEnded, stateOf } from '../model/tasks.js';
+import type { View } from '../model/view.js';
+import type { Change, ChangeOf } from '../store/view.js';
 import { TIMELINE_LENGTH, type TimelineEvent, type Tone } from './protocol.js';
 import { errorOf, imageOf, nodeName, taskTone } from './rows.js';
 

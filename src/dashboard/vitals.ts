@@ -1,10 +1,11 @@
 // Follows what only the leader knows: the managers' health, the hosts' load and the networks' addresses.
-import { WITH_ADDRESS_USE } from '../api/address-use.js';
+
 import type { Channel } from '../api/calls.js';
 import { Code, hasCode, messageOf } from '../api/errors.js';
-import { isPredefined } from '../api/networks.js';
 import { HostsDefinition, type HostUsage } from '../api/starling.js';
 import { ControlDefinition, ListNodesRequest, NodeRole, RaftMemberStatus_Reachability } from '../api/swarmkit.js';
+import { WITH_ADDRESS_USE } from '../model/address-use.js';
+import { isPredefined } from '../model/networks.js';
 import type { Runtime } from '../runtime/runtime.js';
 import { Backoff, sleep } from '../runtime/waiting.js';
 import type { Store } from '../store/store.js';

@@ -9,9 +9,9 @@ import {
   type VolumeAssignment,
   VolumePublishStatus_State,
 } from '../api/swarmkit.js';
-import { hasEnded, isWanted, stateOf } from '../api/tasks.js';
-import { CSI_NODE_ID, publicationOn } from '../api/volumes.js';
-import type { View } from '../store/view.js';
+import { hasEnded, isWanted, stateOf } from '../model/tasks.js';
+import type { View } from '../model/view.js';
+import { CSI_NODE_ID, publicationOn } from '../model/volumes.js';
 import type { Fetches } from './driver-secrets.js';
 import { type FileId, filesOf, NO_FILES, NodeFiles } from './node-files.js';
 

@@ -1,9 +1,9 @@
-import { DEFAULT_HEARTBEAT_MS } from '../api/defaults.js';
 import { equal } from '../api/equal.js';
 import type { SessionMessage } from '../api/swarmkit.js';
 import { toMillis } from '../api/time.js';
+import { DEFAULT_HEARTBEAT_MS } from '../model/defaults.js';
+import { clusterOf } from '../model/view.js';
 import type { Term } from '../store/term.js';
-import { clusterOf } from '../store/view.js';
 
 /** The weight that a stock agent gives a manager which works. */
 const MANAGER_WEIGHT = 10;

@@ -1,7 +1,6 @@
 // The leader's end of every agent's session. All that it sends follows the committed state.
 
 import { type Binding, bind, type Call, type Handlers } from '../api/calls.js';
-import { kindOfNode } from '../api/capabilities.js';
 import { ApiError, Code, resourceExhausted } from '../api/errors.js';
 import {
   type AssignmentsMessage,
@@ -23,6 +22,7 @@ import {
 } from '../api/swarmkit.js';
 import { toDuration } from '../api/time.js';
 import { nodeIdOf } from '../controlapi/handlers.js';
+import { kindOfNode } from '../model/capabilities.js';
 import type { PluginSource } from '../plugins/secret-driver.js';
 import { newId } from '../runtime/random.js';
 import { onAbort } from '../runtime/signals.js';

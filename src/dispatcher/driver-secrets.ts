@@ -2,8 +2,8 @@
 import { messageOf, unavailable } from '../api/errors.js';
 import { nameOf } from '../api/objects.js';
 import { type Secret, type Task, TaskState, TaskStatus } from '../api/swarmkit.js';
-import { stateOf } from '../api/tasks.js';
 import { toTimestamp } from '../api/time.js';
+import { stateOf } from '../model/tasks.js';
 import { fetchSecret, type PluginSource } from '../plugins/secret-driver.js';
 import { Wakeup } from '../runtime/waiting.js';
 import type { Term } from '../store/term.js';

@@ -6,8 +6,8 @@ import {
   Secret,
   type TaskSpec,
 } from '../api/swarmkit.js';
-import { withoutMarks } from '../controlapi/revisions/marks.js';
-import type { View } from '../store/view.js';
+import { withoutMarks } from '../model/rotation-marks.js';
+import type { View } from '../model/view.js';
 
 const { UPDATE, REMOVE } = AssignmentChange_AssignmentAction;
 

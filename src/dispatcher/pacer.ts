@@ -1,7 +1,7 @@
 // Each message of assignments comes back as a call with statuses, and both cost far more than a task does. So
 // during a flood of work, a node that has had a message rests, and its next one holds many tasks.
 import { type Task, TaskState } from '../api/swarmkit.js';
-import { stateOf } from '../api/tasks.js';
+import { stateOf } from '../model/tasks.js';
 import type { Clock, Timer } from '../runtime/clock.js';
 import { childController, onAbort } from '../runtime/signals.js';
 import { sleep } from '../runtime/waiting.js';

@@ -1,12 +1,12 @@
-import { splitHostPort } from '../api/address.js';
 import type { Caller } from '../api/calls.js';
 import { equal } from '../api/equal.js';
 import { invalidArgument, notFound } from '../api/errors.js';
 import { type Node, NodeDescription, NodeStatus_State } from '../api/swarmkit.js';
 import { encode } from '../api/wire.js';
 import { nodeIdOf } from '../controlapi/handlers.js';
+import { splitHostPort } from '../model/address.js';
+import type { View } from '../model/view.js';
 import type { Term } from '../store/term.js';
-import type { View } from '../store/view.js';
 
 export const MAX_DESCRIPTION_BYTES = 256 * 1024;
 

@@ -2,7 +2,7 @@ import {
   type UpdateVolumeStatusRequest_VolumeStatusUpdate as Report,
   VolumePublishStatus_State,
 } from '../api/swarmkit.js';
-import { publicationOn } from '../api/volumes.js';
+import { publicationOn } from '../model/volumes.js';
 import type { Term } from '../store/term.js';
 
 const { PENDING_NODE_UNPUBLISH, PENDING_UNPUBLISH } = VolumePublishStatus_State;

@@ -2,8 +2,8 @@
 import { existsSync, readFileSync } from 'node:fs';
 import { isIP } from 'node:net';
 import { networkInterfaces } from 'node:os';
-import { DEFAULT_PORT, type HostPort, isWildcard, joinHostPort } from '../api/address.js';
 import { invalidArgument } from '../api/errors.js';
+import { DEFAULT_PORT, type HostPort, isWildcard, joinHostPort } from '../model/address.js';
 import type { NodeAddresses } from './backend.js';
 
 export interface Interface {

@@ -1,5 +1,5 @@
 // Pins a service's image to a digest, so that every node runs the same one. From API 1.30 clients do this themselves.
-import { familiarReference, isImageId, parseReference, withDefaultTag } from '../api/reference.js';
+import { familiarReference, isImageId, parseReference, withDefaultTag } from '../model/image-reference.js';
 import { formatVersion } from './convert/version.js';
 import type { ApiRequest } from './http/request.js';
 import type { Upstream } from './upstream.js';

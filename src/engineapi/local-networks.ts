@@ -1,6 +1,6 @@
 // The Engine's networks. Some stand for a cluster network on this node, and are shown as that network.
 import { invalidArgument } from '../api/errors.js';
-import { ENGINE_DRIVER, NETWORK_ID_LABEL, OVERLAY, SUBNETS_LABEL } from '../api/networks.js';
+import { ENGINE_DRIVER, NETWORK_ID_LABEL, OVERLAY, SUBNETS_LABEL } from '../model/networks.js';
 import { childController } from '../runtime/signals.js';
 import type { Context } from './cluster.js';
 import type { NetworkJson } from './convert/engine-network.js';

@@ -1,9 +1,10 @@
 // The cluster's networks and the Engine's, as one list.
-import { EngineUnreachable } from '../agent/engine/client.js';
+
 import { notFound } from '../api/errors.js';
-import { isPredefined } from '../api/networks.js';
 import { nameOf } from '../api/objects.js';
 import type { Network } from '../api/swarmkit.js';
+import { EngineUnreachable } from '../engine/client.js';
+import { isPredefined } from '../model/networks.js';
 import { type Context, controlIfManager } from './cluster.js';
 import { networkToJson } from './convert/engine-network.js';
 import type { ApiRequest } from './http/request.js';

@@ -2,8 +2,8 @@
 import type { Server } from 'node:http';
 import type { Socket } from 'node:net';
 import { resolve } from 'node:path';
-import { parseEngineAddress } from '../agent/engine/client.js';
 import { invalidArgument } from '../api/errors.js';
+import { parseEngineAddress } from '../engine/client.js';
 import { forModule, type Runtime } from '../runtime/runtime.js';
 import { childController } from '../runtime/signals.js';
 import { type Authorization, authorized } from './authorization.js';

@@ -2,8 +2,8 @@
 import { once } from 'node:events';
 import { request as httpRequest, type IncomingHttpHeaders, type IncomingMessage } from 'node:http';
 import { connect, type Socket } from 'node:net';
-import { Engine, type EngineRequest, EngineUnreachable } from '../agent/engine/client.js';
 import { errnoOf, messageOf } from '../api/errors.js';
+import { Engine, type EngineRequest, EngineUnreachable } from '../engine/client.js';
 import { parseJson, stringifyJson } from './convert/json.js';
 import { type ApiVersion, formatVersion, parseVersion } from './convert/version.js';
 import { hasBody } from './http/body.js';

@@ -2,8 +2,8 @@ import { readFileSync } from 'node:fs';
 import { isIP } from 'node:net';
 import { checkServerIdentity, createSecureContext } from 'node:tls';
 import { credentials } from '@grpc/grpc-js';
-import { joinHostPort, splitHostPort } from '../api/address.js';
 import { invalidArgument, messageOf } from '../api/errors.js';
+import { joinHostPort, splitHostPort } from '../model/address.js';
 import { Connection, type DialOptions, type TlsMaterial } from '../rpc/connection.js';
 import type { EtcdSettings } from './open.js';
 

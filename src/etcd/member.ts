@@ -1,7 +1,8 @@
 // A running manager: it follows the log in etcd, keeps its lease, and leads while the leader key is on that lease.
-import { isWildcard, joinHostPort, splitHostPort } from '../api/address.js';
+
 import { Code, failedPrecondition, hasCode, messageOf, unavailable } from '../api/errors.js';
 import type { Member } from '../api/replication.js';
+import { isWildcard, joinHostPort, splitHostPort } from '../model/address.js';
 import type { Ending, RaftOptions } from '../raft/types.js';
 import { Listeners } from '../runtime/signals.js';
 import { deferred, sleep } from '../runtime/waiting.js';

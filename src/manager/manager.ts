@@ -5,6 +5,7 @@ import { NodeRole, RaftMembershipDefinition } from '../api/swarmkit.js';
 import { writeFirstObjects } from '../ca/founding.js';
 import type { KeyStore } from '../ca/key-store.js';
 import { followClusterKeys } from '../ca/manager-keys.js';
+import { clusterOf } from '../model/view.js';
 import type { Plugins } from '../plugins/plugins.js';
 import { openRaft } from '../raft/open.js';
 import type { RaftOptions, Replication } from '../raft/types.js';
@@ -16,7 +17,7 @@ import { forModule } from '../runtime/runtime.js';
 import { childController } from '../runtime/signals.js';
 import { deferred } from '../runtime/waiting.js';
 import { Store } from '../store/store.js';
-import { type Commit, clusterOf, type Head } from '../store/view.js';
+import type { Commit, Head } from '../store/view.js';
 import { startLeader } from './leader.js';
 import { checkNewcomer } from './newcomers.js';
 

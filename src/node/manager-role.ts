@@ -1,11 +1,12 @@
 // Runs a manager for as long as the node's certificate says so, through promotion, demotion and a rebuilt log.
-import { isWildcard, joinHostPort, splitHostPort } from '../api/address.js';
+
+import { audited } from '../access/audit.js';
+import { AuditLog } from '../access/audit-log.js';
 import { Code, failedPrecondition, hasCode, messageOf, unavailable } from '../api/errors.js';
-import { audited } from '../ca/access/audit.js';
-import { AuditLog } from '../ca/access/audit-log.js';
 import { withChannel } from '../ca/joining.js';
 import type { KeyStore } from '../ca/key-store.js';
 import { Manager } from '../manager/manager.js';
+import { isWildcard, joinHostPort, splitHostPort } from '../model/address.js';
 import type { Ending, StoreImage } from '../raft/types.js';
 import type { Listener } from '../rpc/listeners.js';
 import type { Invoke } from '../rpc/local.js';

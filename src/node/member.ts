@@ -1,16 +1,17 @@
 // A node while it is in a cluster: its agent, its certificate's renewal, and its manager if it has that role.
+
+import type { AuditedCaller } from '../access/audit.js';
+import type { TokenDoor } from '../access/token-channel.js';
 import { type Agent, startAgent } from '../agent/agent.js';
-import { isWildcard, splitHostPort } from '../api/address.js';
 import type { Caller, Channel, Dialer } from '../api/calls.js';
 import { equal } from '../api/equal.js';
 import { messageOf } from '../api/errors.js';
 import { type Node, NodeRole, type Peer, type SessionMessage } from '../api/swarmkit.js';
-import type { AuditedCaller } from '../ca/access/audit.js';
-import type { TokenDoor } from '../ca/access/token-channel.js';
 import type { KeyStore } from '../ca/key-store.js';
 import { startRenewal } from '../ca/renewal.js';
 import type { NodeState } from '../engineapi/backend.js';
 import type { Manager } from '../manager/manager.js';
+import { isWildcard, splitHostPort } from '../model/address.js';
 import { type Invoke, localChannel } from '../rpc/local.js';
 import { forModule } from '../runtime/runtime.js';
 import { childController, onAbort } from '../runtime/signals.js';

@@ -1,8 +1,9 @@
 // One swarmd's place in the world: in no cluster, locked, or a member. Every change of that goes through here.
+
+import type { TokenDoor } from '../access/token-channel.js';
 import type { Channel } from '../api/calls.js';
 import { failedPrecondition, unavailable } from '../api/errors.js';
 import { type CAConfig, ClusterSpec } from '../api/swarmkit.js';
-import type { TokenDoor } from '../ca/access/token-channel.js';
 import { type FoundingOptions, foundCluster } from '../ca/founding.js';
 import { joinCluster, withdraw } from '../ca/joining.js';
 import { KEY_FILE, type KeyPlace, type KeyStore, type LockedKeys, openKeys } from '../ca/key-store.js';

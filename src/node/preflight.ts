@@ -1,7 +1,7 @@
 // Checks at start for what would otherwise fail later and obscurely. Each says what to fix.
 import { stat } from 'node:fs/promises';
-import { compareVersions, Engine } from '../agent/engine/client.js';
 import { errnoOf, failedPrecondition, messageOf } from '../api/errors.js';
+import { compareVersions, Engine } from '../engine/client.js';
 import type { Logger } from '../runtime/logger.js';
 import type { Config } from './config/settings.js';
 import type { StateDirectory } from './state-directory.js';

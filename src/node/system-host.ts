@@ -1,6 +1,6 @@
 import { readFile } from 'node:fs/promises';
 import { networkInterfaces } from 'node:os';
-import { Engine, ignoreStatus, path } from '../agent/engine/client.js';
+import { Engine, ignoreStatus, path } from '../engine/client.js';
 import { startGossipRelay } from '../manager/network/gossip-relay.js';
 import type { ManagedPlugin } from '../plugins/discovery.js';
 import { Plugins } from '../plugins/plugins.js';

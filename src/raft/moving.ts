@@ -1,7 +1,8 @@
 // A manager that starts at a new address gets the log to say so.
-import { isWildcard, joinHostPort, splitHostPort } from '../api/address.js';
+
 import { messageOf } from '../api/errors.js';
 import { RaftMembershipDefinition } from '../api/swarmkit.js';
+import { isWildcard, joinHostPort, splitHostPort } from '../model/address.js';
 import { Backoff, sleep } from '../runtime/waiting.js';
 import type { Running } from './services.js';
 

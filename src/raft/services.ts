@@ -1,5 +1,5 @@
 // The calls that other managers make.
-import { isWildcard, joinHostPort, splitHostPort } from '../api/address.js';
+
 import { type Binding, bind, type Call, type Caller } from '../api/calls.js';
 import { failedPrecondition, invalidArgument, notFound, permissionDenied, unavailable } from '../api/errors.js';
 import type { Message } from '../api/raftpb.js';
@@ -10,6 +10,7 @@ import {
   RaftMembershipDefinition,
   HealthCheckResponse_ServingStatus as ServingStatus,
 } from '../api/swarmkit.js';
+import { isWildcard, joinHostPort, splitHostPort } from '../model/address.js';
 import { untilAborted } from '../rpc/local.js';
 import { childController, onAbort, unlessAborted } from '../runtime/signals.js';
 import type { Changes } from './changes.js';

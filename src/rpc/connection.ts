@@ -2,10 +2,10 @@
 import { connect } from 'node:net';
 import { resolve } from 'node:path';
 import * as grpc from '@grpc/grpc-js';
-import { splitHostPort } from '../api/address.js';
 import type { CallOptions, Channel, Client, ServiceDefinition } from '../api/calls.js';
 import { ApiError, Code } from '../api/errors.js';
 import { encode } from '../api/wire.js';
+import { splitHostPort } from '../model/address.js';
 import { onAbort } from '../runtime/signals.js';
 import './hard-cancel.js';
 import { CANCELED, clientOf, type Method } from './local.js';

@@ -1,6 +1,7 @@
 import { notLeading, unavailable } from '../api/errors.js';
 import type { Kind, Objects } from '../api/objects.js';
 import type { Leadership } from '../api/replication.js';
+import type { View } from '../model/view.js';
 import { probes } from '../runtime/probes.js';
 import type { Runtime } from '../runtime/runtime.js';
 import { childController, onAbort } from '../runtime/signals.js';
@@ -8,7 +9,7 @@ import { type Deferred, deferred, SLICE_MS } from '../runtime/waiting.js';
 import { Batch, FULL_BATCH_BYTES } from './batch.js';
 import { Overlay } from './overlay.js';
 import { OpenTransaction } from './transaction.js';
-import type { Head, Stage, Transaction, View } from './view.js';
+import type { Head, Stage, Transaction } from './view.js';
 
 /** Stages stop well before callers must wait, so a small write is never queued behind a large plan. */
 const STAGE_BYTES_IN_FLIGHT = 256 * 1024;

@@ -1,8 +1,8 @@
 import { alreadyExists, failedPrecondition, invalidArgument, notFound } from '../api/errors.js';
 import { nameOf } from '../api/objects.js';
 import type { Resource } from '../api/swarmkit.js';
+import type { View } from '../model/view.js';
 import { type Action, CREATE, REMOVE, UPDATE } from './actions.js';
-import type { View } from './view.js';
 
 /** Throws for an action that would make a stock follower drop its whole entry. */
 export function checkAction(view: View, { verb, kind, object }: Action): void {

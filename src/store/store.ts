@@ -1,5 +1,6 @@
 import { messageOf } from '../api/errors.js';
 import type { Leadership, StateMachine } from '../api/replication.js';
+import type { View } from '../model/view.js';
 import { probes } from '../runtime/probes.js';
 import type { Runtime } from '../runtime/runtime.js';
 import { Listeners } from '../runtime/signals.js';
@@ -8,7 +9,7 @@ import { LeaderHead } from './head.js';
 import { checkAction } from './rules.js';
 import { decodeSnapshot, encodeSnapshot } from './snapshot.js';
 import { Tables } from './tables.js';
-import type { Change, Commit, Head, View } from './view.js';
+import type { Change, Commit, Head } from './view.js';
 import { Watches, type WatchOptions } from './watches.js';
 
 /** One manager's copy of the cluster's state. Replication drives it; while it leads, a Head writes to it. */

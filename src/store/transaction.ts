@@ -1,9 +1,9 @@
 import { invalidArgument, notFound, outOfSequence, resourceExhausted } from '../api/errors.js';
 import { type Kind, nameOf, type Objects, type StoredObject, versionOf } from '../api/objects.js';
 import { type Meta, reshapeTask, reshapeTaskStatus, type Task } from '../api/swarmkit.js';
+import type { IndexName } from '../model/indexes.js';
 import { type Action, CREATE, encodeAction, REMOVE, UPDATE } from './actions.js';
 import { type Batch, MAX_TRANSACTION_BYTES, type Write } from './batch.js';
-import type { IndexName } from './indexes.js';
 import type { Overlay } from './overlay.js';
 import { checkAction } from './rules.js';
 import type { Change, Transaction } from './view.js';

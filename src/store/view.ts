@@ -1,18 +1,6 @@
 // How the rest of Starling reads and writes the store.
 import type { Kind, Objects } from '../api/objects.js';
-import type { Cluster } from '../api/swarmkit.js';
-import type { IndexName } from './indexes.js';
-
-/** Objects are immutable and shared: never change one. Lists are the caller's own, in no particular order. */
-export interface View {
-  get<K extends Kind>(kind: K, id: string): Objects[K] | undefined;
-  /** In any letter case. Nodes and tasks have no unique name, and are never found here. */
-  byName<K extends Kind>(kind: K, name: string): Objects[K] | undefined;
-  all<K extends Kind>(kind: K): Objects[K][];
-  /** By one of the indexes in indexes.ts. */
-  find<K extends Kind>(kind: K, index: IndexName<K>, key: string): Objects[K][];
-  count(kind: Kind): number;
-}
+import type { View } from '../model/view.js';
 
 /** Reads see the transaction's own writes. Each write sets `meta`, and returns the object as stored. */
 export interface Transaction extends View {
@@ -78,9 +66,4 @@ export interface Head extends View {
   addStage(stage: Stage): void;
   /** Has the stages take steps although nothing changed: for a stage's timers. */
   wake(): void;
-}
-
-/** The one Cluster object. It is missing only until the founder's first entry, or a joiner's, is applied. */
-export function clusterOf(view: View): Cluster | undefined {
-  return view.all('cluster')[0];
 }

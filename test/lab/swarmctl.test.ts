@@ -126,7 +126,7 @@ test('a stack that docker deployed has no differences, and rm leaves nothing', a
   expect(await Promise.all([h1, h2].map((host) => host.containers()))).toEqual([[], []]);
 
   await ok('node drain h1 h2');
-  const file = packagePath('src/cli/compose/fixtures/classic/compose.yaml');
+  const file = packagePath('src/compose/fixtures/classic/compose.yaml');
   await h1.starling('stack', 'deploy', '--detach=true', '--resolve-image', 'never', '-c', file, 'classic');
   expect(await ok(`stack diff -c ${file} classic`)).toBe('No changes.');
 });

@@ -2,7 +2,7 @@
 import { expect, test } from 'vitest';
 import { CreateServiceRequest, TaskState } from '../../src/api/swarmkit.js';
 import { LONGEST_WAIT_MS } from '../../src/ca/renewal.js';
-import { clusterOf } from '../../src/store/view.js';
+import { clusterOf } from '../../src/model/view.js';
 import { World } from './world.js';
 
 const DAY_MS = 86_400_000;

@@ -8,7 +8,7 @@ import {
   TaskState,
   UpdateStatus_UpdateState,
 } from '../../src/api/swarmkit.js';
-import { isOfCurrentRun } from '../../src/api/tasks.js';
+import { isOfCurrentRun } from '../../src/model/tasks.js';
 import { describeTask } from './invariants.js';
 import { imbalanceOf, withoutHindrances } from './policies.js';
 import { anyControl, changeNode, changeService, HOST_PORT, RESERVING, SECRET, tolerating } from './users.js';

@@ -1,8 +1,8 @@
 // Stands in for a Docker Engine: its containers outlive swarmd, and die with the machine.
 import { exitError } from '../../src/agent/executor.js';
-import { capabilityLabels } from '../../src/api/capabilities.js';
-import { DATA_PATH_LABELS } from '../../src/api/networks.js';
 import { NodeDescription } from '../../src/api/swarmkit.js';
+import { capabilityLabels } from '../../src/model/capabilities.js';
+import { DATA_PATH_LABELS } from '../../src/model/networks.js';
 import { unlessAborted } from '../../src/runtime/signals.js';
 import { deferred, sleep } from '../../src/runtime/waiting.js';
 import { AUTOSCALED_CPU } from './policies.js';

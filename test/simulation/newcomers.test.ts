@@ -10,8 +10,8 @@ import {
   RaftMembershipDefinition,
   SessionRequest,
 } from '../../src/api/swarmkit.js';
+import { clusterOf } from '../../src/model/view.js';
 import { handlerTable, localChannel } from '../../src/rpc/local.js';
-import { clusterOf } from '../../src/store/view.js';
 import { World } from './world.js';
 
 /** A manager, and a worker that has gone, in whose name the test speaks as a stock Engine would. */

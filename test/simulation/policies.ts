@@ -1,9 +1,10 @@
 // The label policies in a simulation: how users ask for them, and what must hold of them.
-import { policyOf } from '../../src/api/labels.js';
+
 import { nameOf } from '../../src/api/objects.js';
 import { TaskState } from '../../src/api/swarmkit.js';
-import { isWanted } from '../../src/api/tasks.js';
 import { toMillis } from '../../src/api/time.js';
+import { policyOf } from '../../src/model/labels.js';
+import { isWanted } from '../../src/model/tasks.js';
 
 const CRON_PERIOD_MS = 2000;
 /** What an autoscaled task reserves. Its usage is random, up to twice that. */

@@ -1,7 +1,7 @@
 // One run: a cluster forms, suffers seeded faults under seeded use, and must then converge.
 import { ClusterSpec } from '../../src/api/swarmkit.js';
 import { toDuration } from '../../src/api/time.js';
-import { clusterOf } from '../../src/store/view.js';
+import { clusterOf } from '../../src/model/view.js';
 import { HISTORY_LIMIT, makeRoom, problemsOf } from './convergence.js';
 import { FAULTS, usualDelay } from './faults.js';
 import { Users } from './users.js';

@@ -1,5 +1,5 @@
 // Checks of the committed state. Each returns what is wrong, or undefined.
-import { policyOf } from '../../src/api/labels.js';
+
 import {
   NodeSpec_Availability,
   NodeStatus_State,
@@ -7,7 +7,8 @@ import {
   TaskState,
   UpdateConfig_FailureAction,
 } from '../../src/api/swarmkit.js';
-import { noteOf } from '../../src/manager/orchestrator/notes.js';
+import { policyOf } from '../../src/model/labels.js';
+import { recordOf } from '../../src/model/task-record.js';
 import { NODE_MEMORY } from './executor.js';
 
 const { RUNNING, COMPLETE } = TaskState;
@@ -90,7 +91,7 @@ export class UpdateLimits {
 
   #replacesHealthyTask(view, task, changes) {
     // A start-first task that fails gives up its place, and its restarts beside the old task take none.
-    if (noteOf(task).cause === 'restart') return false;
+    if (recordOf(task).cause === 'restart') return false;
     const { id, serviceId, slot, spec } = task;
     return view.find('task', 'service', serviceId).some((old) => {
       const node = view.get('node', old.nodeId);
@@ -101,7 +102,8 @@ export class UpdateLimits {
         !changes.some((change) => change.id === old.nodeId) &&
         node?.status.state === NodeStatus_State.READY &&
         node.spec.availability !== NodeSpec_Availability.DRAIN;
-      const underUpdateRules = old.spec.container.image !== spec.container.image || noteOf(task).cause === 'rebalance';
+      const underUpdateRules =
+        old.spec.container.image !== spec.container.image || recordOf(task).cause === 'rebalance';
       return old.id !== id && old.slot === slot && underUpdateRules && healthy && stays;
     });
   }

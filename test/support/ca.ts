@@ -8,9 +8,9 @@ import { foundCluster, writeFirstObjects } from '../../src/ca/founding.js';
 import { joinCluster } from '../../src/ca/joining.js';
 import { startRenewal } from '../../src/ca/renewal.js';
 import { startCa } from '../../src/ca/service.js';
+import { clusterOf } from '../../src/model/view.js';
 import { handlerTable, localChannel } from '../../src/rpc/local.js';
 import { childController } from '../../src/runtime/signals.js';
-import { clusterOf } from '../../src/store/view.js';
 import { simulatedRuntime } from './runtime.js';
 import { soloStore, soloTerm } from './store.js';
 

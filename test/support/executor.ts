@@ -1,7 +1,7 @@
 // A machine that runs tasks on a simulated clock. It outlives its agents, as an Engine does.
 import { exitError } from '../../src/agent/executor.js';
-import { capabilityLabels } from '../../src/api/capabilities.js';
 import { NodeDescription } from '../../src/api/swarmkit.js';
+import { capabilityLabels } from '../../src/model/capabilities.js';
 import { Listeners, unlessAborted } from '../../src/runtime/signals.js';
 import { deferred, sleep } from '../../src/runtime/waiting.js';
 

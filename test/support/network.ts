@@ -1,9 +1,10 @@
 // Hosts that call each other in memory, on a simulated clock. Every message is encoded and decoded on its way.
 // As with TCP, a connection is ordered and a cut only delays it. Messages are lost when a connection breaks, and are
 // reordered between connections.
-import { splitHostPort } from '../../src/api/address.js';
+
 import { ApiError, Code, unavailable } from '../../src/api/errors.js';
 import { encode } from '../../src/api/wire.js';
+import { splitHostPort } from '../../src/model/address.js';
 import { Unreachable } from '../../src/rpc/connection.js';
 import { asApiError, handlerTable, localChannel } from '../../src/rpc/local.js';
 import { Queue } from '../../src/runtime/queue.js';

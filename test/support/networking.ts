@@ -1,6 +1,5 @@
 // The allocator and the network handlers on a real store. Tests play the orchestrator, the scheduler and the agents.
 import { bind } from '../../src/api/calls.js';
-import { DATA_PATH_LABELS } from '../../src/api/networks.js';
 import {
   Cluster,
   ControlDefinition,
@@ -13,6 +12,7 @@ import {
 } from '../../src/api/swarmkit.js';
 import { networkHandlers } from '../../src/controlapi/networks.js';
 import { startAllocator } from '../../src/manager/allocator/allocator.js';
+import { DATA_PATH_LABELS } from '../../src/model/networks.js';
 import { localChannel } from '../../src/rpc/local.js';
 import { newId } from '../../src/runtime/random.js';
 import { simulatedRuntime } from './runtime.js';

@@ -6,11 +6,11 @@ import { statfs } from 'node:fs/promises';
 import { connect } from 'node:net';
 import { networkInterfaces } from 'node:os';
 import { promisify } from 'node:util';
-import { splitHostPort } from '../../api/address.js';
 import { errnoOf, messageOf } from '../../api/errors.js';
-import { familyOf, parseIp } from '../../api/ip.js';
 import type { HostFacts_Disk, ProbeDatagram } from '../../api/starling.js';
-import type { Engine } from '../engine/client.js';
+import type { Engine } from '../../engine/client.js';
+import { splitHostPort } from '../../model/address.js';
+import { familyOf, parseIp } from '../../model/ip.js';
 
 export interface Machine {
   disks(): Promise<HostFacts_Disk[]>;

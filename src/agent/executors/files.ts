@@ -3,7 +3,7 @@ import { chmod, chown, lstat, mkdir, readdir, rm, statfs, writeFile } from 'node
 import { dirname, join, posix } from 'node:path';
 import { errnoOf, messageOf } from '../../api/errors.js';
 import type { ContainerSpec, FileTarget } from '../../api/swarmkit.js';
-import { expandPayload, type Payload, type PayloadSources } from '../../api/template/expand.js';
+import { expandPayload, type Payload, type PayloadSources } from '../../model/template/expand.js';
 import type { TaskContext } from '../executor.js';
 
 const TMPFS = 0x01021994;

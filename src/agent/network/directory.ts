@@ -1,8 +1,8 @@
 // What the leader has told this node about its networks.
 import { equal } from '../../api/equal.js';
-import { formatIp, formatSubnet, parseCidr, parseIp } from '../../api/ip.js';
 import type { EndpointsMessage, OverlayMember, OverlayService, OverlayTask } from '../../api/starling.js';
 import type { Network, PortConfig } from '../../api/swarmkit.js';
+import { formatIp, formatSubnet, parseCidr, parseIp } from '../../model/ip.js';
 
 /** The records of a network that this node takes part in. */
 export class OverlayView {

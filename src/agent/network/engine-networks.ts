@@ -1,10 +1,10 @@
 // The cluster's networks as the local Engine knows them: each under its own name, for as long as it is needed.
 import { messageOf } from '../../api/errors.js';
-import { driverOf, ENGINE_DRIVER, isOverlay, NETWORK_ID_LABEL, SUBNETS_LABEL } from '../../api/networks.js';
 import { labelsOf, nameOf } from '../../api/objects.js';
 import type { Network } from '../../api/swarmkit.js';
+import { type Engine, EngineError, EngineUnreachable, hasStatus, ignoreStatus, path } from '../../engine/client.js';
+import { driverOf, ENGINE_DRIVER, isOverlay, NETWORK_ID_LABEL, SUBNETS_LABEL } from '../../model/networks.js';
 import type { Runtime } from '../../runtime/runtime.js';
-import { type Engine, EngineError, EngineUnreachable, hasStatus, ignoreStatus, path } from '../engine/client.js';
 import type { Directory } from './directory.js';
 import { ENGINE_TIMEOUT_MS } from './parts.js';
 import { Reconciler } from './reconciler.js';

@@ -1,6 +1,7 @@
 // The parts of the data plane, as they see each other.
+
+import type { Engine } from '../../engine/client.js';
 import type { Runtime } from '../../runtime/runtime.js';
-import type { Engine } from '../engine/client.js';
 import type { Directory } from './directory.js';
 import type { Names } from './dns/names.js';
 import type { EngineNetworks } from './engine-networks.js';

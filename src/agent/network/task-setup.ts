@@ -1,12 +1,12 @@
 // Gets a task's networks ready, and says how its container is to join them.
 import { messageOf } from '../../api/errors.js';
-import { contains, familyOf, formatSubnet, overlaps, parseAddress, parseCidr, withoutPrefix } from '../../api/ip.js';
-import { driverOf, isEncrypted, isIngress, isMeshPort, isOverlay, isPredefined } from '../../api/networks.js';
 import { nameOf } from '../../api/objects.js';
-import { subnetsOf } from '../../api/subnets.js';
 import { type Network, type NetworkAttachment, PortConfig_Protocol, type Task } from '../../api/swarmkit.js';
+import { EngineUnreachable } from '../../engine/client.js';
+import { contains, familyOf, formatSubnet, overlaps, parseAddress, parseCidr, withoutPrefix } from '../../model/ip.js';
+import { driverOf, isEncrypted, isIngress, isMeshPort, isOverlay, isPredefined } from '../../model/networks.js';
+import { subnetsOf } from '../../model/subnets.js';
 import { Backoff, sleep } from '../../runtime/waiting.js';
-import { EngineUnreachable } from '../engine/client.js';
 import { dnsSettings } from './dns/container-settings.js';
 import { readResolvConf } from './dns/resolv-conf.js';
 import { NameStillInUse } from './engine-networks.js';

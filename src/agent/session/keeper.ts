@@ -1,9 +1,9 @@
 // Keeps a session with some manager, for as long as the node can run tasks.
 import type { Dialer } from '../../api/calls.js';
-import { DEFAULT_HEARTBEAT_MS } from '../../api/defaults.js';
 import { equal } from '../../api/equal.js';
 import { messageOf, unavailable } from '../../api/errors.js';
 import type { NodeDescription } from '../../api/swarmkit.js';
+import { DEFAULT_HEARTBEAT_MS } from '../../model/defaults.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import { childController } from '../../runtime/signals.js';
 import { Backoff, sleep } from '../../runtime/waiting.js';

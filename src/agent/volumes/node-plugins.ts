@@ -2,10 +2,10 @@
 import { mkdir, rmdir } from 'node:fs/promises';
 import { join, posix } from 'node:path';
 import { notFound } from '../../api/errors.js';
-import { isSamePlugin } from '../../api/volumes.js';
+import type { Engine } from '../../engine/client.js';
+import { isSamePlugin } from '../../model/volumes.js';
 import { type CsiDialer, csiDialer, type NodePaths } from '../../plugins/csi/driver.js';
 import type { Plugins } from '../../plugins/plugins.js';
-import type { Engine } from '../engine/client.js';
 
 /** Outside the state directory, which is wiped when a node leaves: that must never reach into a mounted volume. */
 const DEFAULT_FOLDER = '/run/starling/csi';

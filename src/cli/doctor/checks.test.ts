@@ -1,10 +1,10 @@
 import { expect, test } from 'vitest';
 import { simulatedRuntime } from '../../../test/support/runtime.js';
-import { capabilityLabels } from '../../api/capabilities.js';
-import { DATA_PATH_LABELS } from '../../api/networks.js';
 import { NodeExamination } from '../../api/starling.js';
 import { Cluster, Node, NodeStatus_State, RaftMemberStatus_Reachability } from '../../api/swarmkit.js';
 import { createRoot } from '../../ca/signing.js';
+import { capabilityLabels } from '../../model/capabilities.js';
+import { DATA_PATH_LABELS } from '../../model/networks.js';
 import { judge } from './checks.js';
 
 const YEAR_MS = 365 * 86_400_000;

@@ -1,13 +1,13 @@
 // Judges what the cluster says about itself.
 
 import { X509Certificate } from 'node:crypto';
-import { kindOfNode } from '../../api/capabilities.js';
-import { DEFAULT_VXLAN_PORT } from '../../api/defaults.js';
-import { DATA_PATH_LABELS, dataPathOf } from '../../api/networks.js';
 import { own } from '../../api/objects.js';
 import type { NodeExamination } from '../../api/starling.js';
 import { type Cluster, type Node, NodeStatus_State, RaftMemberStatus_Reachability } from '../../api/swarmkit.js';
 import { formatDuration } from '../../api/time.js';
+import { kindOfNode } from '../../model/capabilities.js';
+import { DEFAULT_VXLAN_PORT } from '../../model/defaults.js';
+import { DATA_PATH_LABELS, dataPathOf } from '../../model/networks.js';
 import { nodesBehind } from '../cluster/root-ca.js';
 import { displayName } from '../lookup.js';
 import { plural, sizeText } from '../output/units.js';

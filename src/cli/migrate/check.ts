@@ -1,7 +1,7 @@
-import { DEFAULT_ENGINE_ADDRESS } from '../../agent/engine/client.js';
-import { kindOfNode } from '../../api/capabilities.js';
-import { OVERLAY } from '../../api/networks.js';
 import type { Node } from '../../api/swarmkit.js';
+import { DEFAULT_ENGINE_ADDRESS } from '../../engine/client.js';
+import { kindOfNode } from '../../model/capabilities.js';
+import { OVERLAY } from '../../model/networks.js';
 import type { Context } from '../context.js';
 import { Exit } from '../errors.js';
 import type { Flags } from '../flags.js';

@@ -1,8 +1,6 @@
 // What stands in the way of moving a stock swarm, and what would be different afterwards.
-import { kindOfNode } from '../../api/capabilities.js';
+
 import { messageOf } from '../../api/errors.js';
-import { checkServiceLabels, SERVICE_LABELS } from '../../api/labels.js';
-import { needsIngress, networksOf, OVERLAY } from '../../api/networks.js';
 import { labelsOf, nameOf, own } from '../../api/objects.js';
 import {
   Mount_Type,
@@ -12,9 +10,12 @@ import {
   type Service,
   UpdateStatus_UpdateState as Update,
 } from '../../api/swarmkit.js';
-import { isGlobal } from '../../api/tasks.js';
-import { checkPayloadTemplate } from '../../api/template/check.js';
-import { checkServiceSpec } from '../../controlapi/spec/service.js';
+import { kindOfNode } from '../../model/capabilities.js';
+import { checkServiceLabels, SERVICE_LABELS } from '../../model/labels.js';
+import { needsIngress, networksOf, OVERLAY } from '../../model/networks.js';
+import { checkServiceSpec } from '../../model/spec/service.js';
+import { isGlobal } from '../../model/tasks.js';
+import { checkPayloadTemplate } from '../../model/template/check.js';
 import { displayName } from '../lookup.js';
 import { plural } from '../output/units.js';
 import type { DockerNetwork, Survey } from './survey.js';

@@ -1,6 +1,6 @@
-import { kindOfNode } from '../../api/capabilities.js';
 import { nameOf } from '../../api/objects.js';
 import { SchedulingDefinition } from '../../api/starling.js';
+import { kindOfNode } from '../../model/capabilities.js';
 import { type Command, flag } from '../command.js';
 import { CliError, Exit, usageError } from '../errors.js';
 import { ask } from '../input.js';

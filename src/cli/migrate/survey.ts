@@ -1,7 +1,8 @@
 // Reads a stock swarm through a manager's Docker socket. It only ever sends GET.
-import { Engine, EngineUnreachable } from '../../agent/engine/client.js';
+
 import { messageOf, unavailable } from '../../api/errors.js';
 import type { Config, Node, Service, Task } from '../../api/swarmkit.js';
+import { Engine, EngineUnreachable } from '../../engine/client.js';
 import { node } from '../../engineapi/convert/node.js';
 import { config } from '../../engineapi/convert/secret.js';
 import { service } from '../../engineapi/convert/service.js';

@@ -1,8 +1,8 @@
-import { type AddressUse, addressUseOf, WITH_ADDRESS_USE } from '../../api/address-use.js';
-import { formatSubnet, parseCidr } from '../../api/ip.js';
-import { driverOf } from '../../api/networks.js';
 import { labelsOf, nameOf } from '../../api/objects.js';
 import { IPAMConfig_AddressFamily, type Network, RemoveNetworkRequest } from '../../api/swarmkit.js';
+import { type AddressUse, addressUseOf, WITH_ADDRESS_USE } from '../../model/address-use.js';
+import { formatSubnet, parseCidr } from '../../model/ip.js';
+import { driverOf } from '../../model/networks.js';
 import type { Command } from '../command.js';
 import type { Context } from '../context.js';
 import { commonFilters, inspection, listing } from '../listing.js';

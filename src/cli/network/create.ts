@@ -1,6 +1,6 @@
-import { type Cidr, contains, parseAddress, parseCidr } from '../../api/ip.js';
-import { OVERLAY } from '../../api/networks.js';
 import { IPAMConfig, IPAMConfig_AddressFamily, NetworkSpec } from '../../api/swarmkit.js';
+import { type Cidr, contains, parseAddress, parseCidr } from '../../model/ip.js';
+import { OVERLAY } from '../../model/networks.js';
 import { type Command, flag } from '../command.js';
 import { usageError } from '../errors.js';
 import type { Flags } from '../flags.js';

@@ -1,5 +1,5 @@
-import { networksOf } from '../../api/networks.js';
 import type { Service } from '../../api/swarmkit.js';
+import { networksOf } from '../../model/networks.js';
 import type { Command } from '../command.js';
 import type { Context } from '../context.js';
 import { inspection } from '../listing.js';

@@ -1,12 +1,12 @@
 // Judges how far a service has come since a write to it.
 
-import { updateConfigOf } from '../../api/defaults.js';
 import { equal } from '../../api/equal.js';
 import { labelsOf, own } from '../../api/objects.js';
 import { type Service, type Task, TaskState, UpdateStatus_UpdateState as Update } from '../../api/swarmkit.js';
-import { hasEnded, isGlobal, isJob, isOfCurrentRun, isWanted, stateOf } from '../../api/tasks.js';
 import { toMillis } from '../../api/time.js';
-import { HELD } from '../../manager/orchestrator/update-status.js';
+import { updateConfigOf } from '../../model/defaults.js';
+import { HELD } from '../../model/rollout.js';
+import { hasEnded, isGlobal, isJob, isOfCurrentRun, isWanted, stateOf } from '../../model/tasks.js';
 import type { Counts } from './status.js';
 
 export interface Sight {

@@ -1,9 +1,10 @@
 // The page of `service inspect`.
-import { kindOf } from '../../api/generic-resources.js';
-import { networksOf } from '../../api/networks.js';
+
 import { labelsOf, nameOf } from '../../api/objects.js';
 import * as api from '../../api/swarmkit.js';
-import { modeOf } from '../../api/tasks.js';
+import { kindOf } from '../../model/generic-resources.js';
+import { networksOf } from '../../model/networks.js';
+import { modeOf } from '../../model/tasks.js';
 import type { Namer } from '../lookup.js';
 import { type Detail, details, mapDetails, pairsText, section } from '../output/layout.js';
 import type { Line } from '../output/text.js';

@@ -5,7 +5,7 @@ import { Code, hasCode, notFound } from '../../api/errors.js';
 import { nameOf } from '../../api/objects.js';
 import { ExecInput, type ExecStart, TaskExecDefinition, type TerminalSize } from '../../api/starling.js';
 import type { Task } from '../../api/swarmkit.js';
-import { isRunning, isWanted } from '../../api/tasks.js';
+import { isRunning, isWanted } from '../../model/tasks.js';
 import { onAbort } from '../../runtime/signals.js';
 import { type Command, flag } from '../command.js';
 import type { Context } from '../context.js';

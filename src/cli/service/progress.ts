@@ -1,8 +1,8 @@
 // Shows services converging, and ends when they have or cannot.
 import { nameOf } from '../../api/objects.js';
 import { type Service, TaskState } from '../../api/swarmkit.js';
-import { stateOf } from '../../api/tasks.js';
 import { formatDuration } from '../../api/time.js';
+import { stateOf } from '../../model/tasks.js';
 import { systemClock } from '../../runtime/clock.js';
 import { follow, type Interest } from '../changes.js';
 import { type Flag, flag } from '../command.js';

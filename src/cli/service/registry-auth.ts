@@ -6,7 +6,7 @@ import { homedir } from 'node:os';
 import { join } from 'node:path';
 import { errnoOf } from '../../api/errors.js';
 import { own } from '../../api/objects.js';
-import { DEFAULT_REGISTRY, parseReference } from '../../api/reference.js';
+import { DEFAULT_REGISTRY, parseReference } from '../../model/image-reference.js';
 import { type Flag, flag } from '../command.js';
 import { CliError } from '../errors.js';
 import { decodeText, readFile } from '../input.js';

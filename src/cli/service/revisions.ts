@@ -1,7 +1,8 @@
 // A service's earlier specs.
-import { networksOf } from '../../api/networks.js';
+
 import { RevisionsDefinition } from '../../api/starling.js';
 import type { Service } from '../../api/swarmkit.js';
+import { networksOf } from '../../model/networks.js';
 import { type Command, flag } from '../command.js';
 import type { Context } from '../context.js';
 import { FORMAT_FLAG, printJson, wantsJson } from '../listing.js';

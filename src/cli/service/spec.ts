@@ -1,8 +1,9 @@
 // Turns the flags of `service create` and `service update` into a spec.
-import { networksOf } from '../../api/networks.js';
+
 import { nameOf } from '../../api/objects.js';
 import { RestartPolicy, RestartPolicy_RestartCondition, ServiceSpec } from '../../api/swarmkit.js';
 import { encode } from '../../api/wire.js';
+import { networksOf } from '../../model/networks.js';
 import { type Flag, flag } from '../command.js';
 import type { Context } from '../context.js';
 import { readEnvFile } from '../env-file.js';

@@ -1,7 +1,7 @@
 // How many of a service's tasks run.
 import { nameOf } from '../../api/objects.js';
 import type { Service } from '../../api/swarmkit.js';
-import { isJob, modeOf } from '../../api/tasks.js';
+import { isJob, modeOf } from '../../model/tasks.js';
 import type { Command } from '../command.js';
 import type { Context } from '../context.js';
 import { commonFilters, listing } from '../listing.js';

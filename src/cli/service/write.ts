@@ -2,9 +2,9 @@
 
 import { equal } from '../../api/equal.js';
 import { nameOf } from '../../api/objects.js';
-import { tryParseReference } from '../../api/reference.js';
 import { type Service, type ServiceSpec, UpdateServiceRequest_Rollback } from '../../api/swarmkit.js';
-import { isJob } from '../../api/tasks.js';
+import { tryParseReference } from '../../model/image-reference.js';
+import { isJob } from '../../model/tasks.js';
 import { type Command, flag } from '../command.js';
 import type { Context } from '../context.js';
 import { CliError, Exit, usageError } from '../errors.js';

@@ -1,9 +1,9 @@
 import { notFound } from '../../api/errors.js';
 import { labelsOf, own } from '../../api/objects.js';
 import type { Service } from '../../api/swarmkit.js';
+import { STACK_LABEL } from '../../compose/reading.js';
+import type { Stack } from '../../compose/stack.js';
 import { type Command, type Flag, flag } from '../command.js';
-import { STACK_LABEL } from '../compose/reading.js';
-import type { Stack } from '../compose/stack.js';
 import type { Context } from '../context.js';
 import { usageError } from '../errors.js';
 import { readInput } from '../input.js';
@@ -39,7 +39,7 @@ async function load(context: Context, name: string | undefined): Promise<Stack> 
   const { flags, io } = context;
   const files = flags.list('compose-file', asText, commaList);
   const warnings = new Set<string>();
-  const { readStack } = await import('../compose/stack.js');
+  const { readStack } = await import('../../compose/stack.js');
   const stack = readStack({
     name,
     files,

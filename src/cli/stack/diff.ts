@@ -1,7 +1,7 @@
 // Shows what a deployment would do.
 import { nameOf } from '../../api/objects.js';
 import type { Service, ServiceSpec, Task } from '../../api/swarmkit.js';
-import { hasEnded, isJob, isUpToDate, isWanted } from '../../api/tasks.js';
+import { hasEnded, isJob, isUpToDate, isWanted } from '../../model/tasks.js';
 import type { Context } from '../context.js';
 import { Exit } from '../errors.js';
 import { printJson, wantsJson } from '../listing.js';

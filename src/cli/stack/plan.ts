@@ -1,14 +1,14 @@
 // Compares a stack's files with the cluster. It changes nothing, and finds what would make a deployment fail halfway.
 import { equal } from '../../api/equal.js';
-import { formatSubnet, parseCidr } from '../../api/ip.js';
-import { withAutoscaledReplicas } from '../../api/labels.js';
-import { driverOf, isMeshPort, publishedName } from '../../api/networks.js';
 import { labelsOf, nameOf, own, type StoredObject } from '../../api/objects.js';
 import type { Config, Network, NetworkSpec, Secret, SecretSpec, Service, ServiceSpec } from '../../api/swarmkit.js';
-import { modeOf } from '../../api/tasks.js';
-import { IMAGE_LABEL, STACK_LABEL } from '../compose/reading.js';
-import type { Resource } from '../compose/resources.js';
-import type { Stack, StackService } from '../compose/stack.js';
+import { IMAGE_LABEL, STACK_LABEL } from '../../compose/reading.js';
+import type { Resource } from '../../compose/resources.js';
+import type { Stack, StackService } from '../../compose/stack.js';
+import { formatSubnet, parseCidr } from '../../model/ip.js';
+import { withAutoscaledReplicas } from '../../model/labels.js';
+import { driverOf, isMeshPort, publishedName } from '../../model/networks.js';
+import { modeOf } from '../../model/tasks.js';
 import type { Context } from '../context.js';
 import { CliError, Exit } from '../errors.js';
 import { list } from '../lookup.js';

@@ -2,10 +2,10 @@
 import { Code, hasCode, notFound } from '../../api/errors.js';
 import { nameOf } from '../../api/objects.js';
 import { RemoveNetworkRequest } from '../../api/swarmkit.js';
-import { isLost, occupiesNode } from '../../api/tasks.js';
+import { STACK_LABEL } from '../../compose/reading.js';
+import { isLost, occupiesNode } from '../../model/tasks.js';
 import { systemClock } from '../../runtime/clock.js';
 import { follow } from '../changes.js';
-import { STACK_LABEL } from '../compose/reading.js';
 import type { Context } from '../context.js';
 import { list } from '../lookup.js';
 import { plural, sortByName } from '../output/units.js';

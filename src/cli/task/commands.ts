@@ -1,5 +1,5 @@
 import { PortConfig_Protocol, RemoveTaskRequest, type Task, TaskState } from '../../api/swarmkit.js';
-import { stateOf } from '../../api/tasks.js';
+import { stateOf } from '../../model/tasks.js';
 import type { Command } from '../command.js';
 import type { Context } from '../context.js';
 import { inspection } from '../listing.js';

@@ -1,7 +1,7 @@
 // Lists of tasks, wherever they appear.
 import { type Task, TaskState } from '../../api/swarmkit.js';
-import { hasEnded, isWanted, stateOf } from '../../api/tasks.js';
 import { toMillis } from '../../api/time.js';
+import { hasEnded, isWanted, stateOf } from '../../model/tasks.js';
 import { type Command, type Flag, flag } from '../command.js';
 import type { Context } from '../context.js';
 import type { Flags } from '../flags.js';

@@ -2,7 +2,7 @@
 import { equal } from '../../api/equal.js';
 import { labelsOf, nameOf } from '../../api/objects.js';
 import * as api from '../../api/swarmkit.js';
-import { driverOf } from '../../api/volumes.js';
+import { driverOf } from '../../model/volumes.js';
 import { type Command, flag } from '../command.js';
 import type { Context } from '../context.js';
 import { CliError } from '../errors.js';

@@ -13,15 +13,15 @@ import {
   type SubscribeLogsRequest,
   type SubscriptionMessage,
 } from '../../api/swarmkit.js';
-import { isLost } from '../../api/tasks.js';
+import { ensure } from '../../model/checks.js';
+import { checkLimit, MAX_LOG_SELECTOR_IDS, MAX_LOG_SUBSCRIPTIONS } from '../../model/limits.js';
+import { isLost } from '../../model/tasks.js';
 import { newId } from '../../runtime/random.js';
 import { childController, onAbort, unlessAborted } from '../../runtime/signals.js';
 import { Wakeup } from '../../runtime/waiting.js';
 import type { Term } from '../../store/term.js';
 import type { Change } from '../../store/view.js';
-import { ensure } from '../checks.js';
 import { nodeIdOf } from '../handlers.js';
-import { checkLimit, MAX_LOG_SELECTOR_IDS, MAX_LOG_SUBSCRIPTIONS } from '../limits.js';
 import { Subscription } from './subscription.js';
 
 /** How long to wait for a node that is not down and yet not listening, as just after a change of leader. */

@@ -10,10 +10,10 @@ import {
   TaskState,
   type Timestamp,
 } from '../../api/swarmkit.js';
-import { stateOf } from '../../api/tasks.js';
 import { toTimestamp } from '../../api/time.js';
+import { listed } from '../../model/checks.js';
+import { stateOf } from '../../model/tasks.js';
 import type { Term } from '../../store/term.js';
-import { listed } from '../checks.js';
 import { Outbox } from './outbox.js';
 
 const compare = (a: Timestamp, b: Timestamp): number => a.seconds - b.seconds || a.nanos - b.nanos;

@@ -1,13 +1,14 @@
 // A service's revisions. Only specs that were replaced are stored, so a service that never changes costs nothing.
 import { equal } from '../../api/equal.js';
-import { policyOf } from '../../api/labels.js';
 import { type ServiceRevision, StoredRevision } from '../../api/starling.js';
 import { Annotations, type Resource, type Service, type ServiceSpec, type Timestamp } from '../../api/swarmkit.js';
 import { encode } from '../../api/wire.js';
+import { policyOf } from '../../model/labels.js';
+import { MAX_OLD_REVISIONS } from '../../model/limits.js';
+import type { View } from '../../model/view.js';
 import { newId } from '../../runtime/random.js';
 import type { Term } from '../../store/term.js';
-import type { Change, Stage, View } from '../../store/view.js';
-import { MAX_OLD_REVISIONS } from '../limits.js';
+import type { Change, Stage } from '../../store/view.js';
 
 const KIND = 'starling.revision';
 const FORMAT = 1;

@@ -3,7 +3,7 @@ import { beforeEach, describe, expect, test } from 'vitest';
 import { controlPlane } from '../../../test/support/control.js';
 import { RevisionsDefinition } from '../../api/starling.js';
 import { Secret } from '../../api/swarmkit.js';
-import { asReplaced, hadValue } from './marks.js';
+import { asReplaced, hadValue } from '../../model/rotation-marks.js';
 
 let plane;
 beforeEach(async () => {

@@ -5,15 +5,24 @@ import { notFound } from '../../api/errors.js';
 import { versionOf } from '../../api/objects.js';
 import type { RotateRequest, RotateResponse } from '../../api/starling.js';
 import type { ServiceSpec } from '../../api/swarmkit.js';
-import { hasEnded } from '../../api/tasks.js';
+import { ensure, required, shown } from '../../model/checks.js';
+import type { FileKind } from '../../model/references.js';
+import {
+  asReplaced,
+  type File,
+  isReplaced,
+  publicNameOf,
+  replacedValuesOf,
+  sameBytes,
+  successorOf,
+} from '../../model/rotation-marks.js';
+import { hasEnded } from '../../model/tasks.js';
+import type { View } from '../../model/view.js';
 import { newId } from '../../runtime/random.js';
 import type { Term } from '../../store/term.js';
-import type { Transaction, View } from '../../store/view.js';
-import { ensure, required, shown } from '../checks.js';
+import type { Transaction } from '../../store/view.js';
 import { read } from '../reads.js';
-import type { FileKind } from '../references.js';
 import { checkFileSpec, removeIfUnused } from '../secrets.js';
-import { asReplaced, type File, isReplaced, publicNameOf, replacedValuesOf, sameBytes, successorOf } from './marks.js';
 
 /** Two values up to this size share a transaction. */
 const MAX_SWAP_BYTES = 900 * 1024;

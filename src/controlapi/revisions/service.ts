@@ -3,7 +3,7 @@ import { notFound } from '../../api/errors.js';
 import { nameOf } from '../../api/objects.js';
 import { RevisionsDefinition } from '../../api/starling.js';
 import type { Term } from '../../store/term.js';
-import { existing, unchanged } from '../checks.js';
+import { existing, unchanged } from '../lookup.js';
 import { read } from '../reads.js';
 import { checkCanReturnTo, replaceSpec } from '../service-changes.js';
 import { RevisionKeeper, revisionsOf } from './history.js';

@@ -1,7 +1,8 @@
 // A cluster network as the `/networks` routes show and create it, which is the form of the Engine's own networks.
-import { driverOf, isIngress } from '../../api/networks.js';
+
 import { labelsOf, nameOf } from '../../api/objects.js';
 import * as api from '../../api/swarmkit.js';
+import { driverOf, isIngress } from '../../model/networks.js';
 import { configFrom } from './network.js';
 import { record, struct, via } from './shape.js';
 import { flag, list, text, textMap, time } from './values.js';

@@ -1,6 +1,7 @@
 // The one mapping from errors to status codes.
-import { EngineError, EngineUnreachable } from '../../agent/engine/client.js';
+
 import { ApiError, Code } from '../../api/errors.js';
+import { EngineError, EngineUnreachable } from '../../engine/client.js';
 import type { Reply } from './reply.js';
 
 /** A refusal that no gRPC code stands for. */

@@ -7,8 +7,8 @@ import { createServer, type Server, type ServerOptions } from 'node:http';
 import { createServer as createTlsServer } from 'node:https';
 import { dirname, resolve } from 'node:path';
 import { createSecureContext } from 'node:tls';
-import { type HostPort, splitHostPort } from '../../api/address.js';
 import { errnoOf, failedPrecondition, invalidArgument, messageOf } from '../../api/errors.js';
+import { type HostPort, splitHostPort } from '../../model/address.js';
 import { socketIsLive } from '../../rpc/connection.js';
 
 export interface TlsFiles {

@@ -1,6 +1,6 @@
 // The container routes that cluster networks touch. To the Engine such a network has another ID and no subnet.
 import { permissionDenied } from '../../api/errors.js';
-import { ENGINE_DRIVER, IP_OPTION, IP6_OPTION, OVERLAY } from '../../api/networks.js';
+import { ENGINE_DRIVER, IP_OPTION, IP6_OPTION, OVERLAY } from '../../model/networks.js';
 import type { Context } from '../cluster.js';
 import { isObject, type JsonObject, keyOf, member } from '../convert/json.js';
 import type { Reply } from '../http/reply.js';

@@ -1,9 +1,10 @@
 // `/events`: the cluster's and the Engine's in one stream.
-import { EngineUnreachable } from '../../agent/engine/client.js';
-import { LineSplitter } from '../../agent/engine/framing.js';
+
 import { invalidArgument, resourceExhausted } from '../../api/errors.js';
-import { ENGINE_DRIVER, OVERLAY } from '../../api/networks.js';
 import { toTimestamp } from '../../api/time.js';
+import { EngineUnreachable } from '../../engine/client.js';
+import { LineSplitter } from '../../engine/framing.js';
+import { ENGINE_DRIVER, OVERLAY } from '../../model/networks.js';
 import { Queue } from '../../runtime/queue.js';
 import { childController, onAbort } from '../../runtime/signals.js';
 import { Backoff, sleep } from '../../runtime/waiting.js';

@@ -1,7 +1,8 @@
 // The logs of a service or a task, framed as the Engine frames a container's.
-import { FrameStream } from '../../agent/engine/framing.js';
+
 import { invalidArgument, messageOf } from '../../api/errors.js';
 import * as api from '../../api/swarmkit.js';
+import { FrameStream } from '../../engine/framing.js';
 import { asRpcError, type Context, channelOf, controlOf } from '../cluster.js';
 import { formatTime } from '../convert/values.js';
 import type { Query } from '../http/query.js';

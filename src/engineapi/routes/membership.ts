@@ -9,8 +9,8 @@ import {
   isOutOfSequence,
   unavailable,
 } from '../../api/errors.js';
-import { parseCidr } from '../../api/ip.js';
 import { ClusterSpec, RaftMemberStatus_Reachability } from '../../api/swarmkit.js';
+import { parseCidr } from '../../model/ip.js';
 import { within } from '../../runtime/waiting.js';
 import { remoteAddress, resolveAddresses, resolveFounderAddresses, systemInterfaces } from '../addresses.js';
 import type { InitRequest } from '../backend.js';

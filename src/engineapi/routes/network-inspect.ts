@@ -1,9 +1,9 @@
-import { ignoreStatus } from '../../agent/engine/client.js';
-import { addressUseOf, WITH_ADDRESS_USE } from '../../api/address-use.js';
-import { withoutPrefix } from '../../api/ip.js';
-import { dataPathOf } from '../../api/networks.js';
 import { taskName } from '../../api/objects.js';
 import * as api from '../../api/swarmkit.js';
+import { ignoreStatus } from '../../engine/client.js';
+import { addressUseOf, WITH_ADDRESS_USE } from '../../model/address-use.js';
+import { withoutPrefix } from '../../model/ip.js';
+import { dataPathOf } from '../../model/networks.js';
 import { type Context, type Control, controlOf } from '../cluster.js';
 import type { NetworkJson } from '../convert/engine-network.js';
 import type { JsonObject } from '../convert/json.js';

@@ -1,8 +1,9 @@
 // Listing, creating and removing networks, of the cluster and of the Engine alike.
-import { EngineUnreachable } from '../../agent/engine/client.js';
+
 import { alreadyExists, Code, hasCode, invalidArgument, permissionDenied } from '../../api/errors.js';
-import { isIngress, NETWORK_ID_LABEL, OVERLAY } from '../../api/networks.js';
 import { parseDuration, toMillis } from '../../api/time.js';
+import { EngineUnreachable } from '../../engine/client.js';
+import { isIngress, NETWORK_ID_LABEL, OVERLAY } from '../../model/networks.js';
 import { type Context, controlIfManager, controlOf } from '../cluster.js';
 import { type NetworkJson, type NetworkRequest, networkRequest } from '../convert/engine-network.js';
 import { member } from '../convert/json.js';

@@ -1,7 +1,7 @@
 // `/_ping`, `/version` and `/info`. Clients call these before most commands, so they answer with the Engine down too.
 import { hostname } from 'node:os';
-import { EngineUnreachable } from '../../agent/engine/client.js';
 import { messageOf } from '../../api/errors.js';
+import { EngineUnreachable } from '../../engine/client.js';
 import { type Context, controlIfManager, getCluster } from '../cluster.js';
 import type { JsonObject } from '../convert/json.js';
 import { clusterInfoToJson } from '../convert/swarm.js';

@@ -1,8 +1,9 @@
 // Cluster volumes, beside the Engine's. As in Docker, a local volume hides a cluster volume of the same name.
-import { EngineUnreachable } from '../../agent/engine/client.js';
+
 import { Code, hasCode, invalidArgument, messageOf } from '../../api/errors.js';
 import { labelsOf, nameOf } from '../../api/objects.js';
 import { type Volume, VolumeSpec } from '../../api/swarmkit.js';
+import { EngineUnreachable } from '../../engine/client.js';
 import { type Context, controlOf } from '../cluster.js';
 import { member } from '../convert/json.js';
 import { volumeRequest, volumeToJson, volumeUpdate } from '../convert/volume.js';

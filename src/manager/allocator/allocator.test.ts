@@ -1,11 +1,11 @@
 import { expect, test } from 'vitest';
 import { addressesOf, networkedLeader, ours, STOCK, subnet } from '../../../test/support/networking.js';
-import { addressUseOf, WITH_ADDRESS_USE } from '../../api/address-use.js';
 import { Code } from '../../api/errors.js';
-import { VXLAN_IDS_OPTION, vxlanIdsOf } from '../../api/networks.js';
 import { nameOf } from '../../api/objects.js';
 import { EndpointSpec, NetworkAttachmentConfig, ResourceAllocatorDefinition, TaskState } from '../../api/swarmkit.js';
-import { hasEnded } from '../../api/tasks.js';
+import { addressUseOf, WITH_ADDRESS_USE } from '../../model/address-use.js';
+import { VXLAN_IDS_OPTION, vxlanIdsOf } from '../../model/networks.js';
+import { hasEnded } from '../../model/tasks.js';
 import { ROTATION_MS } from './gossip-keys.js';
 
 test("a new cluster gets stock's networks, and a removed ingress stays removed until it is made again", async () => {

@@ -2,11 +2,11 @@
 import { type Binding, bind, type Call } from '../../api/calls.js';
 import { failedPrecondition, invalidArgument, notFound, permissionDenied } from '../../api/errors.js';
 import { ResourceAllocatorDefinition, Task, TaskState } from '../../api/swarmkit.js';
-import { stateOf } from '../../api/tasks.js';
 import { toTimestamp } from '../../api/time.js';
+import { stateOf } from '../../model/tasks.js';
+import type { View } from '../../model/view.js';
 import { newId } from '../../runtime/random.js';
 import type { Term } from '../../store/term.js';
-import type { View } from '../../store/view.js';
 
 const MAX_TEXT = 256;
 

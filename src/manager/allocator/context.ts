@@ -1,7 +1,7 @@
 // What the allocation of each kind of object works with.
 import { nameOf } from '../../api/objects.js';
 import type { Network } from '../../api/swarmkit.js';
-import type { View } from '../../store/view.js';
+import type { View } from '../../model/view.js';
 import type { Holdings, Overlay } from './holdings.js';
 
 export interface Context {

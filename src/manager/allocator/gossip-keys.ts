@@ -1,9 +1,9 @@
 // The keys with which stock nodes encrypt their gossip and their IPsec. Our own nodes use neither.
 import { type Cluster, type EncryptionKey, EncryptionKey_Algorithm } from '../../api/swarmkit.js';
+import { clusterOf } from '../../model/view.js';
 import type { Random } from '../../runtime/random.js';
 import { onAbort } from '../../runtime/signals.js';
 import type { Term } from '../../store/term.js';
-import { clusterOf } from '../../store/view.js';
 
 /** dockerd panics unless it gets both. */
 const SUBSYSTEMS = ['networking:gossip', 'networking:ipsec'];

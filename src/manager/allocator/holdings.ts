@@ -1,8 +1,9 @@
 // Who holds what on each overlay. It mirrors the head and decides nothing, so it cannot leak or give twice.
-import { AddressPool } from '../../api/address-pool.js';
-import { isOverlay, vxlanIdsOf } from '../../api/networks.js';
+
 import type { Endpoint_VirtualIP, Network, NetworkAttachment, Node, Service, Task } from '../../api/swarmkit.js';
-import { hasEnded } from '../../api/tasks.js';
+import { AddressPool } from '../../model/address-pool.js';
+import { isOverlay, vxlanIdsOf } from '../../model/networks.js';
+import { hasEnded } from '../../model/tasks.js';
 
 export class Overlay {
   readonly pool: AddressPool;

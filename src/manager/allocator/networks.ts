@@ -1,11 +1,12 @@
 // Gives a network its subnets and VXLAN IDs, in the form that stock workers read.
 import { ApiError } from '../../api/errors.js';
-import { driverOf, isOverlay, PREDEFINED_LABEL, VXLAN_IDS_OPTION, vxlanIdsOf } from '../../api/networks.js';
 import { nameOf } from '../../api/objects.js';
-import { planSubnets } from '../../api/subnets.js';
 import { Driver, IPAMConfig_AddressFamily, IPAMOptions, Network } from '../../api/swarmkit.js';
+import { driverOf, isOverlay, PREDEFINED_LABEL, VXLAN_IDS_OPTION, vxlanIdsOf } from '../../model/networks.js';
+import { planSubnets } from '../../model/subnets.js';
+import { clusterOf } from '../../model/view.js';
 import { newId, type Random } from '../../runtime/random.js';
-import { clusterOf, type Transaction } from '../../store/view.js';
+import type { Transaction } from '../../store/view.js';
 import { ANY_NETWORK, type Context, Wait } from './context.js';
 
 /** Lower IDs are left to VLANs. */

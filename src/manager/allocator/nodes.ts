@@ -1,6 +1,7 @@
 // Gives a node its own address on each overlay that it takes part in. Load balancing there speaks from it.
-import { dataPathOf, hasStockOverlay } from '../../api/networks.js';
+
 import { NetworkAttachment, type Node } from '../../api/swarmkit.js';
+import { dataPathOf, hasStockOverlay } from '../../model/networks.js';
 import { type Context, noAddress, readyNetwork, Wait } from './context.js';
 
 /** One full network does not keep the node off the others. */

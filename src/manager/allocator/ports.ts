@@ -1,8 +1,9 @@
 // Published ports. The store's index of ports is the only record of which are taken.
-import { isMeshPort, protocolName, publishedName } from '../../api/networks.js';
+
 import { nameOf } from '../../api/objects.js';
 import type { PortConfig, Service } from '../../api/swarmkit.js';
-import type { View } from '../../store/view.js';
+import { isMeshPort, protocolName, publishedName } from '../../model/networks.js';
+import type { View } from '../../model/view.js';
 import { ANY_PORT, Wait } from './context.js';
 
 const FIRST_DYNAMIC = 30_000;

@@ -1,7 +1,7 @@
 // Gives a service its endpoint: published ports, and a virtual IP on each of its overlays.
 import { equal } from '../../api/equal.js';
-import { needsIngress, networksOf } from '../../api/networks.js';
 import { type Endpoint_VirtualIP, EndpointSpec_ResolutionMode, type Service } from '../../api/swarmkit.js';
+import { needsIngress, networksOf } from '../../model/networks.js';
 import { type Context, NO_INGRESS, noAddress, readyNetwork, Wait } from './context.js';
 import type { Ports } from './ports.js';
 

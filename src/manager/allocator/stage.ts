@@ -1,9 +1,9 @@
 // The allocator's loop: notes what changed, and allocates networks, services, nodes and tasks in that order.
 import { ApiError } from '../../api/errors.js';
-import { isIngress } from '../../api/networks.js';
 import type { Objects } from '../../api/objects.js';
 import { type Network, type Task, TaskState } from '../../api/swarmkit.js';
-import { isWanted, stateOf } from '../../api/tasks.js';
+import { isIngress } from '../../model/networks.js';
+import { isWanted, stateOf } from '../../model/tasks.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import type { Change, Head, Stage } from '../../store/view.js';
 import { ANY_NETWORK, ANY_PORT, type Context, Wait } from './context.js';

@@ -1,6 +1,5 @@
 // Gives a new task its addresses and its copy of the service's endpoint, which makes it ready for the scheduler.
-import { type Ip, parseAddress } from '../../api/ip.js';
-import { isIngress, needsIngress } from '../../api/networks.js';
+
 import { nameOf } from '../../api/objects.js';
 import {
   type Network,
@@ -11,6 +10,8 @@ import {
   TaskStatus,
 } from '../../api/swarmkit.js';
 import { toTimestamp } from '../../api/time.js';
+import { type Ip, parseAddress } from '../../model/ip.js';
+import { isIngress, needsIngress } from '../../model/networks.js';
 import { type Context, NO_INGRESS, noAddress, readyNetwork, Wait } from './context.js';
 import type { Overlay } from './holdings.js';
 

@@ -1,10 +1,10 @@
 import { expect, test } from 'vitest';
 import { controlPlane } from '../../../test/support/control.js';
 import { answerProbes } from '../../agent/doctor/probes.js';
-import { capabilityLabels } from '../../api/capabilities.js';
-import { DATA_PATH_LABELS } from '../../api/networks.js';
 import { DoctorDefinition } from '../../api/starling.js';
 import { Node, NodeStatus_State } from '../../api/swarmkit.js';
+import { capabilityLabels } from '../../model/capabilities.js';
+import { DATA_PATH_LABELS } from '../../model/networks.js';
 import { localChannel } from '../../rpc/local.js';
 import { childController } from '../../runtime/signals.js';
 import { startDoctor } from './doctor.js';

@@ -1,9 +1,6 @@
 // Examines the cluster: each node looks at itself, then sends datagrams to some others, which say what arrived.
 
 import { type Binding, bind } from '../../api/calls.js';
-import { kindOfNode } from '../../api/capabilities.js';
-import { DEFAULT_VXLAN_PORT } from '../../api/defaults.js';
-import { dataPathOf } from '../../api/networks.js';
 import {
   DataPathLink,
   DoctorDefinition,
@@ -13,10 +10,13 @@ import {
   type ProbeOrder,
 } from '../../api/starling.js';
 import { NodeStatus_State } from '../../api/swarmkit.js';
+import { kindOfNode } from '../../model/capabilities.js';
+import { DEFAULT_VXLAN_PORT } from '../../model/defaults.js';
+import { dataPathOf } from '../../model/networks.js';
+import { clusterOf } from '../../model/view.js';
 import { unlessAborted } from '../../runtime/signals.js';
 import { sleep } from '../../runtime/waiting.js';
 import type { Term } from '../../store/term.js';
-import { clusterOf } from '../../store/view.js';
 import { type Answer, ProbeRelay } from './relay.js';
 
 /** Every pair is tried up to nine nodes. Beyond that the cost must not grow with the square. */

@@ -1,11 +1,12 @@
 // The records of every network, kept in step with the committed state.
 import { equal } from '../../api/equal.js';
-import { dataPathOf } from '../../api/networks.js';
 import type { Network } from '../../api/swarmkit.js';
-import { isLost } from '../../api/tasks.js';
+import { dataPathOf } from '../../model/networks.js';
+import { isLost } from '../../model/tasks.js';
+import type { View } from '../../model/view.js';
 import type { Clock } from '../../runtime/clock.js';
 import { forEachSliced } from '../../runtime/waiting.js';
-import type { Change, View } from '../../store/view.js';
+import type { Change } from '../../store/view.js';
 import { memberRecords, type Placed, type Records, serviceRecords, taskRecords } from './records.js';
 
 export type Table = keyof Records;

@@ -2,10 +2,10 @@ import { expect, test } from 'vitest';
 import { networkedLeader, ours, STOCK, subnet } from '../../../test/support/networking.js';
 import { Directory } from '../../agent/network/directory.js';
 import { Code } from '../../api/errors.js';
-import { DATA_PATH_LABELS } from '../../api/networks.js';
 import { nameOf } from '../../api/objects.js';
 import { EndpointsDefinition } from '../../api/starling.js';
 import { NodeStatus, NodeStatus_State, TaskState } from '../../api/swarmkit.js';
+import { DATA_PATH_LABELS } from '../../model/networks.js';
 import { Queue } from '../../runtime/queue.js';
 import { WITHDRAW_WAIT_MS } from './endpoints.js';
 

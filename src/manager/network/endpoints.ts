@@ -1,9 +1,9 @@
 // The Endpoints service: tells each of our agents about the networks that it needs.
 import { type Binding, bind, type Call } from '../../api/calls.js';
 import { invalidArgument, notFound, permissionDenied, unavailable } from '../../api/errors.js';
-import { isIngress } from '../../api/networks.js';
 import { EndpointsDefinition, type EndpointsMessage, type EndpointsReceipt } from '../../api/starling.js';
-import { isLost } from '../../api/tasks.js';
+import { isIngress } from '../../model/networks.js';
+import { isLost } from '../../model/tasks.js';
 import { childController, Listeners } from '../../runtime/signals.js';
 import { sleep } from '../../runtime/waiting.js';
 import type { Term } from '../../store/term.js';

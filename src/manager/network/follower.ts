@@ -1,9 +1,10 @@
 // One agent's stream. It holds the IDs of what the agent has yet to hear, so a slow agent costs bounded memory.
-import { DEFAULT_VXLAN_PORT } from '../../api/defaults.js';
-import { isIngress } from '../../api/networks.js';
+
 import { type EndpointsMessage, OverlayUpdate } from '../../api/starling.js';
+import { DEFAULT_VXLAN_PORT } from '../../model/defaults.js';
+import { isIngress } from '../../model/networks.js';
+import { clusterOf, type View } from '../../model/view.js';
 import { Wakeup } from '../../runtime/waiting.js';
-import { clusterOf, type View } from '../../store/view.js';
 import { type Catalog, type Sheet, TABLES } from './catalog.js';
 
 const RECORDS_PER_MESSAGE = 2000;

@@ -3,11 +3,11 @@
 import { connect, createServer, type Server, type Socket } from 'node:net';
 import { networkInterfaces } from 'node:os';
 import { pipeline } from 'node:stream';
-import { isWildcard } from '../../api/address.js';
 import { messageOf } from '../../api/errors.js';
-import { hasStockOverlay } from '../../api/networks.js';
 import { type Node, NodeStatus_State } from '../../api/swarmkit.js';
-import { isLost } from '../../api/tasks.js';
+import { isWildcard } from '../../model/address.js';
+import { hasStockOverlay } from '../../model/networks.js';
+import { isLost } from '../../model/tasks.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import { onAbort } from '../../runtime/signals.js';
 import type { Store } from '../../store/store.js';

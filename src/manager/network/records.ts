@@ -1,14 +1,15 @@
 // What our agents are told of each node, service and task, by network.
-import { formatIp, parseAddress } from '../../api/ip.js';
-import { policyOf } from '../../api/labels.js';
-import { dataPathOf, isEncrypted, isIngress, isMeshPort, isOverlay, networksOf } from '../../api/networks.js';
+
 import { nameOf, taskName } from '../../api/objects.js';
 import type { OverlayMember, OverlayService, OverlayTask } from '../../api/starling.js';
 import { type Network, type Node, type Service, type Task, TaskState } from '../../api/swarmkit.js';
-import { isLost, isWanted, occupiesNode, stateOf } from '../../api/tasks.js';
-import { contextOf } from '../../api/template/expand.js';
-import { render } from '../../api/template/render.js';
-import type { View } from '../../store/view.js';
+import { formatIp, parseAddress } from '../../model/ip.js';
+import { policyOf } from '../../model/labels.js';
+import { dataPathOf, isEncrypted, isIngress, isMeshPort, isOverlay, networksOf } from '../../model/networks.js';
+import { isLost, isWanted, occupiesNode, stateOf } from '../../model/tasks.js';
+import { contextOf } from '../../model/template/expand.js';
+import { render } from '../../model/template/render.js';
+import type { View } from '../../model/view.js';
 
 export interface Records {
   members: OverlayMember;

@@ -1,13 +1,13 @@
 // Scales services by the usage that agents report. Only the scale is stored: a new leader measures afresh, which at
 // worst delays a scale-down.
 import { type Binding, bind } from '../../api/calls.js';
-import { policyOf } from '../../api/labels.js';
 import { nameOf } from '../../api/objects.js';
 import { type TaskUsage, UsageDefinition } from '../../api/starling.js';
 import type { Service } from '../../api/swarmkit.js';
+import { policyOf } from '../../model/labels.js';
+import { isRollingOut } from '../../model/rollout.js';
 import type { Term } from '../../store/term.js';
 import { isServing } from './replacement.js';
-import { isRollingOut } from './update-status.js';
 import { isAutoscaled, usageWanted } from './usage-wanted.js';
 
 const SAMPLE_LIFE_MS = 30_000;

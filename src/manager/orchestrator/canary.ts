@@ -4,12 +4,13 @@ import { failedPrecondition } from '../../api/errors.js';
 import { nameOf } from '../../api/objects.js';
 import { RolloutsDefinition } from '../../api/starling.js';
 import { type Service, UpdateStatus_UpdateState as State } from '../../api/swarmkit.js';
-import { isUpToDate, isWanted } from '../../api/tasks.js';
+import { byIdOrName } from '../../controlapi/lookup.js';
 import { rollBack } from '../../controlapi/service-changes.js';
+import { canaryLimit, HELD, PROMOTED } from '../../model/rollout.js';
+import { isUpToDate, isWanted } from '../../model/tasks.js';
+import type { View } from '../../model/view.js';
 import type { Term } from '../../store/term.js';
-import type { Transaction, View } from '../../store/view.js';
-import { byIdOrName } from './lookup.js';
-import { canaryLimit, HELD, PROMOTED } from './update-status.js';
+import type { Transaction } from '../../store/view.js';
 
 export function rolloutService(term: Term): Binding {
   const handler =

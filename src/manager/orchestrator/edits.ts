@@ -1,10 +1,11 @@
 // Writes a plan's edits to the store.
 import { type Service, type Task, TaskState } from '../../api/swarmkit.js';
-import { isJob, stateOf } from '../../api/tasks.js';
 import { toTimestamp } from '../../api/time.js';
+import { withRecord } from '../../model/task-record.js';
+import { isJob, stateOf } from '../../model/tasks.js';
+import { clusterOf } from '../../model/view.js';
 import { newId, type Random } from '../../runtime/random.js';
-import { clusterOf, type Transaction } from '../../store/view.js';
-import { withNote } from './notes.js';
+import type { Transaction } from '../../store/view.js';
 import type { Edit } from './plan.js';
 
 /** An edit of a task applies to the task as it is now, which may be newer than the plan. */
@@ -18,7 +19,7 @@ export function applyEdit(tx: Transaction, random: Random, serviceId: string, ed
   }
   const task = tx.get('task', edit.id);
   if (!task) return;
-  if (edit.do === 'note') tx.update('task', withNote(task, edit.note));
+  if (edit.do === 'record') tx.update('task', withRecord(task, edit.record));
   else if (edit.do === 'delete') tx.remove('task', task.id);
   else setDesiredState(tx, task, edit.desired);
 }
@@ -33,7 +34,7 @@ const endpoints = new WeakMap<Service, Task['endpoint']>();
 
 /** The specs are the service's own objects with no default filled in, or a stock leader would replace the task. */
 function newTask(tx: Transaction, id: string, service: Service, edit: Edit & { do: 'create' }): Task {
-  const { slot, like, note } = edit;
+  const { slot, like, record } = edit;
   const spec = like ? like.spec : service.spec?.task;
   if (!endpoints.has(service)) endpoints.set(service, { spec: service.spec?.endpoint, ports: [], virtualIps: [] });
   const task: Task = {
@@ -53,5 +54,5 @@ function newTask(tx: Transaction, id: string, service: Service, edit: Edit & { d
     jobIteration: isJob(service.spec) ? { index: service.jobStatus?.jobIteration?.index ?? 0 } : undefined,
     volumes: [],
   };
-  return note ? withNote(task, note) : task;
+  return record ? withRecord(task, record) : task;
 }

@@ -1,11 +1,12 @@
 // When a task must leave its node.
-import { kindOfNode } from '../../api/capabilities.js';
-import { meetsConstraints } from '../../api/constraints.js';
+
 import { type Node, NodeSpec_Availability, type Task, TaskState } from '../../api/swarmkit.js';
-import { isGlobal, isLost, stateOf } from '../../api/tasks.js';
+import { kindOfNode } from '../../model/capabilities.js';
+import { meetsConstraints } from '../../model/constraints.js';
+import { isFinished } from '../../model/rollout.js';
+import { isGlobal, isLost, stateOf } from '../../model/tasks.js';
 import { pinnedKindOf } from '../scheduler/network-sides.js';
 import type { Context } from './plan.js';
-import { isFinished } from './update-status.js';
 
 /** `lost`: the task cannot be reached. `displaced`: it can, and must go. */
 export function evictionOf(context: Context, task: Task): 'lost' | 'displaced' | undefined {

@@ -1,7 +1,8 @@
 // Global services and global jobs: one slot for each node.
-import { meetsConstraints } from '../../api/constraints.js';
-import { policyOf } from '../../api/labels.js';
+
 import { toMillis } from '../../api/time.js';
+import { meetsConstraints } from '../../model/constraints.js';
+import { policyOf } from '../../model/labels.js';
 import { takesNewTasks } from '../scheduler/filters.js';
 import type { Context, SlotKey } from './plan.js';
 

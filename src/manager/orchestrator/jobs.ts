@@ -1,13 +1,14 @@
 // Replicated jobs, and the schedule of jobs of both kinds.
-import { nextTick } from '../../api/cron.js';
-import { policyOf } from '../../api/labels.js';
+
 import type { ReplicatedJob, Service } from '../../api/swarmkit.js';
 import { toMillis, toTimestamp } from '../../api/time.js';
-import { statusTime } from './notes.js';
+import { nextTick } from '../../model/cron.js';
+import { policyOf } from '../../model/labels.js';
+import { statusTime } from '../../model/task-record.js';
 import { type Context, type Edit, NOTHING, type Plan } from './plan.js';
 import { fill } from './replacement.js';
 import { allowance } from './replicated.js';
-import type { Slots } from './roster.js';
+import type { Slots } from './slot-index.js';
 
 /** A change of the service counts from a little earlier, or it could swallow a tick that is just due. */
 const CHANGE_SLACK_MS = 500;

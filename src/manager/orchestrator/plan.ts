@@ -1,7 +1,7 @@
 // What reconcilers are given, and what they answer with.
 import type { Service, Task, TaskState } from '../../api/swarmkit.js';
-import type { View } from '../../store/view.js';
-import type { Note } from './notes.js';
+import type { TaskRecord } from '../../model/task-record.js';
+import type { View } from '../../model/view.js';
 
 export interface Context {
   readonly view: View;
@@ -29,12 +29,12 @@ export type Edit =
       readonly do: 'create';
       readonly slot: SlotKey;
       readonly desired: TaskState;
-      readonly note?: Note;
+      readonly record?: TaskRecord;
       /** A task whose spec to use in place of the service's. */
       readonly like?: Task;
     }
   | { readonly do: 'desire'; readonly id: string; readonly desired: TaskState }
-  | { readonly do: 'note'; readonly id: string; readonly note: Note }
+  | { readonly do: 'record'; readonly id: string; readonly record: TaskRecord }
   | { readonly do: 'delete'; readonly id: string }
   | { readonly do: 'service'; readonly change: Partial<Service> };
 
@@ -47,7 +47,7 @@ export interface Plan {
 export const NOTHING: Plan = { edits: [] };
 
 export const desire = ({ id }: Task, desired: TaskState): Edit => ({ do: 'desire', id, desired });
-export const annotate = ({ id }: Task, note: Note): Edit => ({ do: 'note', id, note });
+export const annotate = ({ id }: Task, record: TaskRecord): Edit => ({ do: 'record', id, record });
 export const remove = ({ id }: Task): Edit => ({ do: 'delete', id });
 
 /** When a period ends, or undefined if it has. One that starts far ahead was timed by a wrong clock, and is over. */

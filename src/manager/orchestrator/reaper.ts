@@ -1,9 +1,9 @@
 // Deletes the tasks that nothing needs any more.
 import { type Task, TaskState } from '../../api/swarmkit.js';
-import { hasEnded, isJob, isOfCurrentRun, isWanted, occupiesNode, stateOf } from '../../api/tasks.js';
-import type { View } from '../../store/view.js';
+import { countedAttempts } from '../../model/restarts.js';
+import { hasEnded, isJob, isOfCurrentRun, isWanted, occupiesNode, stateOf } from '../../model/tasks.js';
+import type { View } from '../../model/view.js';
 import { type Context, desire, type Edit, remove, type Slot } from './plan.js';
-import { countedAttempts } from './restarts.js';
 
 /** No agent runs it, or ever will. */
 function isOver(view: View, task: Task): boolean {

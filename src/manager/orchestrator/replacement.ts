@@ -1,12 +1,13 @@
 // The edits that put a new task into a slot.
-import { policyOf } from '../../api/labels.js';
+
 import { type Service, type Task, TaskState, UpdateConfig_UpdateOrder } from '../../api/swarmkit.js';
-import { isJob, isLost, isRunning, isWanted, occupiesNode } from '../../api/tasks.js';
-import type { View } from '../../store/view.js';
+import { policyOf } from '../../model/labels.js';
+import { rolloutConfigOf } from '../../model/rollout.js';
+import { nextBirth, type TaskRecord } from '../../model/task-record.js';
+import { isJob, isLost, isRunning, isWanted, occupiesNode } from '../../model/tasks.js';
+import type { View } from '../../model/view.js';
 import { monopolisesVolume } from '../scheduler/volumes.js';
-import { type Note, nextBirth } from './notes.js';
 import { annotate, type Context, desire, type Edit, type Slot } from './plan.js';
-import { rolloutConfigOf } from './update-status.js';
 
 export function startedState({ spec }: Service): TaskState {
   return isJob(spec) ? TaskState.COMPLETE : TaskState.RUNNING;
@@ -26,27 +27,27 @@ export function fill({ view, service, now }: Context, { key, tasks }: Slot): Edi
   if (tasks.length === 0) return { do: 'create', slot: key, desired: startedState(service) };
   const waits = !service.spec?.replicated && tasks.some((task) => isWithinReach(view, task));
   const desired = waits ? TaskState.READY : startedState(service);
-  return { do: 'create', slot: key, desired, note: { born: nextBirth(tasks, now) } };
+  return { do: 'create', slot: key, desired, record: { born: nextBirth(tasks, now) } };
 }
 
 /** Replaces all of the slot's wanted tasks, in the order that the service's update rules ask for. */
-export function replace(context: Context, slot: Slot, note: Note, like?: Task): Edit[] {
+export function replace(context: Context, slot: Slot, record: TaskRecord, like?: Task): Edit[] {
   const { view, service, now } = context;
   const wanted = slot.tasks.filter(isWanted);
   const startFirst = !isJob(service.spec) && rolloutConfigOf(service).order === UpdateConfig_UpdateOrder.START_FIRST;
   // A task that will wait for other services must not take the old one down while it waits.
-  const mayBeHeld = note.cause === 'update' && policyOf(service.spec?.annotations).dependsOn !== undefined;
+  const mayBeHeld = record.cause === 'update' && policyOf(service.spec?.annotations).dependsOn !== undefined;
   const canOverlap = (task: Task): boolean => isServing(view, task) && !monopolisesVolume(view, task);
   const kept = startFirst || mayBeHeld ? wanted.findLast(canOverlap) : undefined;
   const stopFirst = (kept && !startFirst) || undefined;
-  const waits = note.wait || stopFirst || slot.tasks.some((task) => task !== kept && isWithinReach(view, task));
+  const waits = record.wait || stopFirst || slot.tasks.some((task) => task !== kept && isWithinReach(view, task));
   return [
     ...(kept ? [annotate(kept, { leaving: true })] : []),
     {
       do: 'create',
       slot: slot.key,
       desired: waits ? TaskState.READY : startedState(service),
-      note: { ...note, born: nextBirth(slot.tasks, now), replaces: kept?.id, stopFirst },
+      record: { ...record, born: nextBirth(slot.tasks, now), replaces: kept?.id, stopFirst },
       like,
     },
     ...wanted.filter((task) => task !== kept).map((task) => desire(task, TaskState.SHUTDOWN)),

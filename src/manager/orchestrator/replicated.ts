@@ -1,11 +1,11 @@
 // Replicated services: as many filled slots as replicas.
 import { type Node, type Task, TaskState } from '../../api/swarmkit.js';
-import { isUpToDate, isWanted, stateOf } from '../../api/tasks.js';
+import { isUpToDate, isWanted, stateOf } from '../../model/tasks.js';
 import { Spread } from '../scheduler/spread.js';
 import { evictionOf } from './eviction.js';
 import { type Context, desire, type Edit, type Slot } from './plan.js';
 import { fill } from './replacement.js';
-import type { Slots } from './roster.js';
+import type { Slots } from './slot-index.js';
 
 /** However many replicas a spec asks for, the store grows only as fast as tasks start, and as far as nodes carry. */
 export const MAX_STARTING = 10_000;

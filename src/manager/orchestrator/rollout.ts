@@ -1,5 +1,5 @@
 // Rolling updates and rollbacks: which slots go next, and the service's update status.
-import { policyOf, withAutoscaledReplicas } from '../../api/labels.js';
+
 import {
   UpdateConfig_FailureAction as FailureAction,
   type Service,
@@ -7,12 +7,8 @@ import {
   type UpdateStatus,
 } from '../../api/swarmkit.js';
 import { formatDuration, toTimestamp } from '../../api/time.js';
-import { danglingReference } from '../../controlapi/references.js';
-import { type Note, noteOf } from './notes.js';
-import type { Context, Edit } from './plan.js';
-import { replace } from './replacement.js';
-import type { Slots } from './roster.js';
-import type { Tag } from './standing.js';
+import { policyOf, withAutoscaledReplicas } from '../../model/labels.js';
+import { danglingReference } from '../../model/references.js';
 import {
   canaryLimit,
   HELD,
@@ -21,7 +17,12 @@ import {
   isRollingOut,
   rolloutConfigOf,
   rolloutId,
-} from './update-status.js';
+} from '../../model/rollout.js';
+import { recordOf, type TaskRecord } from '../../model/task-record.js';
+import type { Context, Edit } from './plan.js';
+import { replace } from './replacement.js';
+import type { Slots } from './slot-index.js';
+import type { Tag } from './slot-tags.js';
 
 const MAX_REPLACED_AT_ONCE = 256;
 
@@ -63,8 +64,8 @@ export function rollOut(context: Context, slots: Slots): Edit[] {
   return replaceSome(context, slots, next, Math.min(places, allowed), { cause: 'update', rollout });
 }
 
-function replaceSome(context: Context, slots: Slots, tags: readonly Tag[], count: number, note: Note): Edit[] {
-  return slots.tagged(tags, Math.min(count, MAX_REPLACED_AT_ONCE)).flatMap((slot) => replace(context, slot, note));
+function replaceSome(context: Context, slots: Slots, tags: readonly Tag[], count: number, record: TaskRecord): Edit[] {
+  return slots.tagged(tags, Math.min(count, MAX_REPLACED_AT_ONCE)).flatMap((slot) => replace(context, slot, record));
 }
 
 /** Completes "update paused due to…". */
@@ -81,7 +82,7 @@ function failureOf(service: Service, slots: Slots): string | undefined {
   const ratio = Math.fround(slots.count('failed') / (slots.count('touched') + countOutdated(slots)));
   if (!(ratio > Math.fround(maxFailureRatio))) return undefined;
   const failed = slots.tagged(['failed']).at(-1)?.tasks.at(-1);
-  return `failure or early termination of task ${noteOf(failed).failure?.task}`;
+  return `failure or early termination of task ${recordOf(failed).failure?.task}`;
 }
 
 function afterFailure({ view, service }: Context, failure: string): Partial<Service> {

@@ -1,10 +1,11 @@
 // Runs the reconcilers: marks what a change has made dirty, applies their plans in small steps, and keeps the timers.
 import type { Service, Task } from '../../api/swarmkit.js';
-import { isGlobal } from '../../api/tasks.js';
+import { isGlobal } from '../../model/tasks.js';
+import { clusterOf } from '../../model/view.js';
 import type { Timer } from '../../runtime/clock.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import { onAbort } from '../../runtime/signals.js';
-import { type Change, type ChangeOf, clusterOf, type Head, type Stage } from '../../store/view.js';
+import type { Change, ChangeOf, Head, Stage } from '../../store/view.js';
 import { affectsPlacement } from '../scheduler/filters.js';
 import { pinnedKindOf } from '../scheduler/network-sides.js';
 import { StepBudget } from '../scheduler/step-budget.js';
@@ -12,9 +13,9 @@ import { applyEdit } from './edits.js';
 import type { Context, Edit, SlotKey } from './plan.js';
 import { reapStray } from './reaper.js';
 import { MAX_STARTING } from './replicated.js';
-import { Roster } from './roster.js';
 import { reconcileService } from './service.js';
 import { reconcileSlot } from './slot.js';
+import { SlotIndex } from './slot-index.js';
 
 const RETRY_MS = 5000;
 /** Fewer than the later stages get through in a step, so that a new task is replicated once, already assigned. */
@@ -23,7 +24,7 @@ const WRITES_PER_TURN = 96;
 const WHOLE_SERVICE = -1;
 
 interface Tracked {
-  readonly roster: Roster;
+  readonly slots: SlotIndex;
   readonly timers: Map<SlotKey, { readonly at: number; readonly timer: Timer }>;
   /** What is left of the last plan, last edit first. */
   backlog: Edit[];
@@ -83,7 +84,7 @@ export class Runner implements Stage {
     const task = (after ?? before) as Task;
     const tracked = this.#tracked.get(task.serviceId);
     if (tracked) {
-      tracked.roster.put(task, !after);
+      tracked.slots.put(task, !after);
       this.#touch(task.serviceId, WHOLE_SERVICE);
     } else if (after && !this.head.get('service', task.serviceId)) this.#strays.add(id);
   }
@@ -100,15 +101,15 @@ export class Runner implements Stage {
 
   #touch(serviceId: string, key: SlotKey): void {
     const tracked = this.#tracked.get(serviceId);
-    if (key !== WHOLE_SERVICE) tracked?.roster.dirty.add(key);
+    if (key !== WHOLE_SERVICE) tracked?.slots.dirty.add(key);
     if (tracked) tracked.stale = true;
     this.#queue.add(serviceId);
   }
 
   #touchTasks(tasks: readonly Task[]): void {
     for (const task of tasks) {
-      const roster = this.#tracked.get(task.serviceId)?.roster;
-      if (roster) this.#touch(task.serviceId, roster.keyOf(task));
+      const slots = this.#tracked.get(task.serviceId)?.slots;
+      if (slots) this.#touch(task.serviceId, slots.keyOf(task));
       else if (!this.head.get('service', task.serviceId)) this.#strays.add(task.id);
     }
   }
@@ -119,15 +120,15 @@ export class Runner implements Stage {
     const tracked = this.#tracked.get(serviceId);
     if (!tracked) return;
     tracked.backlog = [];
-    tracked.roster.markAllDirty();
-    if (tracked.roster.byNode) for (const { id } of this.head.all('node')) tracked.roster.dirty.add(id);
+    tracked.slots.markAllDirty();
+    if (tracked.slots.byNode) for (const { id } of this.head.all('node')) tracked.slots.dirty.add(id);
   }
 
   #track({ id, spec }: Service): Tracked {
-    const tracked: Tracked = { roster: new Roster(isGlobal(spec)), timers: new Map(), backlog: [], stale: true };
+    const tracked: Tracked = { slots: new SlotIndex(isGlobal(spec)), timers: new Map(), backlog: [], stale: true };
     this.#tracked.set(id, tracked);
     if (isGlobal(spec)) this.#globals.add(id);
-    for (const task of this.head.find('task', 'service', id)) tracked.roster.put(task);
+    for (const task of this.head.find('task', 'service', id)) tracked.slots.put(task);
     this.#touchAll(id);
     return tracked;
   }
@@ -164,24 +165,24 @@ export class Runner implements Stage {
       budget.write((tx) => applyEdit(tx, this.runtime.random, id, edit));
       return true;
     }
-    const { roster } = tracked;
-    if (roster.dirty.size === 0 && !tracked.stale) return false;
+    const { slots } = tracked;
+    if (slots.dirty.size === 0 && !tracked.stale) return false;
     const context = this.#contextOf(id);
     const edits: Edit[] = [];
-    if (roster.dirty.size === 0) {
-      const plan = reconcileService(context, roster);
+    if (slots.dirty.size === 0) {
+      const plan = reconcileService(context, slots);
       tracked.stale = false;
-      if (roster.count('filled') >= MAX_STARTING) this.#large.add(id);
+      if (slots.count('filled') >= MAX_STARTING) this.#large.add(id);
       tracked.backlog = plan.edits.toReversed();
       this.#setTimer(id, tracked, WHOLE_SERVICE, plan.wakeAt);
       return true;
     }
-    for (const key of roster.dirty) {
+    for (const key of slots.dirty) {
       if (budget.isSpent) break;
       budget.read();
-      const plan = reconcileSlot(context, roster.slot(key));
-      roster.dirty.delete(key);
-      roster.setTags(key, plan.tags);
+      const plan = reconcileSlot(context, slots.slot(key));
+      slots.dirty.delete(key);
+      slots.setTags(key, plan.tags);
       this.#setTimer(id, tracked, key, plan.wakeAt);
       for (const each of plan.edits) edits.push(each);
     }

@@ -1,9 +1,9 @@
-import { isJob } from '../../api/tasks.js';
+import { isJob } from '../../model/tasks.js';
 import { reconcileJob } from './jobs.js';
 import type { Context, Plan } from './plan.js';
 import { scale } from './replicated.js';
 import { rollOut } from './rollout.js';
-import type { Slots } from './roster.js';
+import type { Slots } from './slot-index.js';
 
 /** The decisions that concern a service as a whole. Each of its slots must be reconciled first. */
 export function reconcileService(context: Context, slots: Slots): Plan {

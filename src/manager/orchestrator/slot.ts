@@ -1,20 +1,21 @@
 // The life of one slot: restarts, moves and hand-overs. The first rule that has something to do decides. Its edits
 // make the slot dirty again, so the other rules get their turn on the result.
-import { DEFAULT_STOP_GRACE_MS } from '../../api/defaults.js';
+
 import { equal } from '../../api/equal.js';
 import { type Task, TaskState } from '../../api/swarmkit.js';
-import { hasEnded, isGlobal, isJob, isOfCurrentRun, isUpToDate, isWanted, stateOf } from '../../api/tasks.js';
 import { toMillis } from '../../api/time.js';
-import { danglingReference } from '../../controlapi/references.js';
+import { DEFAULT_STOP_GRACE_MS } from '../../model/defaults.js';
+import { danglingReference } from '../../model/references.js';
+import { attemptOf, mayRestart, restartDelay, waitOf } from '../../model/restarts.js';
+import { isHeldBack, isRollingOut, rolloutConfigOf, rolloutId } from '../../model/rollout.js';
+import { createdAt, nextBirth, recordOf, statusTime, type TaskRecord } from '../../model/task-record.js';
+import { hasEnded, isGlobal, isJob, isOfCurrentRun, isUpToDate, isWanted, stateOf } from '../../model/tasks.js';
 import { evictionOf } from './eviction.js';
 import { wantsTaskOn } from './global.js';
-import { createdAt, type Note, nextBirth, noteOf, statusTime } from './notes.js';
 import { annotate, type Context, desire, type Edit, earliest, endOf, NOTHING, type Plan, type Slot } from './plan.js';
 import { reapSlot } from './reaper.js';
 import { fill, isServing, isWithinReach, replace, startedState } from './replacement.js';
-import { attemptOf, mayRestart, restartDelay, waitOf } from './restarts.js';
-import { type Standing, standingOf } from './standing.js';
-import { isHeldBack, isRollingOut, rolloutConfigOf, rolloutId } from './update-status.js';
+import { type SlotTags, tagsOf } from './slot-tags.js';
 
 /** How long past its grace period a task that will not stop holds up its replacement. */
 const STOP_TIMEOUT_MS = 60_000;
@@ -31,23 +32,23 @@ interface Occupied extends Slot {
 
 type Rule = (context: Context, slot: Occupied) => Plan | undefined;
 
-const RULES: readonly Rule[] = [keepForerunner, stopForerunners, restartEnded, evict, startWhenDue, keepNotes];
+const RULES: readonly Rule[] = [keepForerunner, stopForerunners, restartEnded, evict, startWhenDue, keepRecord];
 
-export function reconcileSlot(context: Context, slot: Slot): Plan & Pick<Standing, 'tags'> {
+export function reconcileSlot(context: Context, slot: Slot): Plan & Pick<SlotTags, 'tags'> {
   const { service } = context;
   const isStale = (task: Task): boolean => isJob(service.spec) && !isOfCurrentRun(service, task);
   const own = slot.tasks.filter((task) => task.desiredState < TaskState.REMOVE && !isStale(task));
-  const standing = standingOf(context, own);
+  const tagged = tagsOf(context, own);
   const plan = applyRules(context, slot, own);
   const edits: Edit[] = slot.tasks
     .filter((task) => isStale(task) && isWanted(task) && !hasEnded(task))
     .map((task) => desire(task, TaskState.REMOVE));
   if (edits.length === 0) edits.push(...plan.edits);
   if (edits.length === 0) edits.push(...reapSlot(context, slot, own));
-  if (edits.length === 0 && !standing.tags.includes('filled') && wantsTaskOn(context, slot.key)) {
+  if (edits.length === 0 && !tagged.tags.includes('filled') && wantsTaskOn(context, slot.key)) {
     edits.push(fill(context, slot));
   }
-  return { edits, wakeAt: earliest(plan.wakeAt, standing.until), tags: standing.tags };
+  return { edits, wakeAt: earliest(plan.wakeAt, tagged.until), tags: tagged.tags };
 }
 
 function applyRules(context: Context, { key, tasks }: Slot, own: readonly Task[]): Plan {
@@ -70,13 +71,13 @@ function isCurrent({ view, service }: Context, task: Task): boolean {
 function keepForerunner(context: Context, { current, older }: Occupied): Plan | undefined {
   const forerunner = older.findLast((task) => isServing(context.view, task));
   if (!forerunner || evictionOf(context, forerunner) || !isCurrent(context, forerunner)) return undefined;
-  const needlessMove = noteOf(current).cause === 'move' && stateOf(current) < TaskState.ASSIGNED;
+  const needlessMove = recordOf(current).cause === 'move' && stateOf(current) < TaskState.ASSIGNED;
   return needlessMove || !isCurrent(context, current) ? { edits: [desire(current, TaskState.SHUTDOWN)] } : undefined;
 }
 
 function stopForerunners({ view }: Context, { current, older }: Occupied): Plan | undefined {
-  const takenOver = noteOf(current).stopFirst ? stateOf(current) >= TaskState.ASSIGNED : isServing(view, current);
-  const overlaps = (task: Task): boolean => noteOf(task).leaving || current.desiredState >= TaskState.RUNNING;
+  const takenOver = recordOf(current).stopFirst ? stateOf(current) >= TaskState.ASSIGNED : isServing(view, current);
+  const overlaps = (task: Task): boolean => recordOf(task).leaving || current.desiredState >= TaskState.RUNNING;
   const kept = takenOver ? undefined : older.findLast((task) => isServing(view, task) && overlaps(task));
   const edits = older.filter((task) => task !== kept).map((task) => desire(task, TaskState.SHUTDOWN));
   return edits.length > 0 ? { edits } : undefined;
@@ -96,24 +97,24 @@ function restartEnded(context: Context, slot: Occupied): Plan | undefined {
   if (isGlobal(service.spec) && evictionOf(context, current)) return giveUp(context, slot, outcome);
   const like = specToKeep(context, current);
   const attempt = like || isCurrent(context, current) ? attemptOf(own, current) + 1 : 0;
-  const note: Note = { cause: 'restart', attempt, ...restartDelay(service, current), ...outcome };
-  return { edits: replace(context, slot, note, like) };
+  const record: TaskRecord = { cause: 'restart', attempt, ...restartDelay(service, current), ...outcome };
+  return { edits: replace(context, slot, record, like) };
 }
 
 /** The rollout that the slot belongs to, with this task's end as a failure if it counts as one. */
-function rolloutOutcome(context: Context, task: Task): Pick<Note, 'rollout' | 'failure'> {
+function rolloutOutcome(context: Context, task: Task): Pick<TaskRecord, 'rollout' | 'failure'> {
   const { service, now } = context;
-  const { cause, startedAt, rollout, failure } = noteOf(task);
+  const { cause, startedAt, rollout, failure } = recordOf(task);
   const watched = (cause === 'update' || cause === 'refresh') && isRollingOut(service) && isCurrent(context, task);
   const early = startedAt === undefined || statusTime(task) - startedAt <= toMillis(rolloutConfigOf(service).monitor);
   return watched && early ? { rollout: rolloutId(service), failure: { task: task.id, at: now } } : { rollout, failure };
 }
 
 /** The task becomes the slot's newest, which is the one that says whether the slot may run again. */
-function giveUp({ now }: Context, { tasks, own, current }: Occupied, outcome: Note): Plan {
+function giveUp({ now }: Context, { tasks, own, current }: Occupied, outcome: TaskRecord): Plan {
   const born = current === own.at(-1) ? {} : { born: nextBirth(tasks, now) };
-  const note = annotate(current, { ...outcome, ...born });
-  return { edits: [...(outcome.failure || 'born' in born ? [note] : []), desire(current, TaskState.SHUTDOWN)] };
+  const record = annotate(current, { ...outcome, ...born });
+  return { edits: [...(outcome.failure || 'born' in born ? [record] : []), desire(current, TaskState.SHUTDOWN)] };
 }
 
 /** The task itself, if its replacement must not get the service's newer spec and the old one can still run. */
@@ -131,21 +132,21 @@ function evict(context: Context, slot: Occupied): Plan | undefined {
   const { current, own } = slot;
   if (!evictionOf(context, current)) return undefined;
   if (isGlobal(context.service.spec) || !mayRestart(own, current)) return giveUp(context, slot, {});
-  const { cause, startedAt, streak, rollout, failure } = noteOf(current);
+  const { cause, startedAt, streak, rollout, failure } = recordOf(current);
   const stillUpdating = cause === 'update' && startedAt === undefined;
-  const note: Note = {
+  const record: TaskRecord = {
     cause: stillUpdating ? cause : 'move',
     attempt: attemptOf(own, current),
     streak,
     rollout,
     failure,
   };
-  return { edits: replace(context, slot, note, specToKeep(context, current)) };
+  return { edits: replace(context, slot, record, specToKeep(context, current)) };
 }
 
 function startWhenDue({ view, service, now }: Context, { tasks, own, current, older }: Occupied): Plan | undefined {
   if (current.desiredState !== TaskState.READY) return undefined;
-  if (noteOf(current).stopFirst && older.length > 0) return NOTHING;
+  if (recordOf(current).stopFirst && older.length > 0) return NOTHING;
   const stopping = tasks.filter((task) => !isWanted(task) && isWithinReach(view, task));
   const wakeAt = earliest(
     endOf(createdAt(current), waitOf(own, current), now),
@@ -157,9 +158,9 @@ function startWhenDue({ view, service, now }: Context, { tasks, own, current, ol
   return wakeAt === undefined ? { edits: [desire(current, startedState(service))] } : { edits: [], wakeAt };
 }
 
-function keepNotes(context: Context, { own, current, older }: Occupied): Plan | undefined {
+function keepRecord(context: Context, { own, current, older }: Occupied): Plan | undefined {
   const { view, service, now } = context;
-  const { born, cause, startedAt, leaving } = noteOf(current);
+  const { born, cause, startedAt, leaving } = recordOf(current);
   const running = isServing(view, current);
   if (leaving) return { edits: [annotate(current, { leaving: undefined })] };
   // The status will not say when it started once it has ended.
@@ -172,6 +173,11 @@ function keepNotes(context: Context, { own, current, older }: Occupied): Plan | 
     isCurrent(context, current) &&
     own.some((task) => !isCurrent(context, task));
   if (!begunByStock) return undefined;
-  const note: Note = { born: createdAt(current), cause: 'update', rollout: rolloutId(service), replaces: older[0]?.id };
-  return { edits: [annotate(current, note)] };
+  const record: TaskRecord = {
+    born: createdAt(current),
+    cause: 'update',
+    rollout: rolloutId(service),
+    replaces: older[0]?.id,
+  };
+  return { edits: [annotate(current, record)] };
 }

@@ -1,7 +1,8 @@
 // Tells agents which services to measure, so that a cluster with no autoscaling measures nothing.
-import { policyOf } from '../../api/labels.js';
+
 import type { UsageWanted } from '../../api/starling.js';
 import type { Service } from '../../api/swarmkit.js';
+import { policyOf } from '../../model/labels.js';
 import { childController, Listeners } from '../../runtime/signals.js';
 import { Wakeup } from '../../runtime/waiting.js';
 import type { Term } from '../../store/term.js';

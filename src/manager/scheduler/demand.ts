@@ -1,9 +1,9 @@
 // All that a task asks of the cluster, and the words for why it cannot have it.
 import type { Task } from '../../api/swarmkit.js';
-import type { View } from '../../store/view.js';
-import { noteOf } from '../orchestrator/notes.js';
+import { recordOf } from '../../model/task-record.js';
+import type { View } from '../../model/view.js';
+import type { ClusterUsage } from './cluster-usage.js';
 import { capacityFilters, type Filter, suitabilityFilters } from './filters.js';
-import type { Ledger } from './ledger.js';
 import { sideFilter, sidesOf } from './network-sides.js';
 import type { NodeUsage } from './node-usage.js';
 import { affinitiesOf, affinityFilter, unmetDependencies } from './relations.js';
@@ -13,7 +13,7 @@ const MAX_DETAILS = 3;
 
 export interface Surroundings {
   readonly view: View;
-  readonly ledger: Ledger;
+  readonly totals: ClusterUsage;
   stockMayLead(): boolean;
 }
 
@@ -24,7 +24,7 @@ export interface Refusal {
 
 /** Start order is for starting: a task that replaces one that was already let through does not wait again. */
 export function followsStartOrder(task: Task): boolean {
-  const { cause } = noteOf(task);
+  const { cause } = recordOf(task);
   return cause !== 'restart' && cause !== 'move' && cause !== 'rebalance';
 }
 
@@ -38,13 +38,13 @@ export class Demand {
   readonly hasSide: boolean;
   readonly #filters: Filter[];
 
-  constructor({ view, ledger, stockMayLead }: Surroundings, task: Task) {
+  constructor({ view, totals, stockMayLead }: Surroundings, task: Task) {
     const service = view.get('service', task.serviceId);
-    const sides = task.networks.length > 0 ? sidesOf(view, ledger, task, stockMayLead()) : [];
-    const affinities = service && affinitiesOf(view, ledger, service);
+    const sides = task.networks.length > 0 ? sidesOf(view, totals, task, stockMayLead()) : [];
+    const affinities = service && affinitiesOf(view, totals, service);
     const volumes = volumeFilter(view, task);
-    this.waitsFor = service && followsStartOrder(task) ? unmetDependencies(view, ledger, service) : undefined;
-    this.signature = JSON.stringify([this.waitsFor, sides, affinities, volumes && ledger.volumeChanges]);
+    this.waitsFor = service && followsStartOrder(task) ? unmetDependencies(view, totals, service) : undefined;
+    this.signature = JSON.stringify([this.waitsFor, sides, affinities, volumes && totals.volumeChanges]);
     this.hasSide = sides.length > 0;
     const relational = [
       this.hasSide ? sideFilter(sides) : undefined,

@@ -1,7 +1,5 @@
 // Says in plain words why a service has not converged.
-import { constraintsOf } from '../../api/constraints.js';
-import { nextTick } from '../../api/cron.js';
-import { policyOf } from '../../api/labels.js';
+
 import { nameOf } from '../../api/objects.js';
 import type {
   ExplainServiceResponse_Exclusion as Exclusion,
@@ -9,12 +7,15 @@ import type {
   ExplainServiceResponse_Finding as Finding,
 } from '../../api/starling.js';
 import { type Node, type Service, type Task, TaskState } from '../../api/swarmkit.js';
-import { isGlobal, isJob, isOfCurrentRun, isWanted, stateOf } from '../../api/tasks.js';
 import { formatDuration } from '../../api/time.js';
-import { createdAt, noteOf, oldestFirst } from '../orchestrator/notes.js';
+import { constraintsOf } from '../../model/constraints.js';
+import { nextTick } from '../../model/cron.js';
+import { policyOf } from '../../model/labels.js';
+import { hasExited, mayRestart } from '../../model/restarts.js';
+import { HELD, isPaused, isRollingOut } from '../../model/rollout.js';
+import { createdAt, oldestFirst, recordOf } from '../../model/task-record.js';
+import { isGlobal, isJob, isOfCurrentRun, isWanted, stateOf } from '../../model/tasks.js';
 import { isServing } from '../orchestrator/replacement.js';
-import { hasExited, mayRestart } from '../orchestrator/restarts.js';
-import { HELD, isPaused, isRollingOut } from '../orchestrator/update-status.js';
 import { Demand, type Surroundings } from './demand.js';
 import { takesNewTasks } from './filters.js';
 
@@ -106,7 +107,7 @@ function problemOf({ view }: Surroundings, tasks: readonly Task[], now: number):
   if (state <= TaskState.PENDING) {
     return { problem: err || 'it waits for a node', pending: state === TaskState.PENDING ? current : undefined };
   }
-  const { cause, streak = 0, startedAt = now, wait = 0 } = noteOf(current);
+  const { cause, streak = 0, startedAt = now, wait = 0 } = recordOf(current);
   const failed = hasExited(current) ? current : cause === 'restart' ? tasks.findLast(hasExited) : undefined;
   const looping = streak > 1 && now - startedAt < 10_000;
   if (state === TaskState.RUNNING && !(failed && looping)) {
@@ -131,7 +132,7 @@ function problemOf({ view }: Surroundings, tasks: readonly Task[], now: number):
 function exclusions(surroundings: Surroundings, task: Task | undefined): Exclusion[] {
   const demand = task && new Demand(surroundings, task);
   if (!demand || demand.waitsFor) return [];
-  return [...surroundings.ledger.nodes.values()].flatMap((usage) => {
+  return [...surroundings.totals.nodes.values()].flatMap((usage) => {
     const { node } = usage;
     const refusal = task.nodeId && task.nodeId !== node.id ? undefined : demand.refusal(usage);
     if (!refusal) return [];

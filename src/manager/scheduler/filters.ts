@@ -1,9 +1,5 @@
 // The reasons for which a node cannot take a task. Headlines are Swarm's own where it has one, since scripts match them.
-import { capabilitiesOf, kindOfNode, recentSettingsOf, settingUnknownTo } from '../../api/capabilities.js';
-import { constraintsOf } from '../../api/constraints.js';
-import { amountOf, kindOf } from '../../api/generic-resources.js';
-import { labelFor, policyOf } from '../../api/labels.js';
-import { driverOf, isOverlay, whyNotOnOverlay } from '../../api/networks.js';
+
 import {
   Mount_Type,
   type Node,
@@ -12,6 +8,11 @@ import {
   type Platform,
   type Task,
 } from '../../api/swarmkit.js';
+import { capabilitiesOf, kindOfNode, recentSettingsOf, settingUnknownTo } from '../../model/capabilities.js';
+import { constraintsOf } from '../../model/constraints.js';
+import { amountOf, kindOf } from '../../model/generic-resources.js';
+import { labelFor, policyOf } from '../../model/labels.js';
+import { driverOf, isOverlay, whyNotOnOverlay } from '../../model/networks.js';
 import type { ChangeOf } from '../../store/view.js';
 import { hostPortsOf, type NodeUsage, Tally } from './node-usage.js';
 

@@ -1,15 +1,17 @@
 // Moves an overlay network to the other kind of node. It only labels the networks: the orchestrator then evicts their
 // tasks, and the scheduler places the replacements on the right side.
-import { kindOfNode, type NodeKind } from '../../api/capabilities.js';
-import { restartPolicyOf } from '../../api/defaults.js';
+
 import { failedPrecondition, invalidArgument } from '../../api/errors.js';
-import { isIngress, isOverlay, NODES_LABEL, needsIngress, networksOf } from '../../api/networks.js';
 import { nameOf } from '../../api/objects.js';
 import type { MoveNetworkRequest, MoveNetworkResponse } from '../../api/starling.js';
 import { type Network, RestartPolicy_RestartCondition, type Service, type Task } from '../../api/swarmkit.js';
-import { isGlobal, isWanted, occupiesNode } from '../../api/tasks.js';
-import type { Transaction, View } from '../../store/view.js';
-import { byIdOrName } from '../orchestrator/lookup.js';
+import { byIdOrName } from '../../controlapi/lookup.js';
+import { kindOfNode, type NodeKind } from '../../model/capabilities.js';
+import { restartPolicyOf } from '../../model/defaults.js';
+import { isIngress, isOverlay, NODES_LABEL, needsIngress, networksOf } from '../../model/networks.js';
+import { isGlobal, isWanted, occupiesNode } from '../../model/tasks.js';
+import type { View } from '../../model/view.js';
+import type { Transaction } from '../../store/view.js';
 import type { Surroundings } from './demand.js';
 import { capacityFilters, suitabilityFilters } from './filters.js';
 import { KIND_NAMES, pinnedKindOf, sideOf } from './network-sides.js';
@@ -60,10 +62,10 @@ export function moveNetwork(
   surroundings: Surroundings,
   request: MoveNetworkRequest,
 ): MoveNetworkResponse {
-  const { ledger } = surroundings;
+  const { totals } = surroundings;
   const network = byIdOrName(tx, 'network', request.networkId);
   if (!isOverlay(network)) throw invalidArgument(`network ${nameOf(network)} is no overlay, and works on any node`);
-  const from = sideOf(ledger, network);
+  const from = sideOf(totals, network);
   const to = request.to || (from === 'starling' ? 'docker' : 'starling');
   if (to !== 'starling' && to !== 'docker')
     throw invalidArgument(`a network moves to starling or docker, not to ${to}`);
@@ -87,7 +89,7 @@ export function moveNetwork(
     const node = tx.get('node', task.nodeId);
     return isWanted(task) && occupiesNode(task) && node !== undefined && kindOfNode(node) !== to;
   };
-  const targets = [...ledger.nodes.values()].filter(({ node }) => kindOfNode(node) === to).map((usage) => usage.copy());
+  const targets = [...totals.nodes.values()].filter(({ node }) => kindOfNode(node) === to).map((usage) => usage.copy());
   for (const service of [...services].sort((a, b) => nameOf(a).localeCompare(nameOf(b)))) {
     const tasks = tx.find('task', 'service', service.id).filter(mustMove);
     if (tasks.length > 0) addRestart(response, service, tasks, targets, to);

@@ -1,11 +1,12 @@
 // Traffic does not cross between stock Docker's overlays and ours, so each network's tasks stay on one kind of node.
-import { kindOfNode, type NodeKind } from '../../api/capabilities.js';
-import { isOverlay, NODES_LABEL } from '../../api/networks.js';
+
 import { labelsOf, nameOf, own } from '../../api/objects.js';
 import type { Network, Task } from '../../api/swarmkit.js';
-import type { View } from '../../store/view.js';
+import { kindOfNode, type NodeKind } from '../../model/capabilities.js';
+import { isOverlay, NODES_LABEL } from '../../model/networks.js';
+import type { View } from '../../model/view.js';
+import type { ClusterUsage } from './cluster-usage.js';
 import type { Filter } from './filters.js';
-import type { Ledger } from './ledger.js';
 
 export const KIND_NAMES: Readonly<Record<NodeKind, string>> = { starling: 'Starling', docker: 'stock Docker' };
 
@@ -15,8 +16,8 @@ export function pinnedKindOf(network: Network | undefined): NodeKind | undefined
 }
 
 /** Undefined for a network with no tasks and no label, which may go either way. */
-export function sideOf(ledger: Ledger, network: Network): NodeKind | undefined {
-  const [ours, stock] = [ledger.attached.of(`${network.id}/starling`), ledger.attached.of(`${network.id}/docker`)];
+export function sideOf(totals: ClusterUsage, network: Network): NodeKind | undefined {
+  const [ours, stock] = [totals.attached.of(`${network.id}/starling`), totals.attached.of(`${network.id}/docker`)];
   return pinnedKindOf(network) ?? (ours + stock === 0 ? undefined : ours > stock ? 'starling' : 'docker');
 }
 
@@ -33,9 +34,9 @@ export interface Side {
 }
 
 /** The sides that the task's networks have taken. Two that differ leave it no node. */
-export function sidesOf(view: View, ledger: Ledger, task: Task, stockMayLead: boolean): Side[] {
+export function sidesOf(view: View, totals: ClusterUsage, task: Task, stockMayLead: boolean): Side[] {
   return overlaysOf(view, task).flatMap((network): Side[] => {
-    const kind = sideOf(ledger, network);
+    const kind = sideOf(totals, network);
     if (kind) return [{ kind, why: `network ${nameOf(network)} is on ${KIND_NAMES[kind]} nodes` }];
     // A stock leader would put the network's next task on a stock node, wherever the others are.
     const why = `network ${nameOf(network)} stays on stock Docker nodes while a stock manager can lead`;

@@ -1,9 +1,10 @@
 // The running totals of one node.
-import { amountOf, kindOf } from '../../api/generic-resources.js';
-import { isMeshPort, publishedName } from '../../api/networks.js';
+
 import type { GenericResource, Node, Task } from '../../api/swarmkit.js';
-import { isWanted, occupiesNode } from '../../api/tasks.js';
-import { noteOf } from '../orchestrator/notes.js';
+import { amountOf, kindOf } from '../../model/generic-resources.js';
+import { isMeshPort, publishedName } from '../../model/networks.js';
+import { recordOf } from '../../model/task-record.js';
+import { isWanted, occupiesNode } from '../../model/tasks.js';
 
 /** Counts by key, with no entry for zero. */
 export class Tally extends Map<string, number> {
@@ -23,7 +24,7 @@ export function hostPortsOf(task: Task): string[] {
 }
 
 export class NodeUsage {
-  /** The tasks that the ledger has counted here. */
+  /** The tasks that the totals have counted here. */
   readonly held = new Map<string, Task>();
   // A task holds these until it has ended, also after it was told to stop.
   nanoCpus = 0;
@@ -53,7 +54,7 @@ export class NodeUsage {
     if (!isWanted(task)) return;
     this.tasks += sign;
     this.replicas.add(task.serviceId, sign);
-    const { leaving, misplaced } = noteOf(task);
+    const { leaving, misplaced } = recordOf(task);
     if (!leaving && !misplaced) this.staying.add(task.serviceId, sign);
   }
 

@@ -1,9 +1,10 @@
 // Finds nodes for the identical tasks of one group.
-import { kindOfNode } from '../../api/capabilities.js';
+
 import { nameOf } from '../../api/objects.js';
 import { type Task, TaskState } from '../../api/swarmkit.js';
-import { isWanted, occupiesNode } from '../../api/tasks.js';
-import { noteOf } from '../orchestrator/notes.js';
+import { kindOfNode } from '../../model/capabilities.js';
+import { recordOf } from '../../model/task-record.js';
+import { isWanted, occupiesNode } from '../../model/tasks.js';
 import { Demand, type Surroundings } from './demand.js';
 import { KIND_NAMES, overlaysOf, sideFilter } from './network-sides.js';
 import type { NodeUsage } from './node-usage.js';
@@ -32,15 +33,15 @@ export class Placer {
     now: number,
   ) {
     this.demand = new Demand(surroundings, sample);
-    const faulty = surroundings.ledger.faultyNodes(sample, now);
+    const faulty = surroundings.totals.faultyNodes(sample, now);
     this.#rankings = [...(faulty.size > 0 ? [{ avoided: faulty }] : []), { avoided: new Set() }];
-    if (!sample.spec?.placement?.preferences.length) this.#leastLoaded = surroundings.ledger.byLoad.nodes();
+    if (!sample.spec?.placement?.preferences.length) this.#leastLoaded = surroundings.totals.byLoad.nodes();
     if (!this.demand.hasSide && !this.demand.waitsFor) this.#chooseSide();
   }
 
   decide(task: Task): Decision {
     const { demand } = this;
-    const { nodes } = this.surroundings.ledger;
+    const { nodes } = this.surroundings.totals;
     if (demand.waitsFor) return { wait: demand.waitsFor };
     const own = nodes.get(task.nodeId);
     const usage = task.nodeId ? own && !demand.refusal(own) && own : this.#next();
@@ -83,7 +84,7 @@ export class Placer {
   /** Filters run only on the nodes that come up, so a task that fits anywhere costs one check. */
   #rank(): Spread<Candidate> {
     const { serviceId, spec } = this.sample;
-    const { nodes, placed } = this.surroundings.ledger;
+    const { nodes, placed } = this.surroundings.totals;
     const isNew = !placed.has(serviceId);
     const leaves: Candidate[] = [];
     for (const usage of nodes.values()) {
@@ -94,9 +95,9 @@ export class Placer {
 
   /** A start-first task must not wait for the very task that waits for it. */
   #takeOver(task: Task, wait: string): Decision | undefined {
-    const { view, ledger } = this.surroundings;
-    const forerunner = view.get('task', noteOf(task).replaces ?? '');
-    const usage = forerunner && ledger.nodes.get(forerunner.nodeId);
+    const { view, totals } = this.surroundings;
+    const forerunner = view.get('task', recordOf(task).replaces ?? '');
+    const usage = forerunner && totals.nodes.get(forerunner.nodeId);
     if (!forerunner || !usage || !isWanted(forerunner) || !occupiesNode(forerunner)) return undefined;
     const without = usage.copy();
     without.add(forerunner, -1);
@@ -108,11 +109,11 @@ export class Placer {
 
   /** The first task on a network decides its side: the kind of node of which more fit. */
   #chooseSide(): void {
-    const { view, ledger } = this.surroundings;
+    const { view, totals } = this.surroundings;
     const [network] = overlaysOf(view, this.sample);
     if (!network) return;
-    const attachedTo = this.sample.serviceId ? undefined : ledger.nodes.get(this.sample.nodeId);
-    const fitting = (attachedTo ? [attachedTo] : [...ledger.nodes.values()]).filter(
+    const attachedTo = this.sample.serviceId ? undefined : totals.nodes.get(this.sample.nodeId);
+    const fitting = (attachedTo ? [attachedTo] : [...totals.nodes.values()]).filter(
       (each) => !this.demand.refusal(each),
     );
     if (fitting.length === 0) return;

@@ -1,8 +1,8 @@
 // The pending tasks, in groups that ask for the same thing, and what makes the scheduler look at a group again.
 import { type Task, TaskState } from '../../api/swarmkit.js';
-import { isWanted, stateOf } from '../../api/tasks.js';
+import { recordOf } from '../../model/task-record.js';
+import { isWanted, stateOf } from '../../model/tasks.js';
 import type { Timer } from '../../runtime/clock.js';
-import { noteOf } from '../orchestrator/notes.js';
 import { followsStartOrder } from './demand.js';
 
 export interface Group {
@@ -26,7 +26,7 @@ export function isPending(task: Task): boolean {
 }
 
 function isIndividual(task: Task): boolean {
-  return task.nodeId !== '' || noteOf(task).replaces !== undefined;
+  return task.nodeId !== '' || recordOf(task).replaces !== undefined;
 }
 
 function keyOf(task: Task): string {

@@ -1,13 +1,13 @@
 // Chooses the tasks that rebalancing moves, and marks them. The orchestrator replaces them under the update rules.
 import { failedPrecondition } from '../../api/errors.js';
-import { policyOf } from '../../api/labels.js';
 import { nameOf } from '../../api/objects.js';
 import { type Service, type Task, TaskState } from '../../api/swarmkit.js';
-import { isWanted, occupiesNode, stateOf } from '../../api/tasks.js';
+import { policyOf } from '../../model/labels.js';
+import { isPaused, isRollingOut } from '../../model/rollout.js';
+import { recordOf, withRecord } from '../../model/task-record.js';
+import { isWanted, occupiesNode, stateOf } from '../../model/tasks.js';
 import type { Term } from '../../store/term.js';
 import type { Change, Stage } from '../../store/view.js';
-import { noteOf, withNote } from '../orchestrator/notes.js';
-import { isPaused, isRollingOut } from '../orchestrator/update-status.js';
 import { Demand, type Surroundings } from './demand.js';
 import { affectsPlacement, takesNewTasks } from './filters.js';
 import { Spread } from './spread.js';
@@ -15,7 +15,7 @@ import { Spread } from './spread.js';
 const MARKS_AT_ONCE = 128;
 
 function isOnTheMove(task: Task): boolean {
-  const { misplaced, leaving } = noteOf(task);
+  const { misplaced, leaving } = recordOf(task);
   return Boolean(misplaced || leaving) || (stateOf(task) < TaskState.ASSIGNED && !task.status?.err);
 }
 
@@ -24,17 +24,17 @@ function isOnTheMove(task: Task): boolean {
  * What a node is not dealt must move.
  */
 function surplusTasks(surroundings: Surroundings, placed: readonly Task[], now: number): Task[] {
-  const { ledger } = surroundings;
+  const { totals } = surroundings;
   const [sample] = placed;
   if (!sample) return [];
   const demand = new Demand(surroundings, sample);
-  const faulty = ledger.faultyNodes(sample, now);
-  const byNode = new Map([...ledger.nodes.keys()].map((id): [string, Task[]] => [id, []]));
+  const faulty = totals.faultyNodes(sample, now);
+  const byNode = new Map([...totals.nodes.keys()].map((id): [string, Task[]] => [id, []]));
   // Dealt from the end, so a task that does not run yet stays.
   for (const task of placed.toSorted((a, b) => stateOf(b) - stateOf(a) || b.slot - a.slot)) {
     byNode.get(task.nodeId)?.push(task);
   }
-  const leaves = [...ledger.nodes.values()].map((usage) => {
+  const leaves = [...totals.nodes.values()].map((usage) => {
     const undealt = byNode.get(usage.node.id) ?? [];
     return { node: usage.node, usage, undealt, count: 0, load: -undealt.length };
   });
@@ -46,7 +46,7 @@ function surplusTasks(surroundings: Surroundings, placed: readonly Task[], now: 
         spread.drop();
         continue;
       }
-      if (leaf.usage === ledger.nodes.get(leaf.node.id)) leaf.usage = leaf.usage.copy();
+      if (leaf.usage === totals.nodes.get(leaf.node.id)) leaf.usage = leaf.usage.copy();
       leaf.usage.add(sample, 1);
     }
     spread.take();
@@ -118,7 +118,7 @@ export class Rebalancer implements Stage {
   #mark(id: string): Promise<void> {
     return this.term.head.transact((tx) => {
       const task = tx.get('task', id);
-      if (task && isWanted(task)) tx.update('task', withNote(task, { misplaced: true }));
+      if (task && isWanted(task)) tx.update('task', withRecord(task, { misplaced: true }));
     });
   }
 

@@ -7,9 +7,9 @@ import { deferred } from '../../runtime/waiting.js';
 import type { Term } from '../../store/term.js';
 import type { Change, Head, Stage, Transaction } from '../../store/view.js';
 import { chooseVolumes, usesClusterVolumes } from '../volumes/placement.js';
+import { ClusterUsage } from './cluster-usage.js';
 import { Demand, type Surroundings } from './demand.js';
 import { affectsPlacement } from './filters.js';
-import { Ledger } from './ledger.js';
 import type { NodeUsage } from './node-usage.js';
 import { Placer } from './placer.js';
 import { type Group, isPending, Queue } from './queue.js';
@@ -22,9 +22,9 @@ const COUNTED_PER_STEP = 500;
 export class Runner implements Stage, Surroundings {
   readonly name = 'scheduler';
   readonly view: Head;
-  readonly ledger: Ledger;
+  readonly totals: ClusterUsage;
   readonly stockMayLead: () => boolean;
-  /** Resolves once the ledger holds every task. */
+  /** Resolves once the totals hold every task. */
   readonly loaded = deferred();
   /** A new leader counts the tasks in steps, and places none until it has. */
   #loading: { readonly tasks: Task[]; readonly counted: Set<string> } | undefined;
@@ -37,7 +37,7 @@ export class Runner implements Stage, Surroundings {
     { head, membership }: Term,
   ) {
     this.view = head;
-    this.ledger = new Ledger(head);
+    this.totals = new ClusterUsage(head);
     this.stockMayLead = () => membership.members().some(({ implementation }) => implementation === 'stock');
     this.#loading = { tasks: head.all('task').reverse(), counted: new Set() };
     membership.onChange(() => {
@@ -53,19 +53,19 @@ export class Runner implements Stage, Surroundings {
   changed(change: Change): void {
     if (change.kind === 'task') {
       if (change.before) this.#count(change.before);
-      this.ledger.setTask(change.before, change.after);
+      this.totals.setTask(change.before, change.after);
       this.#queue.setTask(change.before, change.after);
       this.#loading?.counted.add(change.id);
       const task = (change.after ?? change.before) as Task;
       if (task.nodeId && !isPending(task)) this.#noteChange(task.nodeId);
     } else if (change.kind === 'node') {
-      this.ledger.setNode(change.id, change.after);
+      this.totals.setNode(change.id, change.after);
       if (affectsPlacement(change)) this.#queue.retryAll();
     } else if (change.kind === 'service') {
-      this.ledger.setService(change.id, change.after);
+      this.totals.setService(change.id, change.after);
       this.#noteChange();
     } else if (change.kind === 'volume') {
-      this.ledger.volumeChanges++;
+      this.totals.volumeChanges++;
       this.#noteChange();
     } else if (change.kind === 'network') this.#noteChange();
   }
@@ -94,7 +94,7 @@ export class Runner implements Stage, Surroundings {
   #count(task: Task): void {
     if (!this.#loading || this.#loading.counted.has(task.id)) return;
     this.#loading.counted.add(task.id);
-    this.ledger.setTask(undefined, task);
+    this.totals.setTask(undefined, task);
     this.#queue.setTask(undefined, task);
   }
 
@@ -107,7 +107,7 @@ export class Runner implements Stage, Surroundings {
   /** Retries the blocked groups that the latest changes may have freed, at the cost of the nodes that changed. */
   #recheck(): void {
     if (!this.#changedNodes) return;
-    const nodes = [...this.#changedNodes].flatMap((id) => this.ledger.nodes.get(id) ?? []);
+    const nodes = [...this.#changedNodes].flatMap((id) => this.totals.nodes.get(id) ?? []);
     this.#changedNodes = undefined;
     // Replacements go first, so that no other task takes the room that their forerunners left.
     const groups = [...this.#queue.watching].sort((a, b) => Number(b.individual) - Number(a.individual));

@@ -1,8 +1,8 @@
 import { type Binding, bind } from '../../api/calls.js';
 import { SchedulingDefinition } from '../../api/starling.js';
+import { byIdOrName } from '../../controlapi/lookup.js';
 import type { Term } from '../../store/term.js';
 import type { Transaction } from '../../store/view.js';
-import { byIdOrName } from '../orchestrator/lookup.js';
 import { explainService } from './explain.js';
 import { moveNetwork } from './move-network.js';
 import { Rebalancer } from './rebalance.js';

@@ -1,6 +1,7 @@
 // The ranking of nodes: a tree with one level for each spread preference, and the emptiest branch first.
-import { labelReader } from '../../api/constraints.js';
+
 import type { Node, Placement } from '../../api/swarmkit.js';
+import { labelReader } from '../../model/constraints.js';
 
 export interface Leaf {
   readonly node: Node;

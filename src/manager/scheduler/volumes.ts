@@ -1,7 +1,7 @@
 // Cluster volumes, as the scheduler and the orchestrator see them.
 import { VolumeAccessMode_Sharing as Sharing, type Task } from '../../api/swarmkit.js';
-import { isExclusive } from '../../api/volumes.js';
-import type { View } from '../../store/view.js';
+import type { View } from '../../model/view.js';
+import { isExclusive } from '../../model/volumes.js';
 import { chooseVolumes, usesClusterVolumes } from '../volumes/placement.js';
 import type { Filter } from './filters.js';
 

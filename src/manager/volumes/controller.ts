@@ -3,13 +3,13 @@
 import { Code, hasCode, messageOf, notFound, unavailable } from '../../api/errors.js';
 import { nameOf, own } from '../../api/objects.js';
 import { TaskState, type Volume, type VolumePublishStatus, VolumePublishStatus_State } from '../../api/swarmkit.js';
-import { CSI_NODE_ID, csiInfoOf, driverOf, publicationOn } from '../../api/volumes.js';
+import { CSI_NODE_ID, csiInfoOf, driverOf, publicationOn } from '../../model/volumes.js';
 import { type CsiDialer, CsiDriver, csiDialer, type Secrets, secretsFor } from '../../plugins/csi/driver.js';
 import type { Plugins } from '../../plugins/plugins.js';
 import { childController } from '../../runtime/signals.js';
 import { Backoff, sleep } from '../../runtime/waiting.js';
 import type { Term } from '../../store/term.js';
-import { creationErrorOf, withCreationError } from './notes.js';
+import { creationErrorOf, withCreationError } from './creation-error.js';
 import { usersOf } from './placement.js';
 import { PublicationPlanner } from './publications.js';
 

@@ -13,10 +13,10 @@ import {
   VolumePublishStatus_State,
   VolumeSpec_VolumeAvailability,
 } from '../../api/swarmkit.js';
-import { hasEnded, isLost } from '../../api/tasks.js';
-import { csiInfoOf, driverOf, GROUP_PREFIX, isExclusive, isSamePlugin, publicationOn } from '../../api/volumes.js';
-import type { View } from '../../store/view.js';
-import { creationErrorOf } from './notes.js';
+import { hasEnded, isLost } from '../../model/tasks.js';
+import type { View } from '../../model/view.js';
+import { csiInfoOf, driverOf, GROUP_PREFIX, isExclusive, isSamePlugin, publicationOn } from '../../model/volumes.js';
+import { creationErrorOf } from './creation-error.js';
 
 const isClusterMount = ({ type }: Mount): boolean => type === Mount_Type.CLUSTER;
 

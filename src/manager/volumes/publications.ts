@@ -8,9 +8,10 @@ import {
   VolumePublishStatus_State,
   VolumeSpec_VolumeAvailability,
 } from '../../api/swarmkit.js';
-import { hasEnded, isWanted } from '../../api/tasks.js';
-import { CSI_NODE_ID, csiInfoOf, driverOf, isExclusive } from '../../api/volumes.js';
-import type { Change, Head, Stage, View } from '../../store/view.js';
+import { hasEnded, isWanted } from '../../model/tasks.js';
+import type { View } from '../../model/view.js';
+import { CSI_NODE_ID, csiInfoOf, driverOf, isExclusive } from '../../model/volumes.js';
+import type { Change, Head, Stage } from '../../store/view.js';
 import { usersOf } from './placement.js';
 
 const { PENDING_PUBLISH, PUBLISHED, PENDING_NODE_UNPUBLISH, PENDING_UNPUBLISH } = VolumePublishStatus_State;

@@ -1,10 +1,10 @@
 // Merges the flags with the config file, and checks the result.
 import { isIP } from 'node:net';
-import { parseEngineAddress } from '../../agent/engine/client.js';
-import { splitHostPort } from '../../api/address.js';
 import { invalidArgument, messageOf } from '../../api/errors.js';
-import { parseGenericResources } from '../../api/generic-resources.js';
 import { parseDuration } from '../../api/time.js';
+import { parseEngineAddress } from '../../engine/client.js';
+import { splitHostPort } from '../../model/address.js';
+import { parseGenericResources } from '../../model/generic-resources.js';
 import { readConfigFile } from './config-file.js';
 import { parseExternalCa } from './founding-flags.js';
 import { ALL_SETTINGS, type Config, type Given, type Setting, type SettingName } from './settings.js';

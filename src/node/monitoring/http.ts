@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import { createServer, type IncomingMessage } from 'node:http';
-import { splitHostPort } from '../../api/address.js';
 import { Code, hasCode, messageOf } from '../../api/errors.js';
+import { splitHostPort } from '../../model/address.js';
 import { listen } from '../../rpc/listeners.js';
 
 export interface Page {

@@ -4,9 +4,9 @@ import { nameOf } from '../../api/objects.js';
 import { NodeStatus_State, TaskState } from '../../api/swarmkit.js';
 import { serviceStatus } from '../../controlapi/service-status.js';
 import type { Manager } from '../../manager/manager.js';
+import type { View } from '../../model/view.js';
 import type { Clock } from '../../runtime/clock.js';
 import { forEachSliced } from '../../runtime/waiting.js';
-import type { View } from '../../store/view.js';
 import type { LocalNode } from '../node.js';
 
 type NewGauge = (name: string, help: string, ...labelNames: string[]) => Gauge;

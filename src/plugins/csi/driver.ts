@@ -14,7 +14,7 @@ import {
   VolumeInfo,
   type VolumeSecret,
 } from '../../api/swarmkit.js';
-import { isExclusive } from '../../api/volumes.js';
+import { isExclusive } from '../../model/volumes.js';
 import type { Plugins } from '../plugins.js';
 import { dialPlugin } from './connection.js';
 

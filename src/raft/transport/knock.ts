@@ -1,5 +1,5 @@
 import { connect } from 'node:net';
-import { splitHostPort } from '../../api/address.js';
+import { splitHostPort } from '../../model/address.js';
 
 const TIMEOUT_MS = 400;
 

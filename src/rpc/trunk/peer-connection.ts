@@ -1,8 +1,8 @@
 // One manager's connection to another: a trunk where the other takes one, and otherwise gRPC.
 import { connect, type TLSSocket } from 'node:tls';
-import { splitHostPort } from '../../api/address.js';
 import type { Client, ServiceDefinition } from '../../api/calls.js';
 import { ApiError, Code } from '../../api/errors.js';
+import { splitHostPort } from '../../model/address.js';
 import { systemClock } from '../../runtime/clock.js';
 import { childController, onAbort, unlessAborted } from '../../runtime/signals.js';
 import { within } from '../../runtime/waiting.js';

@@ -2,7 +2,7 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { decode, encode } from 'dns-packet';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
-import { addressUseOf, WITH_ADDRESS_USE } from '../../../src/api/address-use.js';
+import { addressUseOf, WITH_ADDRESS_USE } from '../../../src/model/address-use.js';
 import { eventually, eventuallyPasses } from '../../support/wait.js';
 import { Lab } from '../support/lab.js';
 import { shell } from '../support/services.js';

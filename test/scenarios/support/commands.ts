@@ -1,5 +1,5 @@
 // The commands of a scenario. One that returns lines has them shown in place of the usual list of tasks.
-import { size } from '../../../src/api/label-values.js';
+
 import { nameOf } from '../../../src/api/objects.js';
 import {
   NodeSpec_Availability as Availability,
@@ -9,8 +9,9 @@ import {
   UpdateServiceRequest_Rollback,
   Volume,
 } from '../../../src/api/swarmkit.js';
-import { isWanted, occupiesNode, stateOf } from '../../../src/api/tasks.js';
 import { parseDuration } from '../../../src/api/time.js';
+import { size } from '../../../src/model/label-values.js';
+import { isWanted, occupiesNode, stateOf } from '../../../src/model/tasks.js';
 import { changeNode, changeSpec, newNode, newSpec, splitOption } from './options.js';
 import { allTasks, counts, explanation, history, present, slotName } from './views.js';
 

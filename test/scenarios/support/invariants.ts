@@ -1,5 +1,5 @@
 // What must hold after every entry of every scenario.
-import { occupiesNode, stateOf } from '../../../src/api/tasks.js';
+import { occupiesNode, stateOf } from '../../../src/model/tasks.js';
 
 function overcommitted(view, node) {
   const tasks = view.find('task', 'node', node.id).filter(occupiesNode);

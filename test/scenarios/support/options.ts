@@ -1,10 +1,11 @@
 // The `key=value` options of the commands that make and change services and nodes.
-import { capabilityLabels } from '../../../src/api/capabilities.js';
-import { parseGenericResources } from '../../../src/api/generic-resources.js';
-import { size } from '../../../src/api/label-values.js';
-import { DATA_PATH_LABELS } from '../../../src/api/networks.js';
+
 import { Mount_Type, Node, NodeStatus_State, ServiceSpec } from '../../../src/api/swarmkit.js';
 import { parseDuration, toDuration } from '../../../src/api/time.js';
+import { capabilityLabels } from '../../../src/model/capabilities.js';
+import { parseGenericResources } from '../../../src/model/generic-resources.js';
+import { size } from '../../../src/model/label-values.js';
+import { DATA_PATH_LABELS } from '../../../src/model/networks.js';
 
 const duration = (text) => toDuration(parseDuration(text));
 const list = (text) => (text === '' ? [] : text.split(','));

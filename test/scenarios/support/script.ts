@@ -1,8 +1,8 @@
 // Reads a scenario, runs it, and writes it out again with the outputs that it gave.
 import { ApiError } from '../../../src/api/errors.js';
 import { TaskState } from '../../../src/api/swarmkit.js';
-import { hasEnded, stateOf } from '../../../src/api/tasks.js';
 import { formatDuration } from '../../../src/api/time.js';
+import { hasEnded, stateOf } from '../../../src/model/tasks.js';
 import { COMMANDS } from './commands.js';
 import { describe, present, slotName } from './views.js';
 import { World } from './world.js';

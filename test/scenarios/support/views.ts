@@ -1,9 +1,9 @@
 // How scenarios show the cluster.
 import { nameOf } from '../../../src/api/objects.js';
 import { TaskState, UpdateStatus_UpdateState } from '../../../src/api/swarmkit.js';
-import { hasEnded, isOfCurrentRun, isWanted, occupiesNode, stateOf } from '../../../src/api/tasks.js';
 import { formatDuration } from '../../../src/api/time.js';
-import { createdAt, noteOf, oldestFirst } from '../../../src/manager/orchestrator/notes.js';
+import { createdAt, oldestFirst, recordOf } from '../../../src/model/task-record.js';
+import { hasEnded, isOfCurrentRun, isWanted, occupiesNode, stateOf } from '../../../src/model/tasks.js';
 import { tagOf } from './world.js';
 
 const { compare } = new Intl.Collator('en', { numeric: true });
@@ -30,7 +30,7 @@ function remark({ clock }, task) {
   if (hasEnded(task)) return '';
   if (!isWanted(task)) return 'told to stop';
   if (task.status.err) return task.status.err;
-  const wait = createdAt(task) + (noteOf(task).wait ?? 0) - clock.now();
+  const wait = createdAt(task) + (recordOf(task).wait ?? 0) - clock.now();
   if (task.desiredState === TaskState.READY) return wait > 0 ? `starts in ${formatDuration(wait)}` : 'held';
   const named = task.assignedGenericResources.flatMap(({ namedResourceSpec }) => namedResourceSpec?.value ?? []);
   return [...named, ...task.volumes.map(({ id }) => id)].join(', ');

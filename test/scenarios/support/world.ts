@@ -2,13 +2,13 @@
 // act at once. An image's tag says how its container behaves: see `nextState`.
 import { RolloutsDefinition, SchedulingDefinition, UsageDefinition } from '../../../src/api/starling.js';
 import { Cluster, ControlDefinition, NodeStatus_State, TaskState, TaskStatus } from '../../../src/api/swarmkit.js';
-import { hasEnded, isWanted, occupiesNode, stateOf } from '../../../src/api/tasks.js';
 import { toTimestamp } from '../../../src/api/time.js';
 import { encode } from '../../../src/api/wire.js';
 import { startControlApi } from '../../../src/controlapi/control-api.js';
 import { startAllocator } from '../../../src/manager/allocator/allocator.js';
 import { startOrchestrator } from '../../../src/manager/orchestrator/orchestrator.js';
 import { startScheduler } from '../../../src/manager/scheduler/scheduler.js';
+import { hasEnded, isWanted, occupiesNode, stateOf } from '../../../src/model/tasks.js';
 import { localChannel } from '../../../src/rpc/local.js';
 import { simulatedRuntime } from '../../support/runtime.js';
 import { soloStore, soloTerm } from '../../support/store.js';

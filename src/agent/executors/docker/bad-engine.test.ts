@@ -10,8 +10,8 @@ import { recordingLogger, seededRandom } from '../../../../test/support/runtime.
 import { eventually } from '../../../../test/support/wait.js';
 import { NodeDescription, TaskState, TaskStatus } from '../../../api/swarmkit.js';
 import { encode } from '../../../api/wire.js';
+import { Engine } from '../../../engine/client.js';
 import { systemClock } from '../../../runtime/clock.js';
-import { Engine } from '../../engine/client.js';
 import { createDockerExecutor } from './executor.js';
 
 const JUNK = [null, '', 'text', -1, 1e300, 0.5, true, [], [null], {}, { toString: 1 }];

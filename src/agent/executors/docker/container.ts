@@ -1,8 +1,8 @@
 // One task's container in the Engine. It is found by its name, so nothing has to be remembered across a crash.
 import { taskName } from '../../../api/objects.js';
 import type { LogSubscriptionOptions, Task } from '../../../api/swarmkit.js';
+import { EngineError, EngineUnreachable, hasStatus, ignoreStatus, path } from '../../../engine/client.js';
 import { Backoff, sleep } from '../../../runtime/waiting.js';
-import { EngineError, EngineUnreachable, hasStatus, ignoreStatus, path } from '../../engine/client.js';
 import type { LogLine, Observed, Reading } from '../../executor.js';
 import type { ContainerEndpoint } from '../../network/task-networking.js';
 import { type EngineHost, NODE_ID_LABEL, READ_TIMEOUT_MS, TASK_ID_LABEL } from './host.js';

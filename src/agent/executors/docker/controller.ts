@@ -3,8 +3,8 @@ import { join } from 'node:path';
 import { messageOf } from '../../../api/errors.js';
 import type { ExecStart } from '../../../api/starling.js';
 import { ContainerSpec, type LogSubscriptionOptions, Mount_Type, TaskState } from '../../../api/swarmkit.js';
-import { expandContainer } from '../../../api/template/expand.js';
-import { EngineError, EngineUnreachable } from '../../engine/client.js';
+import { EngineError, EngineUnreachable } from '../../../engine/client.js';
+import { expandContainer } from '../../../model/template/expand.js';
 import {
   type Execution,
   exitError,

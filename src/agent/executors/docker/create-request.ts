@@ -1,8 +1,6 @@
 // Turns a task into the body of the Engine's `POST /containers/create`.
-import { genericResourceEnv } from '../../../api/generic-resources.js';
-import { labelFor, policyOf } from '../../../api/labels.js';
+
 import { taskName } from '../../../api/objects.js';
-import { familiarReference, isImageId, tryParseReference, withDefaultTag } from '../../../api/reference.js';
 import {
   type ContainerSpec,
   ContainerSpec_Isolation,
@@ -18,7 +16,10 @@ import {
   type Task,
 } from '../../../api/swarmkit.js';
 import { toMillis } from '../../../api/time.js';
-import { compareVersions } from '../../engine/client.js';
+import { compareVersions } from '../../../engine/client.js';
+import { genericResourceEnv } from '../../../model/generic-resources.js';
+import { familiarReference, isImageId, tryParseReference, withDefaultTag } from '../../../model/image-reference.js';
+import { labelFor, policyOf } from '../../../model/labels.js';
 import { NODE_ID_LABEL, TASK_ID_LABEL, TASK_NAME_LABEL } from './host.js';
 import { mountOf, type Require, since } from './mounts.js';
 

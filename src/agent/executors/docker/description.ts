@@ -1,6 +1,7 @@
 // What a node tells the managers about its Engine.
-import { capabilityLabels } from '../../../api/capabilities.js';
+
 import { NodeDescription, type PluginDescription } from '../../../api/swarmkit.js';
+import { capabilityLabels } from '../../../model/capabilities.js';
 import type { RootIds } from '../files.js';
 
 export interface EngineInfo {

@@ -1,9 +1,9 @@
 // A command in a running container.
 import type { ExecStart, TerminalSize } from '../../../api/starling.js';
+import { path } from '../../../engine/client.js';
+import { Demultiplexer, FrameStream } from '../../../engine/framing.js';
 import { onAbort } from '../../../runtime/signals.js';
 import { Backoff, sleep } from '../../../runtime/waiting.js';
-import { path } from '../../engine/client.js';
-import { Demultiplexer, FrameStream } from '../../engine/framing.js';
 import type { Execution, ExecutionOutput } from '../../executor.js';
 import type { Container } from './container.js';
 import type { EngineHost } from './host.js';

@@ -1,12 +1,12 @@
 // Runs tasks as containers of the local Docker Engine, which stays outside swarm mode.
 import { messageOf } from '../../../api/errors.js';
 import { EngineDescription, type NodeDescription, type PluginDescription, Task } from '../../../api/swarmkit.js';
+import type { Engine } from '../../../engine/client.js';
+import { EngineEvents } from '../../../engine/events.js';
 import type { Timer } from '../../../runtime/clock.js';
 import { systemDisk } from '../../../runtime/disk.js';
 import { forModule, type Runtime } from '../../../runtime/runtime.js';
 import { childController, Listeners, unlessAborted } from '../../../runtime/signals.js';
-import type { Engine } from '../../engine/client.js';
-import { EngineEvents } from '../../engine/events.js';
 import {
   type Executor,
   inertController,

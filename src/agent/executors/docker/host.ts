@@ -1,8 +1,9 @@
 // What the tasks of one docker executor share: the Engine, its events, and patience while it is away.
+
+import { type Engine, EngineUnreachable } from '../../../engine/client.js';
+import type { EngineEvents } from '../../../engine/events.js';
 import type { Runtime } from '../../../runtime/runtime.js';
 import { Backoff, sleep, Wakeup } from '../../../runtime/waiting.js';
-import { type Engine, EngineUnreachable } from '../../engine/client.js';
-import type { EngineEvents } from '../../engine/events.js';
 
 export const TASK_ID_LABEL = 'com.docker.swarm.task.id';
 export const TASK_NAME_LABEL = 'com.docker.swarm.task.name';

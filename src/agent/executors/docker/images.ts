@@ -1,8 +1,8 @@
 // Gets a task's image onto this node.
 import { messageOf } from '../../../api/errors.js';
-import { DEFAULT_TAG, familiarName, isImageId, parseReference } from '../../../api/reference.js';
+import { EngineUnreachable, ignoreStatus, path } from '../../../engine/client.js';
+import { DEFAULT_TAG, familiarName, isImageId, parseReference } from '../../../model/image-reference.js';
 import { childController, unlessAborted } from '../../../runtime/signals.js';
-import { EngineUnreachable, ignoreStatus, path } from '../../engine/client.js';
 import { imageName } from './create-request.js';
 import { type EngineHost, READ_TIMEOUT_MS } from './host.js';
 

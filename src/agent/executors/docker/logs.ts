@@ -1,6 +1,6 @@
 // Reads the Engine's log stream, asked for with timestamps and details: `TIME key=value,key=value TEXT`.
 import { type LogAttr, LogStream, type LogSubscriptionOptions, type Timestamp } from '../../../api/swarmkit.js';
-import { Demultiplexer, FrameStream, LineSplitter } from '../../engine/framing.js';
+import { Demultiplexer, FrameStream, LineSplitter } from '../../../engine/framing.js';
 import type { LogLine } from '../../executor.js';
 
 const MAX_LINE_BYTES = 1024 * 1024;

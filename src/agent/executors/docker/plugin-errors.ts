@@ -1,6 +1,7 @@
 // The Engine reports a plugin's failure by the method that failed, and leaves out whose it was.
-import { driverOf } from '../../../api/networks.js';
+
 import type { Task } from '../../../api/swarmkit.js';
+import { driverOf } from '../../../model/networks.js';
 
 const DRIVERS: readonly { kind: string; sign: RegExp; of(task: Task): (string | undefined)[] }[] = [
   {

@@ -2,12 +2,12 @@
 // an update upgrades it in place, and goes with the last of its service's tasks on this node.
 import { join } from 'node:path';
 import { messageOf } from '../../../api/errors.js';
-import { fullReference, parseReference, withDefaultTag } from '../../../api/reference.js';
 import { PluginSpec } from '../../../api/starling.js';
 import { Task } from '../../../api/swarmkit.js';
 import { encode } from '../../../api/wire.js';
+import { ignoreStatus, path } from '../../../engine/client.js';
+import { fullReference, parseReference, withDefaultTag } from '../../../model/image-reference.js';
 import { type Disk, writeAtomically } from '../../../runtime/disk.js';
-import { ignoreStatus, path } from '../../engine/client.js';
 import { inertController, rejectingController, type TaskController } from '../../executor.js';
 import { imageName } from './create-request.js';
 import { ANY_PLUGIN, type EngineHost } from './host.js';

@@ -1,8 +1,9 @@
 // What a task's spec means for a plain process.
-import { genericResourceEnv } from '../../../api/generic-resources.js';
-import { CONTAINER_LABELS } from '../../../api/labels.js';
+
 import { own } from '../../../api/objects.js';
 import { type ContainerSpec, PortConfig_Protocol, type Task } from '../../../api/swarmkit.js';
+import { genericResourceEnv } from '../../../model/generic-resources.js';
+import { CONTAINER_LABELS } from '../../../model/labels.js';
 import { type Command, type Provisions, signalNumber } from './processes.js';
 
 const INHERITED = ['PATH', 'HOME', 'LANG', 'TMPDIR'];

@@ -1,6 +1,5 @@
 // Runs one task as a child process.
 import { mkdir, rm } from 'node:fs/promises';
-import { DEFAULT_STOP_GRACE_MS } from '../../../api/defaults.js';
 import type { ExecStart } from '../../../api/starling.js';
 import {
   ContainerSpec,
@@ -8,8 +7,9 @@ import {
   type PortConfig,
   PortConfig_PublishMode,
 } from '../../../api/swarmkit.js';
-import { expandContainer } from '../../../api/template/expand.js';
 import { toMillis } from '../../../api/time.js';
+import { DEFAULT_STOP_GRACE_MS } from '../../../model/defaults.js';
+import { expandContainer } from '../../../model/template/expand.js';
 import type { Runtime } from '../../../runtime/runtime.js';
 import { childController, unlessAborted } from '../../../runtime/signals.js';
 import {

@@ -2,8 +2,8 @@
 import { readdir } from 'node:fs/promises';
 import { availableParallelism, hostname, machine, totalmem } from 'node:os';
 import { join } from 'node:path';
-import { capabilityLabels } from '../../../api/capabilities.js';
 import { NodeDescription, Task } from '../../../api/swarmkit.js';
+import { capabilityLabels } from '../../../model/capabilities.js';
 import { forModule, type Runtime } from '../../../runtime/runtime.js';
 import { childController, onAbort } from '../../../runtime/signals.js';
 import { type Executor, rejectingController } from '../../executor.js';

@@ -3,9 +3,9 @@ import { createReadStream, type FSWatcher, statSync, watch } from 'node:fs';
 import { join } from 'node:path';
 import { LogStream, type LogSubscriptionOptions } from '../../../api/swarmkit.js';
 import { toMillis, toTimestamp } from '../../../api/time.js';
+import { LineSplitter } from '../../../engine/framing.js';
 import { childController, Listeners } from '../../../runtime/signals.js';
 import { Wakeup } from '../../../runtime/waiting.js';
-import { LineSplitter } from '../../engine/framing.js';
 import type { LogLine } from '../../executor.js';
 
 const MAX_LINE_BYTES = 16 * 1024;

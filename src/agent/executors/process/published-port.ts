@@ -6,12 +6,12 @@ import { rm } from 'node:fs/promises';
 import { connect, createServer, type Server, type Socket } from 'node:net';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { joinHostPort } from '../../../api/address.js';
 import { errnoOf, messageOf } from '../../../api/errors.js';
+import { jsonLines } from '../../../engine/framing.js';
+import { joinHostPort } from '../../../model/address.js';
 import type { Runtime } from '../../../runtime/runtime.js';
 import { childController, onAbort, unlessAborted } from '../../../runtime/signals.js';
 import { Backoff, deferred, sleep, Wakeup, within } from '../../../runtime/waiting.js';
-import { jsonLines } from '../../engine/framing.js';
 import { ownFolder } from '../files.js';
 import { Balancer } from './balancer.js';
 

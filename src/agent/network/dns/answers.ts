@@ -1,6 +1,6 @@
 // Answers a query from the zones that its asker is on, or says that the name is not ours.
 import { type Answer, AUTHORITATIVE_ANSWER, type DecodedPacket, decode, encode } from 'dns-packet';
-import { BITS, familyOf, type Ip, parseIp } from '../../../api/ip.js';
+import { BITS, familyOf, type Ip, parseIp } from '../../../model/ip.js';
 import { SEARCH_SUFFIX } from './protocol.js';
 import { addressInName, type Zone } from './zone.js';
 

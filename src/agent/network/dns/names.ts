@@ -1,6 +1,7 @@
 // Keeps the name server told of the records, of where to listen, and of who may ask what.
-import { isIngress } from '../../../api/networks.js';
+
 import { nameOf } from '../../../api/objects.js';
+import { isIngress } from '../../../model/networks.js';
 import type { Runtime } from '../../../runtime/runtime.js';
 import { onAbort } from '../../../runtime/signals.js';
 import type { Changes, Directory, OverlayView } from '../directory.js';

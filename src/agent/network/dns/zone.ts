@@ -1,5 +1,5 @@
 // The names on one network.
-import { formatIp, parseIp } from '../../../api/ip.js';
+import { formatIp, parseIp } from '../../../model/ip.js';
 import { type NameRecord, SEARCH_SUFFIX } from './protocol.js';
 
 const canonical = (name: string): string => name.toLowerCase().replace(/\.$/, '');

@@ -1,7 +1,7 @@
 // Finds the address and the interface by which this node exchanges VXLAN packets with the others.
 import { lookup } from 'node:dns/promises';
-import { splitHostPort } from '../../../api/address.js';
-import { formatIp, parseIp } from '../../../api/ip.js';
+import { splitHostPort } from '../../../model/address.js';
+import { formatIp, parseIp } from '../../../model/ip.js';
 import { onHost } from './commands.js';
 import { MESH_LINK } from './names.js';
 

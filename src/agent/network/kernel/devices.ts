@@ -1,9 +1,9 @@
 // A network's namespace and the devices in it.
 import { stat, statfs } from 'node:fs/promises';
-import { familyOf } from '../../../api/ip.js';
-import { isEncrypted, isIngress, MTU_OPTION, vxlanIdsOf } from '../../../api/networks.js';
 import { own } from '../../../api/objects.js';
 import type { Network } from '../../../api/swarmkit.js';
+import { familyOf } from '../../../model/ip.js';
+import { isEncrypted, isIngress, MTU_OPTION, vxlanIdsOf } from '../../../model/networks.js';
 import { Commands, onHost } from './commands.js';
 import type { LocalPath } from './data-path.js';
 import { HOST_MARK } from './mesh-layout.js';

@@ -1,5 +1,5 @@
 // The kinds of entry in a namespace: how each is made and removed, and how to find those that are there.
-import { BITS, familyOf } from '../../../api/ip.js';
+import { BITS, familyOf } from '../../../model/ip.js';
 import type { Commands } from './commands.js';
 import type { Entry } from './ledger.js';
 import { BRIDGE, MESH_LINK, TABLE, VXLAN } from './names.js';

@@ -1,6 +1,6 @@
 // Our one table on the host: published ports, and the guard on the VXLAN port.
-import { familyOf } from '../../../api/ip.js';
-import { isIngress, vxlanIdsOf } from '../../../api/networks.js';
+import { familyOf } from '../../../model/ip.js';
+import { isIngress, vxlanIdsOf } from '../../../model/networks.js';
 import type { Directory } from '../directory.js';
 import { portKey } from './mesh-layout.js';
 import { MESH_LINK, TABLE } from './names.js';

@@ -1,6 +1,6 @@
 // All that we keep in the kernel: a namespace for each overlay that the node is on, and the rules on the host.
 import { readdir } from 'node:fs/promises';
-import { isIngress } from '../../../api/networks.js';
+import { isIngress } from '../../../model/networks.js';
 import type { Runtime } from '../../../runtime/runtime.js';
 import { Listeners } from '../../../runtime/signals.js';
 import type { Changes, Directory } from '../directory.js';

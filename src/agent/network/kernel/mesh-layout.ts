@@ -1,8 +1,9 @@
 // The ingress network. It is routed, not bridged: the task's host sees each packet, notes the host by which it came
 // in, and sends the replies back there. So nothing has to rewrite the client's address.
-import { protocolName } from '../../../api/networks.js';
+
 import type { OverlayTask } from '../../../api/starling.js';
 import type { PortConfig } from '../../../api/swarmkit.js';
+import { protocolName } from '../../../model/networks.js';
 import { element, neighbour, returnRule, route, tunnel } from './entries.js';
 import { BRIDGE, ipv4Of, MESH_LINK, macOf, numberOf, TABLE, VXLAN } from './names.js';
 import type { FrontendKind, Layout } from './plan.js';

@@ -1,5 +1,5 @@
 // The names and fixed addresses of all that we make in the kernel.
-import { familyOf, type Ip, parseIp } from '../../../api/ip.js';
+import { familyOf, type Ip, parseIp } from '../../../model/ip.js';
 
 export const TABLE = 'inet starling';
 export const BRIDGE = 'br0';

@@ -1,8 +1,8 @@
 // Keeps one network's namespace as its records say, and removes it when the node leaves the network.
 import { equal } from '../../../api/equal.js';
-import { familyOf } from '../../../api/ip.js';
-import { isEncrypted, isIngress } from '../../../api/networks.js';
 import { nameOf } from '../../../api/objects.js';
+import { familyOf } from '../../../model/ip.js';
+import { isEncrypted, isIngress } from '../../../model/networks.js';
 import type { Runtime } from '../../../runtime/runtime.js';
 import { childController } from '../../../runtime/signals.js';
 import type { Directory, OverlayView, Touched } from '../directory.js';

@@ -1,6 +1,6 @@
 // An ordinary overlay: one bridge that holds the local containers, the VXLAN device, and every virtual IP.
-import { familyOf } from '../../../api/ip.js';
-import { subnetsOf } from '../../../api/subnets.js';
+import { familyOf } from '../../../model/ip.js';
+import { subnetsOf } from '../../../model/subnets.js';
 import type { OverlayView } from '../directory.js';
 import { address, bridgePort, neighbour, tunnel } from './entries.js';
 import type { Entry } from './ledger.js';

@@ -1,7 +1,7 @@
 // Turns a network's records into the entries of its namespace. A change costs what it touches.
 
 import type { OverlayMember, OverlayService, OverlayTask } from '../../../api/starling.js';
-import { subnetsOf } from '../../../api/subnets.js';
+import { subnetsOf } from '../../../model/subnets.js';
 import type { OverlayView, Touched } from '../directory.js';
 import { address, chain, element } from './entries.js';
 import { type Entry, Ledger } from './ledger.js';

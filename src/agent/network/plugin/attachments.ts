@@ -1,10 +1,10 @@
 // Plain containers on attachable networks. The leader holds each one's addresses in a task of its own kind.
 import { equal } from '../../../api/equal.js';
 import { Code, hasCode, messageOf } from '../../../api/errors.js';
-import { ENGINE_DRIVER } from '../../../api/networks.js';
 import { EndpointsDefinition } from '../../../api/starling.js';
 import { NetworkAttachmentConfig, ResourceAllocatorDefinition } from '../../../api/swarmkit.js';
-import { ignoreStatus, path } from '../../engine/client.js';
+import { ignoreStatus, path } from '../../../engine/client.js';
+import { ENGINE_DRIVER } from '../../../model/networks.js';
 import { ENGINE_TIMEOUT_MS, type Parts } from '../parts.js';
 import type { LocalEndpoint } from './local-endpoints.js';
 

@@ -1,9 +1,10 @@
 // Our network driver: what the Engine calls to give a container its place on an overlay.
-import { contains, familyOf, formatSubnet, type Ip, parseIp } from '../../../api/ip.js';
-import { IP_OPTION, IP6_OPTION } from '../../../api/networks.js';
+
 import { nameOf, own } from '../../../api/objects.js';
-import { subnetsOf } from '../../../api/subnets.js';
 import type { Network } from '../../../api/swarmkit.js';
+import { contains, familyOf, formatSubnet, type Ip, parseIp } from '../../../model/ip.js';
+import { IP_OPTION, IP6_OPTION } from '../../../model/networks.js';
+import { subnetsOf } from '../../../model/subnets.js';
 import { sleep } from '../../../runtime/waiting.js';
 import { Commands } from '../kernel/commands.js';
 import { mtuOf, namespaceIdentity, plugIn } from '../kernel/devices.js';

@@ -6,8 +6,8 @@ import { connect } from 'node:net';
 import { dirname } from 'node:path';
 import { json } from 'node:stream/consumers';
 import { messageOf } from '../../../api/errors.js';
-import { ENGINE_DRIVER } from '../../../api/networks.js';
 import { own } from '../../../api/objects.js';
+import { ENGINE_DRIVER } from '../../../model/networks.js';
 
 export const PLUGIN_SOCKET = `/run/docker/plugins/${ENGINE_DRIVER}.sock`;
 

@@ -1,6 +1,5 @@
 // The flags that shape a service's process.
 
-import { parseIp } from '../../../api/ip.js';
 import {
   ContainerSpec_DNSConfig,
   ContainerSpec_Isolation,
@@ -9,6 +8,7 @@ import {
   HealthConfig,
   type ServiceSpec,
 } from '../../../api/swarmkit.js';
+import { parseIp } from '../../../model/ip.js';
 import { flag } from '../../command.js';
 import { usageError } from '../../errors.js';
 import { asText, boolean, commaList, cut, duration, integer, oneOf, pair, pairList, shellWords } from '../../values.js';

@@ -1,5 +1,5 @@
 // The flags for networks and ports.
-import { networksOf } from '../../../api/networks.js';
+
 import {
   EndpointSpec,
   EndpointSpec_ResolutionMode,
@@ -8,6 +8,7 @@ import {
   PortConfig_Protocol,
   PortConfig_PublishMode,
 } from '../../../api/swarmkit.js';
+import { networksOf } from '../../../model/networks.js';
 import { flag } from '../../command.js';
 import { wordOf } from '../../output/units.js';
 import { commaList, cut, integer, loosePair, oneOf, readFields } from '../../values.js';

@@ -1,5 +1,5 @@
 // The flags for how many tasks run, where, and with what resources.
-import { amountOf, checkGenericReservations, kindOf, parseGenericResources } from '../../../api/generic-resources.js';
+
 import {
   Annotations,
   type GenericResource,
@@ -11,7 +11,8 @@ import {
   ResourceType,
   type ServiceSpec,
 } from '../../../api/swarmkit.js';
-import { modeOf } from '../../../api/tasks.js';
+import { amountOf, checkGenericReservations, kindOf, parseGenericResources } from '../../../model/generic-resources.js';
+import { modeOf } from '../../../model/tasks.js';
 import { usageError } from '../../errors.js';
 import { asText, bytes, commaList, count, integer, nanoCpus, oneOf, pair, pairList } from '../../values.js';
 import {

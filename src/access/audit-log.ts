@@ -1,0 +1,101 @@
+// The audit log's file: one line of JSON per change, rotated by size.
+import { errnoOf } from '../api/errors.js';
+import { isoTime } from '../ca/certificate.js';
+import type { AppendFile, Disk } from '../runtime/disk.js';
+import type { Runtime } from '../runtime/runtime.js';
+import { sleep } from '../runtime/waiting.js';
+
+const FORMAT = 1;
+export const MAX_FILE_BYTES = 8 * 1024 * 1024;
+export const OLD_FILES = 7;
+/** Each write is synced, and competes with Raft's for the disk. */
+const PAUSE_BETWEEN_WRITES_MS = 100;
+
+export interface AuditEntry {
+  readonly actor: string;
+  readonly action: string;
+  readonly id?: string | undefined;
+  readonly name?: string | undefined;
+  /** The paths of the fields that an update sets anew, and never their values. */
+  readonly changed?: readonly string[] | undefined;
+  /** `ok`, `started` for a stream, or the name of the error's code. */
+  readonly outcome: string;
+}
+
+/** Entries are written in batches, behind the calls that they record, so that no call waits for this file. */
+export class AuditLog {
+  readonly #waiting: (AuditEntry & { format: number; time: string })[] = [];
+  #writing: Promise<void> | undefined;
+  #file: AppendFile | undefined;
+  #size = 0;
+  readonly #closing = new AbortController();
+
+  constructor(
+    private readonly runtime: Runtime,
+    private readonly disk: Disk,
+    private readonly path: string,
+  ) {}
+
+  record(entry: AuditEntry): void {
+    this.#waiting.push({ format: FORMAT, time: isoTime(this.runtime.clock.now()), ...entry });
+    this.#writing ??= this.#drain();
+  }
+
+  /** A later entry opens the file again. */
+  async close(): Promise<void> {
+    this.#closing.abort();
+    while (this.#writing) await this.#writing;
+    await this.#closeFile();
+  }
+
+  async #drain(): Promise<void> {
+    while (this.#waiting.length > 0) {
+      const entries = this.#waiting.splice(0);
+      try {
+        await this.#append(Buffer.from(entries.map((entry) => `${JSON.stringify(entry)}\n`).join('')));
+      } catch (err) {
+        this.runtime.log.error({ err, entries }, 'cannot write these entries to the audit log');
+        await this.#closeFile();
+      }
+      await sleep(this.runtime.clock, PAUSE_BETWEEN_WRITES_MS, this.#closing.signal);
+    }
+    this.#writing = undefined;
+  }
+
+  async #append(lines: Buffer): Promise<void> {
+    let file = this.#file ?? (await this.#open());
+    if (this.#size >= MAX_FILE_BYTES) {
+      await this.#closeFile();
+      await this.#shiftOldFiles();
+      file = await this.#open();
+    }
+    await file.append(lines);
+    this.#size += lines.length;
+  }
+
+  async #open(): Promise<AppendFile> {
+    const existing = (await this.disk.read(this.path)) ?? Buffer.alloc(0);
+    this.#file = await this.disk.open(this.path);
+    this.#size = existing.lastIndexOf('\n') + 1;
+    // A crash can leave half a line.
+    if (this.#size < existing.length) await this.#file.truncate(this.#size);
+    return this.#file;
+  }
+
+  async #shiftOldFiles(): Promise<void> {
+    for (let age = OLD_FILES; age > 0; age--) {
+      await this.disk.rename(age > 1 ? `${this.path}.${age - 1}` : this.path, `${this.path}.${age}`).catch((error) => {
+        if (errnoOf(error) !== 'ENOENT') throw error;
+      });
+    }
+  }
+
+  async #closeFile(): Promise<void> {
+    const file = this.#file;
+    this.#file = undefined;
+    await file
+      ?.sync()
+      .finally(() => file.close())
+      .catch((err) => this.runtime.log.error({ err }, 'cannot sync the audit log'));
+  }
+}

@@ -1,0 +1,128 @@
+// Records each change at the manager where it enters the cluster, which is the one that knows who asked.
+import type { Caller } from '../api/calls.js';
+import { equal } from '../api/equal.js';
+import { Code } from '../api/errors.js';
+import { KINDS, nameOf, type StoredObject } from '../api/objects.js';
+import type { Membership } from '../api/replication.js';
+import type { View } from '../model/view.js';
+import { decodeRequest } from '../rpc/decoding.js';
+import { asApiError, type Invoke, type Method } from '../rpc/local.js';
+import type { AuditEntry } from './audit-log.js';
+import { shortName } from './permissions.js';
+
+/** Nodes' own traffic, and reads. So a new method is recorded unless it is named as one of these. */
+const UNRECORDED =
+  /^(Raft|\w+Peer|Health|Dispatcher|LogBroker|Endpoints|ExecRelay|Doctor|DoctorRelay|Usage|HostMeters|Hosts|Watch|Logs)\/|\/(List|Explain|Get(?!UnlockKey)|NodeCertificateStatus)/;
+const MAX_TEXT_LENGTH = 256;
+const MAX_PATHS = 20;
+const MAX_DEPTH = 4;
+const ID_FIELDS = KINDS.map((kind) => [kind, `${kind}Id`] as const);
+
+export interface AuditedCaller extends Caller {
+  /** Who is behind a call that the manager makes in its own name. It never crosses the network. */
+  readonly actor?: string;
+}
+
+export interface AuditOptions {
+  readonly log: { record(entry: AuditEntry): void };
+  readonly view: View;
+  readonly membership: Pick<Membership, 'members'>;
+}
+
+type Fields = Readonly<Record<string, unknown>>;
+type Target = Pick<AuditEntry, 'id' | 'name' | 'changed'>;
+
+const isMessage = (value: unknown): value is Fields =>
+  typeof value === 'object' && value !== null && !Array.isArray(value) && !(value instanceof Uint8Array);
+const text = (value: unknown): string | undefined =>
+  (typeof value === 'string' && value.slice(0, MAX_TEXT_LENGTH)) || undefined;
+
+const decodeResponse = ({ responseType }: Method, bytes: unknown): unknown => responseType.decode(bytes as Buffer);
+
+function changedPaths(before: unknown, after: unknown, path: readonly string[] = []): string[] {
+  if (equal(before, after)) return [];
+  if (!isMessage(before) || !isMessage(after) || path.length === MAX_DEPTH) return [text(path.join('.')) ?? 'spec'];
+  return Object.keys({ ...before, ...after }).flatMap((key) => changedPaths(before[key], after[key], [...path, key]));
+}
+
+function targetOf(view: View, message: Fields): Target {
+  for (const [kind, idField] of ID_FIELDS) {
+    const id = text(message[idField]);
+    const object = (id ? view.get(kind, id) : message[kind]) as (StoredObject & Fields) | undefined;
+    if (!id && !object) continue;
+    const hostname = (object?.description as Fields | undefined)?.hostname;
+    const asked = Object.entries({ rollback: message.rollback, ...(message.rotation as Fields) }).filter(
+      ([, on]) => Number(on) > 0,
+    );
+    const paths = object && message.spec ? changedPaths(object.spec, message.spec) : [];
+    const changed = [...asked.map(([name]) => name), ...paths].slice(0, MAX_PATHS);
+    return {
+      id: id ?? object?.id,
+      name: text((object && nameOf(object)) || hostname),
+      ...(changed.length > 0 && { changed }),
+    };
+  }
+  if (isMessage(message.start)) return targetOf(view, message.start);
+  return { name: text(message.name ?? nameOf(message as unknown as StoredObject)) };
+}
+
+function actorOf({ actor, identity, address, forwardedBy }: AuditedCaller): string {
+  if (actor) return actor;
+  if (!identity) return `a joining node at ${address}`;
+  return address === '' && forwardedBy === undefined
+    ? 'the control socket'
+    : `node ${identity.nodeId}${address && ` at ${address}`}`;
+}
+
+/**
+ * `next` refuses a caller who has no right by throwing at once. That is not recorded, and nor is any failure of a
+ * stranger's, or anyone could fill the log.
+ */
+export function audited({ log, view, membership }: AuditOptions, next: Invoke): Invoke {
+  const recordedElsewhere = ({ forwardedBy }: Caller): boolean =>
+    forwardedBy !== undefined &&
+    membership.members().some(({ nodeId, implementation }) => nodeId === forwardedBy && implementation === 'starling');
+
+  function describe(method: Method, message: unknown, decode = decodeRequest): Target {
+    try {
+      return targetOf(view, (method.raw ? decode(method, message) : message) as Fields);
+    } catch {
+      return {};
+    }
+  }
+
+  return (method, input, call) => {
+    const action = shortName(method.path);
+    if (UNRECORDED.test(action) || recordedElsewhere(call.caller)) return next(method, input, call);
+    const record = (target: Target, outcome: string): void =>
+      log.record({ actor: actorOf(call.caller), action, ...target, outcome });
+
+    async function* recordingFirst(requests: AsyncIterable<unknown>): AsyncGenerator<unknown> {
+      let first = true;
+      for await (const request of requests) {
+        if (first) record(describe(method, request), 'started');
+        first = false;
+        yield request;
+      }
+    }
+
+    if (method.requestStream) return next(method, recordingFirst(input as AsyncIterable<unknown>), call);
+    const output = next(method, input, call);
+    const target = describe(method, input);
+    if (method.responseStream) {
+      record(target, 'started');
+      return output;
+    }
+    return Promise.resolve(output).then(
+      (response) => {
+        const made = target.id ? target : describe(method, response, decodeResponse);
+        record({ ...target, id: made.id, name: target.name ?? made.name }, 'ok');
+        return response;
+      },
+      (error) => {
+        if (call.caller.identity) record(target, Code[asApiError(error).code] ?? 'Unknown');
+        throw error;
+      },
+    );
+  };
+}

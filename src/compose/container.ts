@@ -1,0 +1,178 @@
+// A service's keys that shape its process.
+import { existsSync } from 'node:fs';
+import {
+  ContainerSpec_DNSConfig,
+  type ContainerSpec_Ulimit,
+  Driver,
+  HealthConfig,
+  Privileges,
+  Privileges_AppArmorOpts_AppArmorMode,
+  Privileges_SELinuxContext,
+} from '../api/swarmkit.js';
+import { parseEnvFile } from '../cli/env-file.js';
+import { decodeText, readFile } from '../cli/input.js';
+import { hostLine, ISOLATIONS } from '../cli/service/flags/container.js';
+import { capability, seccomp, setCredentialSpec } from '../cli/service/flags/security.js';
+import { boolean, bytes, cut, duration, integer, oneOf, type Pair, shellWords } from '../cli/values.js';
+import { labelFor } from '../model/labels.js';
+import { hostItems } from './merge.js';
+import { shown } from './project.js';
+import type { Draft } from './reading.js';
+import { type Readers, setters, skip, type Value } from './value.js';
+
+const words = (value: Value): string[] => (value.isText ? value.parsed(shellWords) : value.texts());
+
+function pairsFromFiles({ reading }: Draft, files: Value | undefined): Pair[] {
+  const found = new Map<string, string>();
+  for (const item of files?.items() ?? []) {
+    if (!item.isText) item.read({ path: skip, required: skip, format: skip });
+    const file = shown((item.isText ? item : item.require('path')).path());
+    if (item.get('required')?.flag() === false && !existsSync(file)) continue;
+    const raw = item.get('format')?.parsed(oneOf({ raw: true })) ?? false;
+    const text = decodeText(item.blame(() => readFile(file)));
+    for (const [name, value] of parseEnvFile(text, file, (key) => reading.project.lookup(key) ?? found.get(key), raw))
+      found.set(name, value);
+  }
+  return [...found];
+}
+
+export function environmentOf(draft: Draft): string[] {
+  const { source, reading } = draft;
+  const variables = new Map<string, string | undefined>(pairsFromFiles(draft, source.get('env_file')));
+  for (const [name, value] of source.get('environment')?.pairs() ?? []) {
+    // A name with no value, or an empty one in a map, takes the caller's.
+    variables.set(name, value.data === null ? (reading.project.lookup(name) ?? variables.get(name)) : value.text());
+  }
+  return [...variables].map(([name, value]) => (value === undefined ? name : `${name}=${value}`)).sort();
+}
+
+export function containerLabelsOf(draft: Draft): Record<string, string> {
+  return {
+    ...Object.fromEntries(pairsFromFiles(draft, draft.source.get('label_file'))),
+    ...draft.reading.labelsOf(draft.source),
+  };
+}
+
+function healthcheck(value: Value): HealthConfig {
+  const config = HealthConfig.create({ interval: {}, timeout: {}, startPeriod: {} });
+  const { set, parsed } = setters(config);
+  value.read({
+    test: set('test', (test) => {
+      const list = test.isText ? ['CMD-SHELL', test.text()] : test.texts();
+      return ['NONE', 'CMD', 'CMD-SHELL', undefined].includes(list[0])
+        ? list
+        : test.fail('a list must start with CMD, CMD-SHELL or NONE');
+    }),
+    interval: parsed('interval', duration),
+    timeout: parsed('timeout', duration),
+    retries: parsed('retries', integer(0, 2 ** 31 - 1)),
+    start_period: parsed('startPeriod', duration),
+    start_interval: parsed('startInterval', duration),
+    disable: (disable) => disable.flag() && Object.assign(config, { test: ['NONE'] }),
+  });
+  return config;
+}
+
+function ulimit([name, value]: [string, Value]): ContainerSpec_Ulimit {
+  if (!value.isText) value.read({ soft: skip, hard: skip });
+  const limit = (key: string): number => (value.isText ? value : value.require(key)).parsed(integer(-1));
+  return { name, soft: limit('soft'), hard: limit('hard') };
+}
+
+function securityOption({ container, reading }: Draft, option: Value): void {
+  const [, name, setting = 'true'] = /^([\w-]+)(?:[=:](.*))?$/.exec(option.text()) ?? [];
+  container.privileges ??= Privileges.create();
+  const { privileges } = container;
+  const [part, label = ''] = cut(setting, ':');
+  if (name === 'no-new-privileges') privileges.noNewPrivileges = option.with(setting).parsed(boolean);
+  else if (name === 'seccomp')
+    privileges.seccomp = option.blame(() => seccomp(setting, (file) => readFile(option.path(file))));
+  else if (name === 'apparmor' && setting === 'unconfined')
+    privileges.apparmor = { mode: Privileges_AppArmorOpts_AppArmorMode.DISABLED };
+  else if (name === 'apparmor' && setting === 'docker-default')
+    privileges.apparmor = { mode: Privileges_AppArmorOpts_AppArmorMode.DEFAULT };
+  else if (name === 'label' && ['disable', 'user', 'role', 'type', 'level'].includes(part)) {
+    privileges.selinuxContext = Privileges_SELinuxContext.create({
+      ...privileges.selinuxContext,
+      [part]: part === 'disable' || label,
+    });
+  } else reading.refuse(option, `a service cannot have ${option.text()}`);
+}
+
+function device(value: Value): string {
+  if (value.isText) return value.text();
+  value.read({ source: skip, target: skip, permissions: skip });
+  return [value.require('source'), value.get('target'), value.get('permissions')]
+    .flatMap((part) => part?.text() ?? [])
+    .join(':');
+}
+
+export function containerReaders(draft: Draft): Readers {
+  const { container, task, labels, reading } = draft;
+  const { set, text, texts, flag, parsed, textMap } = setters(container);
+  const dns = setters(() => (container.dnsConfig ??= ContainerSpec_DNSConfig.create()));
+  const capabilities = (value: Value): string[] => {
+    const names = value.items().map((item) => item.parsed(capability));
+    return names.includes('ALL') ? ['ALL'] : [...new Set(names)].sort();
+  };
+  const label = (name: Parameters<typeof labelFor>[0], read: (value: Value) => string) => (value: Value) => {
+    const content = read(value);
+    if (content) labels[labelFor(name)] = content;
+  };
+  return {
+    image: skip,
+    environment: skip,
+    env_file: skip,
+    labels: skip,
+    label_file: skip,
+    entrypoint: set('command', words),
+    command: set('args', words),
+    hostname: text('hostname'),
+    working_dir: text('dir'),
+    user: text('user'),
+    group_add: texts('groups'),
+    init: flag('init'),
+    tty: flag('tty'),
+    stdin_open: flag('openStdin'),
+    read_only: flag('readOnly'),
+    stop_signal: text('stopSignal'),
+    stop_grace_period: parsed('stopGracePeriod', duration),
+    healthcheck: set('healthcheck', healthcheck),
+    extra_hosts: set('hosts', (value) => [...new Set(hostItems(value).map((item) => item.parsed(hostLine)))]),
+    dns: dns.texts('nameservers'),
+    dns_search: dns.texts('search'),
+    dns_opt: dns.texts('options'),
+    sysctls: textMap('sysctls'),
+    ulimits: set('ulimits', (value) =>
+      value
+        .entries()
+        .map(ulimit)
+        .sort((a, b) => (a.name < b.name ? -1 : 1)),
+    ),
+    oom_score_adj: parsed('oomScoreAdj', integer(-1000, 1000)),
+    isolation: parsed('isolation', oneOf(ISOLATIONS)),
+    cap_add: set('capabilityAdd', capabilities),
+    cap_drop: set('capabilityDrop', (value) =>
+      capabilities(value).filter((name) => !container.capabilityAdd.includes(name)),
+    ),
+    security_opt: (value) => value.items().map((option) => securityOption(draft, option)),
+    credential_spec(value) {
+      const config = (name: Value): string =>
+        reading.nameOf(name.text(), reading.definition('configs', name.text(), name));
+      value.read({
+        file: (file) => setCredentialSpec(draft.spec, { file: file.text() }),
+        registry: (key) => setCredentialSpec(draft.spec, { registry: key.text() }),
+        config: (name) => setCredentialSpec(draft.spec, { config: config(name) }),
+      });
+    },
+    logging(value) {
+      task.logDriver = Driver.create();
+      const driver = setters(task.logDriver);
+      value.read({ driver: driver.text('name'), options: driver.textMap('options') });
+    },
+    privileged: label('privileged', (value) => (value.flag() ? 'true' : '')),
+    devices: label('devices', (value) => value.items().map(device).join(',')),
+    shm_size: label('shmSize', (value) => (value.parsed(bytes) > 0 ? value.text().trim() : '')),
+    runtime: label('runtime', (value) => value.text()),
+  };
+}

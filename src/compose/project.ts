@@ -1,0 +1,180 @@
+// Loads Compose files into one tree: `.env`, several files, `include`, `extends` and profiles.
+import { existsSync, statSync } from 'node:fs';
+import { dirname, join, relative, resolve } from 'node:path';
+import { own } from '../api/objects.js';
+import { readEnvFile } from '../cli/env-file.js';
+import { usageError } from '../cli/errors.js';
+import { decodeText, readFile } from '../cli/input.js';
+import type { Lookup } from '../cli/interpolate.js';
+import type { Environment } from '../cli/io.js';
+import { didYouMean } from '../cli/suggest.js';
+import { merge, withoutResets } from './merge.js';
+import { parseYaml } from './parse.js';
+import { skip, type Value } from './value.js';
+
+export interface ProjectOptions {
+  /** `-` stands for `stdin`. */
+  readonly files: readonly string[];
+  readonly stdin?: Buffer;
+  readonly name?: string;
+  readonly envFiles?: readonly string[];
+  readonly profiles?: readonly string[];
+  readonly env: Environment;
+  warn(message: string): void;
+}
+
+export const SECTIONS = ['services', 'networks', 'volumes', 'secrets', 'configs'] as const;
+
+export interface Project extends Record<(typeof SECTIONS)[number], ReadonlyMap<string, Value>> {
+  readonly name: string;
+  /** Services that no active profile selects. */
+  readonly inactive: ReadonlySet<string>;
+  readonly lookup: Lookup;
+}
+
+interface Scope {
+  readonly options: ProjectOptions;
+  readonly lookup: Lookup;
+  /** The files that include this one. */
+  readonly parents: readonly string[];
+}
+
+const DEFAULT_FILES = ['compose.yaml', 'compose.yml', 'docker-compose.yaml', 'docker-compose.yml'];
+
+export function loadProject(options: ProjectOptions): Project {
+  const files = options.files.length > 0 ? options.files : DEFAULT_FILES.filter((file) => existsSync(file)).slice(0, 1);
+  const [first] = files;
+  if (first === undefined) throw usageError('there is no compose.yaml here: name a file with --compose-file');
+  const folder = resolve(dirname(first));
+  const outer: Lookup = (name) =>
+    own(options.env, name) ?? (name === 'COMPOSE_PROJECT_NAME' ? options.name : undefined);
+  const lookup = withEnvFiles(outer, folder, options.envFiles ?? []);
+  const root = withoutResets(loadFiles(files, folder, { options, lookup, parents: [] }));
+  const section = (key: string): Map<string, Value> => new Map(root.get(key)?.entries());
+
+  const services = section('services');
+  if (services.size === 0) root.fail('there are no services');
+  const profilesOf = (service: Value): string[] => service.get('profiles')?.texts() ?? [];
+  const known = [...services.values()].flatMap(profilesOf);
+  const unknown = options.profiles?.find((profile) => profile !== '*' && !known.includes(profile));
+  if (unknown !== undefined) throw usageError(`no service has the profile "${unknown}"${didYouMean(unknown, known)}`);
+  const active = options.profiles?.length
+    ? options.profiles
+    : (lookup('COMPOSE_PROFILES') ?? '').split(',').map((each) => each.trim());
+  const isActive = (profiles: string[]): boolean =>
+    profiles.length === 0 || active.some((each) => each === '*' || profiles.includes(each));
+  const inactive = new Set([...services].filter(([, service]) => !isActive(profilesOf(service))).map(([name]) => name));
+  for (const name of inactive) services.delete(name);
+
+  const name = options.name ?? root.get('name')?.text();
+  if (name === undefined) throw usageError('name the stack, as an argument or with `name:` in the file');
+  if (!/^[a-z0-9][\w-]*$/i.test(name)) throw usageError(`invalid stack name "${name}": use letters, digits, - and _`);
+  return {
+    name,
+    services,
+    inactive,
+    lookup,
+    networks: section('networks'),
+    volumes: section('volumes'),
+    secrets: section('secrets'),
+    configs: section('configs'),
+  };
+}
+
+/** A path as the user would write it, for messages. */
+export const shown = (path: string): string => (relative('.', path).startsWith('..') ? path : relative('.', path));
+
+/** The caller's variables win over those of the files. */
+function withEnvFiles(outer: Lookup, folder: string, given: readonly string[]): Lookup {
+  const usual = join(folder, '.env');
+  const files = given.length > 0 ? given : statSync(usual, { throwIfNoEntry: false })?.isFile() ? [shown(usual)] : [];
+  const values = new Map<string, string>();
+  const lookup: Lookup = (name) => outer(name) ?? values.get(name);
+  for (const file of files) for (const [name, value] of readEnvFile(file, lookup)) values.set(name, value);
+  return lookup;
+}
+
+function documentsOf(file: string, folder: string, { options, lookup }: Scope, user?: Value): Value[] {
+  const bytes =
+    file === '-' && options.stdin ? options.stdin : user ? user.blame(() => readFile(file)) : readFile(file);
+  const name = file === '-' ? 'standard input' : file;
+  const documents = parseYaml(decodeText(bytes), { file: name, folder, lookup, warn: options.warn });
+  if (documents.length === 0) throw usageError(`${name}:1: the file is empty`);
+  return documents;
+}
+
+/** As in Compose, the paths of every file start from the first file's folder. */
+function loadFiles(files: readonly string[], folder: string, scope: Scope, user?: Value): Value {
+  let root: Value | undefined;
+  for (const file of files) {
+    for (const document of documentsOf(file, folder, scope, user)) {
+      const unsupported = (value: Value): never => value.fail('this is not supported');
+      document.read({
+        version: skip,
+        name: skip,
+        include: skip,
+        models: unsupported,
+        ...Object.fromEntries(SECTIONS.map((key) => [key, skip])),
+      });
+      const extended = withExtensions(document, scope);
+      root = merge(root, withIncludes(extended, { ...scope, parents: [...scope.parents, resolve(file)] }), []);
+    }
+  }
+  return root as Value;
+}
+
+function withExtensions(document: Value, scope: Scope): Value {
+  const services = document.get('services');
+  if (!services) return document;
+  const resolved = services.entries().map(([name, service]) => [name, extend(service, document, scope, [])] as const);
+  return document.with(new Map([...document.entries(), ['services', services.with(new Map(resolved))]]));
+}
+
+function extend(service: Value, document: Value, scope: Scope, chain: readonly string[]): Value {
+  const link = service.get('extends');
+  if (!link) return service;
+  if (!link.isText) link.read({ service: skip, file: skip });
+  const name = (link.isText ? link : link.require('service')).text();
+  const file = link.get('file')?.path();
+  const home = file ? (documentsOf(shown(file), dirname(file), scope, link)[0] as Value) : document;
+  const others = new Map(home.get('services')?.entries());
+  const base =
+    others.get(name) ?? link.fail(`${home.origin.file} has no service "${name}"${didYouMean(name, others.keys())}`);
+  const step = `${resolve(home.origin.file)} ${name}`;
+  if (chain.includes(step)) link.fail(`"${name}" extends itself`);
+  const own = service.with(new Map(service.entries().filter(([key]) => key !== 'extends')));
+  return merge(extend(base, home, scope, [...chain, step]), own, ['services', name]);
+}
+
+function withIncludes(document: Value, scope: Scope): Value {
+  const sections = new Map(document.entries());
+  for (const include of document.get('include')?.items() ?? []) {
+    if (!include.isText) include.read({ path: skip, project_directory: skip, env_file: skip });
+    const paths = (include.isText ? include : include.require('path')).items().map((each) => each.path());
+    if (paths.length === 0) include.fail('path is empty');
+    if (paths.some((path) => scope.parents.includes(path))) include.fail('the file includes itself');
+    const folder = include.get('project_directory')?.path() ?? dirname(paths[0] as string);
+    const envFiles =
+      include
+        .get('env_file')
+        ?.items()
+        .map((each) => shown(each.path())) ?? [];
+    const included = loadFiles(
+      paths.map(shown),
+      folder,
+      { ...scope, lookup: withEnvFiles(scope.lookup, folder, envFiles) },
+      include,
+    );
+    for (const key of SECTIONS) {
+      const entries = new Map(sections.get(key)?.entries());
+      for (const [name, value] of included.get(key)?.entries() ?? []) {
+        const other = entries.get(name);
+        const same = other?.origin.file === value.origin.file || (other?.data === null && value.data === null);
+        if (other && !same) other.fail(`${value.origin.file} defines this too`);
+        entries.set(name, value);
+      }
+      sections.set(key, (sections.get(key) ?? include).with(entries));
+    }
+  }
+  return document.with(sections);
+}

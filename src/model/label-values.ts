@@ -1,0 +1,87 @@
+// Readers of the values of `starling.*` labels. Each throws an Error that says what it expected.
+import { isIP } from 'node:net';
+import { parseDuration } from '../api/time.js';
+
+export type Reader<T> = (text: string) => T;
+
+export interface Device {
+  readonly pathOnHost: string;
+  readonly pathInContainer: string;
+  /** Some of `rwm`. */
+  readonly permissions: string;
+}
+
+export function oneOf<const T extends string>(...choices: T[]): Reader<T> {
+  return (text) => {
+    const choice = choices.find((candidate) => candidate === text.toLowerCase());
+    if (!choice) throw new Error(`expected ${choices.join(' or ')}`);
+    return choice;
+  };
+}
+
+export const flag: Reader<boolean> = (text) => {
+  if (/^(true|yes|on|1)$/i.test(text)) return true;
+  if (/^(false|no|off|0)$/i.test(text)) return false;
+  throw new Error('expected true or false');
+};
+
+export const count: Reader<number> = (text) => {
+  if (!/^\d{1,6}$/.test(text) || Number(text) < 1) throw new Error('expected a whole number from 1 to 999999');
+  return Number(text);
+};
+
+export const percent: Reader<number> = (text) => {
+  const value = Number(/^(\d{1,4}(?:\.\d+)?) ?%?$/.exec(text)?.[1]);
+  if (!(value >= 1)) throw new Error('expected a percentage of at least 1, such as 70');
+  return value;
+};
+
+export const duration: Reader<number> = (text) => {
+  const ms = parseDuration(text);
+  if (ms === undefined || ms <= 0) throw new Error('expected a duration above zero, such as 90s or 5m');
+  return ms;
+};
+
+export const size: Reader<number> = (text) => {
+  const [, amount, unit = ''] = /^(\d+(?:\.\d+)?) ?(?:([kmgt])i?)?b?$/.exec(text.toLowerCase()) ?? [];
+  const bytes = Math.floor(Number(amount) * 1024 ** ['', 'k', 'm', 'g', 't'].indexOf(unit));
+  if (!Number.isSafeInteger(bytes) || bytes < 1) throw new Error('expected a size, such as 256m or 1g');
+  return bytes;
+};
+
+export const name: Reader<string> = (text) => {
+  if (!/^[a-z0-9][\w.-]*$/i.test(text)) throw new Error(`${JSON.stringify(text)} is not a name`);
+  return text;
+};
+
+export const cidr: Reader<string> = (text) => {
+  const [, address = '', prefix = 0] = /^([^/%]+)(?:\/(\d{1,3}))?$/.exec(text) ?? [];
+  if (!isIP(address) || Number(prefix) > (isIP(address) === 6 ? 128 : 32)) {
+    throw new Error(`${JSON.stringify(text)} is not an address or a subnet, such as 10.0.0.0/8`);
+  }
+  return text;
+};
+
+/** As `docker run --device` takes it: HOST[:CONTAINER][:PERMISSIONS]. */
+export const device: Reader<Device> = (text) => {
+  const [, pathOnHost, pathInContainer, permissions] = /^(\/[^:]+)(?::(\/[^:]+))?(?::([rwm]{1,3}))?$/.exec(text) ?? [];
+  if (!pathOnHost)
+    throw new Error(`${JSON.stringify(text)} is not a device, such as /dev/fuse or /dev/sda:/dev/xvda:r`);
+  return { pathOnHost, pathInContainer: pathInContainer ?? pathOnHost, permissions: permissions ?? 'rwm' };
+};
+
+export function listOf<T>(read: Reader<T>): Reader<readonly T[]> {
+  return (text) => {
+    const items = text.split(',').map((item) => item.trim());
+    if (items.every((item) => item === '')) throw new Error('expected a list, separated by commas');
+    return items.filter((item) => item !== '').map(read);
+  };
+}
+
+export const timezone: Reader<string> = (text) => {
+  try {
+    return new Intl.DateTimeFormat('en', { timeZone: text }).resolvedOptions().timeZone;
+  } catch {
+    throw new Error('expected a time zone, such as UTC or Europe/Paris');
+  }
+};

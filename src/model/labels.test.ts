@@ -1,0 +1,71 @@
+import fc from 'fast-check';
+import { expect, test } from 'vitest';
+import { Code } from '../api/errors.js';
+import { ServiceSpec } from '../api/swarmkit.js';
+import { checkServiceLabels, policyOf, SERVICE_LABELS } from './labels.js';
+
+const JOB = { replicatedJob: {} };
+const specOf = (labels, rest = { replicated: {} }) =>
+  ServiceSpec.fromPartial({ annotations: { name: 'web', labels }, task: { container: {} }, ...rest });
+const check = (labels, rest) => checkServiceLabels(specOf(labels, rest), () => undefined);
+
+test.each([
+  ['starling.privileged', ' True\r', { privileged: true }],
+  ['starling.shm-size', '1.5GB', { shmSize: 1.5 * 2 ** 30 }],
+  ['starling.shm-size', '4096', { shmSize: 4096 }],
+  ['starling.autoscale.cpu', '70%', { autoscaleCpu: 70 }],
+  ['starling.update.deadline', '1m30s', { updateDeadline: 90_000 }],
+  ['starling.depends-on', 'db, migrate,', { dependsOn: ['db', 'migrate'] }],
+  ['starling.cron', '0  9 * * MON-FRI', { cron: '0  9 * * MON-FRI' }],
+  [
+    'starling.devices',
+    '/dev/sda:r',
+    { devices: [{ pathOnHost: '/dev/sda', pathInContainer: '/dev/sda', permissions: 'r' }] },
+  ],
+  ['starling.update.canary', 'many', {}],
+])('%s=%j', (label, value, policy) => {
+  expect(policyOf(specOf({ [label]: value }).annotations)).toEqual(policy);
+});
+
+test.each([
+  [{ 'starling.depends_on': 'db' }, 'did you mean starling.depends-on?'],
+  [{ 'Starling.Cron': '* * * * *' }, 'did you mean starling.cron?'],
+  [{ 'starling.cron': '* * *' }, 'expected 5 fields', JOB],
+  [{ 'starling.cron': '61 * * * *' }, '61', JOB],
+  [{ 'starling.cron': '0 0 30 2 *' }, 'no date ever matches', JOB],
+  [{ 'starling.cron': '* * * * *', 'starling.cron.timezone': 'Mars/Olympus' }, 'expected a time zone', JOB],
+  [{ 'starling.cron': '* * * * *' }, 'needs a job'],
+  [{ 'starling.cron.overlap': 'replace' }, 'needs starling.cron', JOB],
+  [{ 'starling.update.canary': '1' }, 'a job has no rolling update', JOB],
+  [{ 'starling.rebalance': 'true' }, 'needs a replicated service', { global: {} }],
+  [{ 'starling.autoscale.cpu': '50' }, 'needs starling.autoscale.max'],
+  [{ 'starling.autoscale.cpu': '50', 'starling.autoscale.max': '3' }, 'needs a CPU reservation'],
+  [
+    { 'starling.autoscale.cpu': '50', 'starling.autoscale.max': '3', 'starling.autoscale.min': '4' },
+    'at most the maximum',
+  ],
+  [{ 'starling.restart.max-delay': '300' }, 'expected a duration'],
+  [{ 'starling.depends-on': 'web' }, 'cycle: web -> web'],
+  [{ 'starling.affinity': 'db', 'starling.anti-affinity': 'db' }, 'both name db'],
+  [{ 'starling.publish-address': '10.0.0.0/33' }, 'not an address or a subnet'],
+  [{}, 'put it under deploy.labels', { task: { container: { labels: { 'starling.cron': '@daily' } } } }],
+])('%j is refused with "%s"', (labels, message, rest = undefined) => {
+  expect(() => check(labels, rest)).toThrow(message);
+});
+
+test('any value is accepted and takes effect, or is InvalidArgument', () => {
+  const field = fc.constantFrom('*', '*/5', '1-3', 'L', '5#2', '0', '31', '?', 'FEB');
+  const value = fc.oneof(
+    fc.string(),
+    fc.array(field, { minLength: 5, maxLength: 6 }).map((fields) => fields.join(' ')),
+  );
+  const property = fc.property(fc.constantFrom(...SERVICE_LABELS), value, (label, text) => {
+    try {
+      check({ [label]: text }, JOB);
+    } catch (error) {
+      return error.code === Code.InvalidArgument;
+    }
+    return Object.keys(policyOf(specOf({ [label]: text }).annotations)).length === 1;
+  });
+  fc.assert(property, { seed: 1, numRuns: Number(process.env.FUZZ_RUNS ?? 500) });
+});

@@ -1,0 +1,115 @@
+// What managers and agents both need to know about networks.
+
+import { own } from '../api/objects.js';
+import {
+  type Network,
+  type NetworkAttachmentConfig,
+  type Node,
+  type PortConfig,
+  PortConfig_Protocol,
+  PortConfig_PublishMode,
+  type ServiceSpec,
+} from '../api/swarmkit.js';
+import { formatIp, parseIp } from './ip.js';
+
+export const OVERLAY = 'overlay';
+export const PREDEFINED_LABEL = 'com.docker.swarm.predefined';
+/** Keeps an overlay's tasks on `starling` or on `docker` nodes. */
+export const NODES_LABEL = 'starling.nodes';
+export const VXLAN_IDS_OPTION = 'com.docker.network.driver.overlay.vxlanid_list';
+export const MTU_OPTION = 'com.docker.network.driver.mtu';
+
+/** The driver of our overlays, as each node's Engine knows it. */
+export const ENGINE_DRIVER = 'starling';
+/** On a network in a node's Engine: the ID of the cluster network that it stands for. */
+export const NETWORK_ID_LABEL = 'starling.network.id';
+/** Beside it, on an overlay: the subnets, as the JSON of an IPAM `Config`. */
+export const SUBNETS_LABEL = 'starling.network.subnets';
+/** Driver options by which `docker run --ip` and `--ip6` reach our driver. */
+export const IP_OPTION = 'starling.ip';
+export const IP6_OPTION = 'starling.ip6';
+
+/** Engine labels by which our agents describe their data path. A stock manager stores them like any other. */
+export const DATA_PATH_LABELS = {
+  address: 'starling.data-path.address',
+  encryption: 'starling.data-path.encryption',
+  problem: 'starling.data-path.problem',
+} as const;
+
+export function driverOf(network: Network | undefined): string {
+  return network?.driverState?.name || network?.spec?.driverConfig?.name || OVERLAY;
+}
+
+/** Any other network is node-local: each Engine makes its own, and hands out its addresses. */
+export function isOverlay(network: Network | undefined): boolean {
+  return network !== undefined && driverOf(network) === OVERLAY;
+}
+
+/** Swarms from before Docker 17.05 marked it with a label. */
+export function isIngress(network: Network | undefined): boolean {
+  const { name, labels } = network?.spec?.annotations ?? {};
+  return !!network?.spec?.ingress || (name === 'ingress' && own(labels, 'com.docker.swarm.internal') !== undefined);
+}
+
+/** `host` and `bridge`, which every Engine has. */
+export function isPredefined(network: Network | undefined): boolean {
+  return own(network?.spec?.annotations?.labels, PREDEFINED_LABEL) === 'true';
+}
+
+/** As in Docker, the option counts whatever its value. */
+export function isEncrypted(network: Network | undefined): boolean {
+  return own(network?.spec?.driverConfig?.options, 'encrypted') !== undefined;
+}
+
+export function vxlanIdsOf(network: Network | undefined): number[] {
+  const options = network?.driverState?.options ?? network?.spec?.driverConfig?.options;
+  return own(options, VXLAN_IDS_OPTION)?.split(',').map(Number) ?? [];
+}
+
+export function networksOf(spec: ServiceSpec | undefined): readonly NetworkAttachmentConfig[] {
+  return spec?.task?.networks.length ? spec.task.networks : (spec?.networks ?? []);
+}
+
+export function isMeshPort(port: PortConfig): boolean {
+  return port.publishMode === PortConfig_PublishMode.INGRESS;
+}
+
+export function needsIngress(spec: ServiceSpec | undefined): boolean {
+  return spec?.endpoint?.ports.some(isMeshPort) ?? false;
+}
+
+export function protocolName(protocol: PortConfig_Protocol): string {
+  return (PortConfig_Protocol[protocol] ?? 'tcp').toLowerCase();
+}
+
+/** Such as `8080/tcp`. */
+export function publishedName(port: PortConfig): string {
+  return `${port.publishedPort}/${protocolName(port.protocol)}`;
+}
+
+export interface DataPath {
+  readonly address: string;
+  readonly encrypted: boolean;
+}
+
+/** Undefined unless the node runs our data plane. */
+export function dataPathOf(node: Node | undefined): DataPath | undefined {
+  const labels = node?.description?.engine?.labels;
+  const ip = parseIp(own(labels, DATA_PATH_LABELS.address) ?? '');
+  if (!ip || own(labels, DATA_PATH_LABELS.problem)) return undefined;
+  return { address: formatIp(ip), encrypted: own(labels, DATA_PATH_LABELS.encryption) === 'wireguard' };
+}
+
+/** Whether a node's overlays are stock Docker's. Our agents never report that driver. */
+export function hasStockOverlay(node: Node | undefined): boolean {
+  return node?.description?.engine?.plugins.some(({ type, name }) => type === 'Network' && name === OVERLAY) ?? false;
+}
+
+/** Why a node cannot run tasks on an overlay network, if it cannot. Stock Docker encrypts with IPsec by itself. */
+export function whyNotOnOverlay(node: Node, network: Network): string | undefined {
+  if (hasStockOverlay(node)) return undefined;
+  const problem = own(node.description?.engine?.labels, DATA_PATH_LABELS.problem);
+  if (problem) return `overlay networks are unavailable: ${problem}`;
+  if (!isEncrypted(network) || dataPathOf(node)?.encrypted) return undefined;
+  return `network ${network.spec?.annotations?.name} is encrypted, and the data path is not a WireGuard interface`;
+}

@@ -1,0 +1,134 @@
+// What the modes of services and the states of tasks mean.
+
+import { equal } from '../api/equal.js';
+import { own } from '../api/objects.js';
+import {
+  type EndpointSpec,
+  type JobStatus,
+  type Node,
+  NodeStatus_State,
+  type Service,
+  type ServiceSpec,
+  type Task,
+  type TaskSpec,
+  TaskState,
+} from '../api/swarmkit.js';
+import { toTimestamp } from '../api/time.js';
+import { kindOfNode } from './capabilities.js';
+import { meetsConstraints } from './constraints.js';
+import { CONTAINER_LABELS, policyOf } from './labels.js';
+
+export type Mode = 'replicated' | 'global' | 'replicated-job' | 'global-job';
+
+export function modeOf(spec: ServiceSpec | undefined): Mode | undefined {
+  if (spec?.replicated) return 'replicated';
+  if (spec?.global) return 'global';
+  if (spec?.replicatedJob) return 'replicated-job';
+  return spec?.globalJob ? 'global-job' : undefined;
+}
+
+export function isJob(spec: ServiceSpec | undefined): boolean {
+  return Boolean(spec?.replicatedJob ?? spec?.globalJob);
+}
+
+/** One task for each node, as a service or as a job. */
+export function isGlobal(spec: ServiceSpec | undefined): boolean {
+  return Boolean(spec?.global ?? spec?.globalJob);
+}
+
+export function stateOf(task: Task): TaskState {
+  return task.status?.state ?? TaskState.NEW;
+}
+
+export function hasEnded(task: Task): boolean {
+  return stateOf(task) > TaskState.RUNNING;
+}
+
+/** The leader has not told it to stop. */
+export function isWanted(task: Task): boolean {
+  return task.desiredState <= TaskState.COMPLETE;
+}
+
+/** It is with an agent and has not ended, so it holds its ports and reservations. */
+export function occupiesNode(task: Task): boolean {
+  return stateOf(task) >= TaskState.ASSIGNED && !hasEnded(task);
+}
+
+export function isLost(node: Node | undefined): boolean {
+  return !node || node.status?.state === NodeStatus_State.DOWN;
+}
+
+/** What a service's count of running tasks counts: the last word from a lost node proves nothing. */
+export function isRunning(task: Task, node: Node | undefined): boolean {
+  return stateOf(task) === TaskState.RUNNING && !isLost(node);
+}
+
+export function isOfCurrentRun(service: Service, task: Task): boolean {
+  return task.jobIteration !== undefined && task.jobIteration.index === (service.jobStatus?.jobIteration?.index ?? 0);
+}
+
+/**
+ * The job status that goes with `spec`, at creation or in place of `before`'s. Every update reruns a job, unless
+ * it has a schedule: that one runs only once a tick has set `lastExecution`.
+ */
+export function nextJobStatus(before: Service | undefined, spec: ServiceSpec, now: number): JobStatus | undefined {
+  if (!isJob(spec)) return undefined;
+  const jobIteration = { index: before ? (before.jobStatus?.jobIteration?.index ?? 0) + 1 : 0 };
+  if (!policyOf(spec.annotations).cron) return { jobIteration, lastExecution: toTimestamp(now) };
+  return before && equal(before.spec?.replicatedJob, spec.replicatedJob) ? before.jobStatus : { jobIteration };
+}
+
+interface Difference {
+  readonly placement: boolean;
+  readonly pullOptions: boolean;
+  readonly rest: boolean;
+}
+
+/** The tasks of a service share a few spec objects, so each pair is compared once. */
+const differences = new WeakMap<TaskSpec, WeakMap<TaskSpec, Difference>>();
+
+function differenceOf(wanted: TaskSpec, actual: TaskSpec): Difference {
+  const known = differences.get(wanted) ?? new WeakMap<TaskSpec, Difference>();
+  differences.set(wanted, known);
+  const rest = (spec: TaskSpec): TaskSpec => ({
+    ...spec,
+    placement: undefined,
+    container: spec.container && { ...spec.container, pullOptions: undefined },
+  });
+  const difference = known.get(actual) ?? {
+    placement: !equal(wanted.placement, actual.placement),
+    pullOptions: !equal(wanted.container?.pullOptions, actual.container?.pullOptions),
+    rest: !equal(rest(wanted), rest(actual)),
+  };
+  known.set(actual, difference);
+  return difference;
+}
+
+function sameEndpoint(a: EndpointSpec | undefined, b: EndpointSpec | undefined): boolean {
+  return (a?.mode ?? 0) === (b?.mode ?? 0) && equal(a?.ports ?? [], b?.ports ?? []);
+}
+
+/** Our nodes follow this label with no restart. But it keeps a task off stock nodes, and is read when the task is made. */
+function suitsPublishAddress({ annotations }: ServiceSpec, task: Task, node: Node | undefined): boolean {
+  const limited = policyOf(annotations).publishAddress !== undefined;
+  if (stateOf(task) < TaskState.ASSIGNED)
+    return limited === (policyOf(task.serviceAnnotations).publishAddress !== undefined);
+  return !limited || !node || kindOfNode(node) === 'starling';
+}
+
+/** Whether the task, on the node that it has, can stay under the service's spec. If not, an update replaces it. */
+export function isUpToDate(service: Pick<Service, 'spec' | 'specVersion'>, task: Task, node?: Node): boolean {
+  if (task.specVersion && task.specVersion.index === service.specVersion?.index) return true;
+  const { spec } = service;
+  if (!spec?.task || !task.spec) return spec?.task === task.spec;
+  const { placement, pullOptions, rest } = differenceOf(spec.task, task.spec);
+  if (rest) return false;
+  if (placement && !(node && meetsConstraints(spec.task.placement, node))) return false;
+  // New credentials matter only to a task that has yet to pull its image, or failed to.
+  if (pullOptions && (stateOf(task) < TaskState.READY || stateOf(task) === TaskState.REJECTED)) return false;
+  if (task.endpoint && !sameEndpoint(spec.endpoint, task.endpoint.spec)) return false;
+  if (!suitsPublishAddress(spec, task, node)) return false;
+  return CONTAINER_LABELS.every(
+    (label) => own(spec.annotations?.labels, label) === own(task.serviceAnnotations?.labels, label),
+  );
+}
