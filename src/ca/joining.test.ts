@@ -12,9 +12,9 @@ import {
   NodeSpec_Membership,
 } from '../api/swarmkit.js';
 import { toDuration } from '../api/time.js';
+import { CALL_LIMIT, REFUSAL_LIMIT } from './anonymous-limits.js';
 import { identityOf, parseCertificates } from './certificate.js';
 import { createCsr, HOUR_MS, newKeyPair } from './signing.js';
-import { CALL_LIMIT, REFUSAL_LIMIT } from './strangers.js';
 
 test("a new cluster has Docker's defaults wherever it was given none", async () => {
   const ca = await caCluster({

@@ -12,8 +12,8 @@ import {
 import type { DialOptions } from '../rpc/connection.js';
 import type { Runtime } from '../runtime/runtime.js';
 import { Backoff, sleep } from '../runtime/waiting.js';
-import { fetchBridge, isUntrustedChain } from './bridge.js';
 import { CA_NAME, identityOf, isoTime, MANAGER, type ParsedCertificate, parseCertificates } from './certificate.js';
+import { fetchCrossSigned, isUntrustedChain } from './cross-signed.js';
 import { type Credentials, createKeys, type KeyPlace, type KeyStore } from './key-store.js';
 import { createCsr, type KeyPair, newKeyPair } from './signing.js';
 import { parseJoinToken, rootDigest } from './tokens.js';
@@ -155,8 +155,8 @@ export async function joinCluster(place: KeyPlace, options: JoinOptions): Promis
         `remote CA does not match fingerprint: the join token is not for the cluster at ${address}, or its root has been rotated since`,
       );
     }
-    const bridge = untrusted ? await fetchBridge(address, root) : undefined;
-    const ca = bridge ? Buffer.concat([root, Buffer.from('\n'), bridge]) : root;
+    const crossSigned = untrusted ? await fetchCrossSigned(address, root) : undefined;
+    const ca = crossSigned ? Buffer.concat([root, Buffer.from('\n'), crossSigned]) : root;
     const cert = await withChannel(dial(address, { ca, serverName: CA_NAME }), async (channel) => {
       nodeId ??= await askForCertificate(link, channel, request);
       return collectCertificate(link, channel, nodeId, request.csr);

@@ -14,7 +14,7 @@ export interface KeyState {
   /** The leaf, then its intermediates. */
   readonly cert: Buffer;
   /** The cross-signed certificate of a root rotation, or empty. */
-  readonly bridge: Buffer;
+  readonly crossSigned: Buffer;
   readonly key: Buffer;
   readonly dataKeys: readonly DataKey[];
   /** The last request for a new data key that was carried out, by its version. */
@@ -38,6 +38,7 @@ interface Secrets {
 interface Contents {
   root: string;
   cert: string;
+  /** The cross-signed certificate. */
   bridge: string;
   secrets?: Secrets;
   sealed?: string;
@@ -56,7 +57,7 @@ export function encodeKeyFile(random: Random, state: KeyState): Buffer {
   const contents: Contents = {
     root: state.root.toString('latin1'),
     cert: state.cert.toString('latin1'),
-    bridge: state.bridge.toString('latin1'),
+    bridge: state.crossSigned.toString('latin1'),
     ...(state.unlockKey
       ? { sealed: seal(random, state.unlockKey, PURPOSE, Buffer.from(JSON.stringify(secrets))).toString('base64') }
       : { secrets }),
@@ -111,7 +112,7 @@ export function decodeKeyFile(path: string, bytes: Buffer): KeyFile {
         ...versions,
         root: Buffer.from(root, 'latin1'),
         cert: Buffer.from(cert, 'latin1'),
-        bridge: Buffer.from(bridge, 'latin1'),
+        crossSigned: Buffer.from(bridge, 'latin1'),
         key: Buffer.from(key, 'latin1'),
         dataKeys: dataKeys.map(({ id, key }) => ({ id, key: Buffer.from(key, 'base64') })),
         founding: Buffer.from(founding, 'base64'),

@@ -152,10 +152,10 @@ test('a request for a new data key is carried out once, also if the disk fails a
   expect((await openKeys(ca.place)).dataKeys.all().map(({ id }) => id)).toEqual([2]);
 });
 
-test('a root or a bridge that does not fit is never trusted', async () => {
+test('a root or a cross-signed certificate that does not fit is never trusted', async () => {
   const { keys, runtime } = await caCluster();
   const { tls } = keys;
   await expect(keys.setRoot(createRoot(runtime).caCert)).rejects.toThrow('not signed by');
-  await keys.setBridge(createRoot(runtime).caCert);
+  await keys.setCrossSigned(createRoot(runtime).caCert);
   expect(keys.tls).toEqual(tls);
 });

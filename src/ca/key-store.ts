@@ -67,7 +67,17 @@ export async function createKeys(
   founding: Buffer = EMPTY,
 ): Promise<KeyStore> {
   const dataKeys = [nextDataKey(place.runtime.random, [])];
-  const state = { root, cert, key, bridge: EMPTY, dataKeys, dataKeyRequest: 0, clusterVersion: 0, founding, ...lock };
+  const state = {
+    root,
+    cert,
+    key,
+    crossSigned: EMPTY,
+    dataKeys,
+    dataKeyRequest: 0,
+    clusterVersion: 0,
+    founding,
+    ...lock,
+  };
   const keys = new KeyStore(place, state);
   await place.disk.makeFolder(place.folder);
   await save(place, state);
@@ -90,17 +100,17 @@ interface Derived {
 }
 
 /** Throws for a state that could not make a connection, which keeps it off the disk. */
-function derive({ root, cert, key, bridge }: KeyState): Derived {
+function derive({ root, cert, key, crossSigned }: KeyState): Derived {
   const roots = parseCertificates(root);
   const chain = parseCertificates(cert);
   const issuer = verifiedIssuer(chain, roots);
   if (!issuer) throw new Error("this node's certificate is not signed by the cluster's root");
   // Stock cross-signs with no authority key ID, which OpenSSL accepts only from its own list of trusted certificates.
-  const bridges = [...chain.slice(1), ...(bridge.length > 0 ? parseCertificates(bridge) : [])].filter(
+  const intermediates = [...chain.slice(1), ...(crossSigned.length > 0 ? parseCertificates(crossSigned) : [])].filter(
     (one) =>
       one.x509.ca && roots.some((trusted) => !trusted.publicKey.equals(one.publicKey) && isSignedBy(one, trusted)),
   );
-  const trusted = new Set([...roots, ...bridges].map(({ pem }) => pem.toString()));
+  const trusted = new Set([...roots, ...intermediates].map(({ pem }) => pem.toString()));
   return {
     identity: identityOf(chain[0]),
     leaf: chain[0],
@@ -190,12 +200,12 @@ export class KeyStore {
 
   /** Rejects a root that this node's own certificate does not lead to. */
   setRoot(root: Buffer): Promise<void> {
-    return this.#change((state) => (root.equals(state.root) ? {} : { root, bridge: EMPTY }));
+    return this.#change((state) => (root.equals(state.root) ? {} : { root, crossSigned: EMPTY }));
   }
 
   /** Has no effect on trust unless the root signed it. */
-  setBridge(bridge: Buffer): Promise<void> {
-    return this.#change(() => ({ bridge }));
+  setCrossSigned(crossSigned: Buffer): Promise<void> {
+    return this.#change(() => ({ crossSigned }));
   }
 
   /** On a manager: takes the root and the unlock key. A new unlock key brings a new data key with it. */
@@ -210,7 +220,7 @@ export class KeyStore {
       const changes = {
         unlockKey,
         founding: EMPTY,
-        ...(usable && { root, bridge: cluster.rootCa?.rootRotation?.crossSignedCaCert ?? EMPTY }),
+        ...(usable && { root, crossSigned: cluster.rootCa?.rootRotation?.crossSignedCaCert ?? EMPTY }),
         dataKeys: rotate ? [...dataKeys, nextDataKey(this.place.runtime.random, dataKeys)] : dataKeys,
         dataKeyRequest: Math.max(dataKeyRequest, state.dataKeyRequest),
       };

@@ -4,8 +4,8 @@ import { ExpiredCADefinition } from '../api/starling.js';
 import { IssuanceStatus_State, type Node } from '../api/swarmkit.js';
 import { forModule, type Runtime } from '../runtime/runtime.js';
 import { Backoff, Wakeup } from '../runtime/waiting.js';
-import { fetchBridge, isUntrustedChain } from './bridge.js';
 import { CA_NAME, isoTime, MANAGER, type ParsedCertificate, recordedExpiry, roleName } from './certificate.js';
+import { fetchCrossSigned, isUntrustedChain } from './cross-signed.js';
 import { expiredRequest } from './expired.js';
 import { CALL_TIMEOUT_MS, credentialsFor, explainTls, type Link, requestCertificate, withChannel } from './joining.js';
 import type { KeyStore } from './key-store.js';
@@ -67,7 +67,7 @@ export class Renewal {
   readonly sawFailure = (error: unknown): void => {
     if (this.#probing || !isUntrustedChain(error)) return;
     this.#probing = true;
-    this.#learnBridge()
+    this.#learnCrossSigned()
       .catch((cause) => this.#runtime.log.debug({ cause: messageOf(cause) }, "cannot read the managers' chains"))
       .finally(() => {
         this.#probing = false;
@@ -195,11 +195,11 @@ export class Renewal {
     log.info({ reason, role: keys.identity.role, expires: isoTime(keys.leaf.notAfter) }, 'renewed the certificate');
   }
 
-  async #learnBridge(): Promise<void> {
+  async #learnCrossSigned(): Promise<void> {
     const { keys, managers } = this.options;
     for (const address of managers()) {
-      const bridge = await fetchBridge(address, keys.root);
-      if (bridge) return keys.setBridge(bridge);
+      const crossSigned = await fetchCrossSigned(address, keys.root);
+      if (crossSigned) return keys.setCrossSigned(crossSigned);
     }
   }
 }

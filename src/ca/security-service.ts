@@ -10,6 +10,7 @@ import {
 } from '../api/starling.js';
 import { formatDuration, toMillis } from '../api/time.js';
 import { newId } from '../runtime/random.js';
+import type { Guard } from './anonymous-limits.js';
 import { requireCluster } from './authority.js';
 import { encodeBackup } from './backup-file.js';
 import { isoTime, MANAGER } from './certificate.js';
@@ -17,7 +18,6 @@ import { readmit, renewExpired } from './expired.js';
 import { type CaTerm, issue, nodeLifetime, signsExternally } from './issuer.js';
 import { DATA_KEY } from './manager-keys.js';
 import { HOUR_MS } from './signing.js';
-import type { Guard } from './strangers.js';
 import { formatUnlockKey, parseUnlockKey, UNLOCK_KEY_BYTES } from './tokens.js';
 
 async function* backUp({ runtime, head, store, clusterId }: CaTerm, givenKey: string): AsyncGenerator<BackupChunk> {

@@ -6,12 +6,12 @@ import { invalidArgument, notFound } from '../api/errors.js';
 import { versionOf } from '../api/objects.js';
 import { CADefinition, IssuanceStatus_State, NodeCADefinition, NodeSpec_Membership } from '../api/swarmkit.js';
 import { forModule } from '../runtime/runtime.js';
+import { anonymousGuard } from './anonymous-limits.js';
 import { admitNode, renewNode, requireCluster } from './authority.js';
 import { roleName } from './certificate.js';
 import type { CaTerm } from './issuer.js';
 import { startRootRotation } from './root-rotation.js';
 import { securityServices } from './security-service.js';
-import { strangerGuard } from './strangers.js';
 import { unlockKeyOf } from './tokens.js';
 
 const { PENDING, RENEW, ROTATE, ISSUED } = IssuanceStatus_State;
@@ -19,7 +19,7 @@ const { PENDING, RENEW, ROTATE, ISSUED } = IssuanceStatus_State;
 export function startCa(leader: CaTerm): Binding[] {
   const term = { ...leader, runtime: forModule(leader.runtime, 'ca') };
   const { head, store, runtime } = term;
-  const guarded = strangerGuard(runtime.clock);
+  const guarded = anonymousGuard(runtime.clock);
   startRootRotation(term);
 
   return [

@@ -63,12 +63,15 @@ test.each(['P-256', 'P-384', 'P-521', 'RSA-2048'])('a %s root of the same name i
     [ours, theirs],
     [theirs, ours],
   ]) {
-    const bridge = crossSign(runtime.random, loadRoot(from).signer, loadRoot(to).certificate);
+    const crossSigned = crossSign(runtime.random, loadRoot(from).signer, loadRoot(to).certificate);
     const leaf = leafFrom(to);
     expect(opensslAccepts(from.caCert, leaf)).toBe(false);
-    expect(opensslAccepts(from.caCert, leaf, bridge)).toBe(true);
-    expect(opensslAccepts(to.caCert, leaf, bridge)).toBe(true);
-    const issuer = verifiedIssuer(parseCertificates(Buffer.concat([leaf, bridge])), parseCertificates(from.caCert));
+    expect(opensslAccepts(from.caCert, leaf, crossSigned)).toBe(true);
+    expect(opensslAccepts(to.caCert, leaf, crossSigned)).toBe(true);
+    const issuer = verifiedIssuer(
+      parseCertificates(Buffer.concat([leaf, crossSigned])),
+      parseCertificates(from.caCert),
+    );
     expect(issuer.publicKey).toEqual(loadRoot(to).certificate.publicKey);
   }
 });

@@ -3,12 +3,12 @@ import { accessSync, constants } from 'node:fs';
 import { join } from 'node:path';
 import { createSecureContext } from 'node:tls';
 import { errnoOf, messageOf, permissionDenied, unavailable } from '../api/errors.js';
+import { readFile } from '../compose/notation/files.js';
 import { DEFAULT_PORT, joinHostPort, splitHostPort } from '../model/address.js';
 import { type Connection, dial, dialSocket, type TlsMaterial, Unreachable } from '../rpc/connection.js';
 import { DEFAULT_SOCKET } from './catalog.js';
 import { usageError } from './errors.js';
 import type { Flags } from './flags.js';
-import { readFile } from './input.js';
 import type { Environment } from './io.js';
 
 export interface Link {

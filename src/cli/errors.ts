@@ -1,5 +1,7 @@
 // How a run ends.
+
 import { ApiError, Code, isOutOfSequence } from '../api/errors.js';
+import { InputError } from '../compose/notation/errors.js';
 
 export enum Exit {
   Ok = 0,
@@ -39,6 +41,7 @@ const EXITS: Partial<Record<Code, Exit>> = {
 
 export function exitCodeOf(error: unknown): number {
   if (error instanceof CliError) return error.exit;
+  if (error instanceof InputError) return Exit.Usage;
   if (isOutOfSequence(error)) return Exit.Conflict;
   return (error instanceof ApiError && EXITS[error.code]) || Exit.Failed;
 }

@@ -1,8 +1,8 @@
 // The flags that were given on a command line.
-import { messageOf } from '../api/errors.js';
-import { usageError } from './errors.js';
 
-export type Parser<T> = (text: string) => T;
+import { messageOf } from '../api/errors.js';
+import type { Parser } from '../compose/notation/values.js';
+import { usageError } from './errors.js';
 
 export class Flags {
   readonly #values = new Map<string, string[]>();

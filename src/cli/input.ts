@@ -1,39 +1,7 @@
 // Files and standard input.
-import { readFileSync } from 'node:fs';
-import { errnoOf, messageOf } from '../api/errors.js';
+import { decodeText, readFile } from '../compose/notation/files.js';
 import { CliError, Exit, usageError } from './errors.js';
 import type { Io } from './io.js';
-
-const REASONS: Readonly<Record<string, string>> = {
-  ENOENT: 'no such file or directory',
-  ENOTDIR: 'no such file or directory',
-  EISDIR: 'it is a directory',
-  EACCES: 'permission denied',
-  ENOSPC: 'the disk is full',
-};
-
-export const reasonOf = (error: unknown): string => REASONS[errnoOf(error) ?? ''] ?? messageOf(error);
-
-export function readFile(path: string): Buffer {
-  try {
-    return readFileSync(path);
-  } catch (error) {
-    throw usageError(`cannot read ${path}: ${reasonOf(error)}`);
-  }
-}
-
-/** Decodes text as editors save it: with a byte-order mark or none, in UTF-16 or Latin-1, with any line ends. */
-export function decodeText(bytes: Buffer): string {
-  const mark = bytes.subarray(0, 2).toString('hex');
-  let text: string;
-  try {
-    const encoding = mark === 'fffe' ? 'utf-16le' : mark === 'feff' ? 'utf-16be' : 'utf-8';
-    text = new TextDecoder(encoding, { fatal: true }).decode(bytes);
-  } catch {
-    text = new TextDecoder('windows-1252').decode(bytes);
-  }
-  return text.replace(/\r\n?/g, '\n');
-}
 
 /** Nothing that swarmctl sends is near this size, so a wrong pipe is refused before it fills the memory. */
 const MAX_INPUT_BYTES = 16 * 1024 * 1024;

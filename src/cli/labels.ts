@@ -1,8 +1,9 @@
 // The label flags of nodes, networks, secrets and the rest.
+
+import { asText, commaList, loosePair, pairList } from '../compose/notation/values.js';
 import { type Flag, flag } from './command.js';
 import { usageError } from './errors.js';
 import type { Flags } from './flags.js';
-import { asText, commaList, loosePair, pairList } from './values.js';
 
 export const LABEL_FLAG: Flag = flag('-l, --label <key=value>', 'set a label');
 

@@ -1,5 +1,6 @@
 // What every listing and `inspect` shares: --quiet, --format, --filter and --watch.
 import { labelsOf, type Objects, own } from '../api/objects.js';
+import { cut, pair } from '../compose/notation/values.js';
 import { follow, type Interest } from './changes.js';
 import { type Command, type Flag, flag } from './command.js';
 import type { Context } from './context.js';
@@ -10,7 +11,6 @@ import { jsonText, toJson } from './output/json.js';
 import { table } from './output/layout.js';
 import { LiveLines } from './output/live.js';
 import type { Line, Span } from './output/text.js';
-import { cut, pair } from './values.js';
 
 export const FORMAT_FLAG: Flag = flag('--format <format>', 'how to print', { choices: ['table', 'json'] });
 

@@ -2,9 +2,9 @@
 import { isOutOfSequence, notFound } from '../api/errors.js';
 import { nameOf, type Objects, taskName } from '../api/objects.js';
 import * as api from '../api/swarmkit.js';
+import { didYouMean } from '../compose/notation/suggest.js';
 import type { Context } from './context.js';
 import { usageError } from './errors.js';
-import { didYouMean } from './suggest.js';
 
 export interface Filters {
   names?: string[];

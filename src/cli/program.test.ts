@@ -1,8 +1,8 @@
 import { execFileSync } from 'node:child_process';
 import { describe, expect, test } from 'vitest';
 import { flagsOf, swarmctl } from '../../test/support/swarmctl.js';
+import { shellWords } from '../compose/notation/values.js';
 import { GLOBAL_FLAGS, TOPICS } from './catalog.js';
-import { shellWords } from './values.js';
 
 const commands = (
   await Promise.all(

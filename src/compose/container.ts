@@ -9,13 +9,13 @@ import {
   Privileges_AppArmorOpts_AppArmorMode,
   Privileges_SELinuxContext,
 } from '../api/swarmkit.js';
-import { parseEnvFile } from '../cli/env-file.js';
-import { decodeText, readFile } from '../cli/input.js';
-import { hostLine, ISOLATIONS } from '../cli/service/flags/container.js';
-import { capability, seccomp, setCredentialSpec } from '../cli/service/flags/security.js';
-import { boolean, bytes, cut, duration, integer, oneOf, type Pair, shellWords } from '../cli/values.js';
 import { labelFor } from '../model/labels.js';
 import { hostItems } from './merge.js';
+import { hostLine, ISOLATIONS } from './notation/container.js';
+import { parseEnvFile } from './notation/env-file.js';
+import { decodeText, readFile } from './notation/files.js';
+import { capability, seccomp, setCredentialSpec } from './notation/security.js';
+import { boolean, bytes, cut, duration, integer, oneOf, type Pair, shellWords } from './notation/values.js';
 import { shown } from './project.js';
 import type { Draft } from './reading.js';
 import { type Readers, setters, skip, type Value } from './value.js';

@@ -9,12 +9,12 @@ import {
   RestartPolicy,
   UpdateConfig,
 } from '../api/swarmkit.js';
-import { ENDPOINT_MODES } from '../cli/service/flags/networking.js';
-import { CONDITIONS, FAILURE_ACTIONS, ORDERS } from '../cli/service/flags/rollout.js';
-import { MODES, platform, setReplicas } from '../cli/service/flags/scheduling.js';
-import { didYouMean } from '../cli/suggest.js';
-import { bytes, count, cut, duration, integer, nanoCpus, oneOf, ratio } from '../cli/values.js';
 import { labelFor } from '../model/labels.js';
+import { ENDPOINT_MODES } from './notation/ports.js';
+import { CONDITIONS, FAILURE_ACTIONS, ORDERS } from './notation/rollout.js';
+import { MODES, platform, setReplicas } from './notation/scheduling.js';
+import { didYouMean } from './notation/suggest.js';
+import { bytes, count, cut, duration, integer, nanoCpus, oneOf, ratio } from './notation/values.js';
 import type { Draft } from './reading.js';
 import { type Readers, setters, skip, type Value } from './value.js';
 

@@ -1,5 +1,5 @@
 // Lays one Compose file, or one service, over another.
-import { cut } from '../cli/values.js';
+import { cut } from './notation/values.js';
 import type { Value } from './value.js';
 
 /** A service's keys that may be written as a list or as a map, and merge by key either way. */

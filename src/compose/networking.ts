@@ -1,11 +1,11 @@
 // A service's networks and ports.
 
 import { NetworkAttachmentConfig, type PortConfig } from '../api/swarmkit.js';
-import { PROTOCOLS, PUBLISH_MODES, pairPorts, shortPorts } from '../cli/service/flags/networking.js';
-import { oneOf } from '../cli/values.js';
 import { isWildcard } from '../model/address.js';
 import { parseIp } from '../model/ip.js';
 import { labelFor } from '../model/labels.js';
+import { PROTOCOLS, PUBLISH_MODES, pairPorts, shortPorts } from './notation/ports.js';
+import { oneOf } from './notation/values.js';
 import type { Draft } from './reading.js';
 import { setters, skip, type Value } from './value.js';
 

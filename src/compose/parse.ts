@@ -10,8 +10,8 @@ import {
   parseAllDocuments,
   type YAMLMap,
 } from 'yaml';
-import { usageError } from '../cli/errors.js';
-import { interpolate, type Lookup } from '../cli/interpolate.js';
+import { inputError } from './notation/errors.js';
+import { interpolate, type Lookup } from './notation/interpolate.js';
 import { type Origin, Value } from './value.js';
 
 export interface Source {
@@ -38,7 +38,7 @@ export function parseYaml(text: string, source: Source): Value[] {
   const binary = text.search(/[^\P{Cc}\t\n\u0085]/u);
   if (binary >= 0) {
     const line = text.slice(0, binary).split('\n').length;
-    throw usageError(`${source.file}:${line}: there is a control character here: is this a text file?`);
+    throw inputError(`${source.file}:${line}: there is a control character here: is this a text file?`);
   }
   return parseAllDocuments(text, { lineCounter, prettyErrors: false, uniqueKeys: false, logLevel: 'silent' }).map(
     (document) => {
@@ -46,7 +46,7 @@ export function parseYaml(text: string, source: Source): Value[] {
       if (!error) return convert(document, source, lineAt);
       const line = lineAt(error.pos[0]);
       const cause = pasteMishap(text.split('\n')[line - 1] ?? '') ?? error.message;
-      throw usageError(`${source.file}:${line}: invalid YAML: ${cause}`);
+      throw inputError(`${source.file}:${line}: invalid YAML: ${cause}`);
     },
   );
 }

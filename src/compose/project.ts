@@ -2,13 +2,12 @@
 import { existsSync, statSync } from 'node:fs';
 import { dirname, join, relative, resolve } from 'node:path';
 import { own } from '../api/objects.js';
-import { readEnvFile } from '../cli/env-file.js';
-import { usageError } from '../cli/errors.js';
-import { decodeText, readFile } from '../cli/input.js';
-import type { Lookup } from '../cli/interpolate.js';
-import type { Environment } from '../cli/io.js';
-import { didYouMean } from '../cli/suggest.js';
 import { merge, withoutResets } from './merge.js';
+import { readEnvFile } from './notation/env-file.js';
+import { inputError } from './notation/errors.js';
+import { decodeText, readFile } from './notation/files.js';
+import type { Lookup } from './notation/interpolate.js';
+import { didYouMean } from './notation/suggest.js';
 import { parseYaml } from './parse.js';
 import { skip, type Value } from './value.js';
 
@@ -19,7 +18,7 @@ export interface ProjectOptions {
   readonly name?: string;
   readonly envFiles?: readonly string[];
   readonly profiles?: readonly string[];
-  readonly env: Environment;
+  readonly env: Readonly<NodeJS.ProcessEnv>;
   warn(message: string): void;
 }
 
@@ -44,7 +43,7 @@ const DEFAULT_FILES = ['compose.yaml', 'compose.yml', 'docker-compose.yaml', 'do
 export function loadProject(options: ProjectOptions): Project {
   const files = options.files.length > 0 ? options.files : DEFAULT_FILES.filter((file) => existsSync(file)).slice(0, 1);
   const [first] = files;
-  if (first === undefined) throw usageError('there is no compose.yaml here: name a file with --compose-file');
+  if (first === undefined) throw inputError('there is no compose.yaml here: name a file with --compose-file');
   const folder = resolve(dirname(first));
   const outer: Lookup = (name) =>
     own(options.env, name) ?? (name === 'COMPOSE_PROJECT_NAME' ? options.name : undefined);
@@ -57,7 +56,7 @@ export function loadProject(options: ProjectOptions): Project {
   const profilesOf = (service: Value): string[] => service.get('profiles')?.texts() ?? [];
   const known = [...services.values()].flatMap(profilesOf);
   const unknown = options.profiles?.find((profile) => profile !== '*' && !known.includes(profile));
-  if (unknown !== undefined) throw usageError(`no service has the profile "${unknown}"${didYouMean(unknown, known)}`);
+  if (unknown !== undefined) throw inputError(`no service has the profile "${unknown}"${didYouMean(unknown, known)}`);
   const active = options.profiles?.length
     ? options.profiles
     : (lookup('COMPOSE_PROFILES') ?? '').split(',').map((each) => each.trim());
@@ -67,8 +66,8 @@ export function loadProject(options: ProjectOptions): Project {
   for (const name of inactive) services.delete(name);
 
   const name = options.name ?? root.get('name')?.text();
-  if (name === undefined) throw usageError('name the stack, as an argument or with `name:` in the file');
-  if (!/^[a-z0-9][\w-]*$/i.test(name)) throw usageError(`invalid stack name "${name}": use letters, digits, - and _`);
+  if (name === undefined) throw inputError('name the stack, as an argument or with `name:` in the file');
+  if (!/^[a-z0-9][\w-]*$/i.test(name)) throw inputError(`invalid stack name "${name}": use letters, digits, - and _`);
   return {
     name,
     services,
@@ -99,7 +98,7 @@ function documentsOf(file: string, folder: string, { options, lookup }: Scope, u
     file === '-' && options.stdin ? options.stdin : user ? user.blame(() => readFile(file)) : readFile(file);
   const name = file === '-' ? 'standard input' : file;
   const documents = parseYaml(decodeText(bytes), { file: name, folder, lookup, warn: options.warn });
-  if (documents.length === 0) throw usageError(`${name}:1: the file is empty`);
+  if (documents.length === 0) throw inputError(`${name}:1: the file is empty`);
   return documents;
 }
 

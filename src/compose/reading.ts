@@ -1,7 +1,7 @@
 // What the readers of one Compose project share.
 import type { ContainerSpec, ServiceSpec, TaskSpec } from '../api/swarmkit.js';
-import { didYouMean } from '../cli/suggest.js';
-import { fileMode, integer } from '../cli/values.js';
+import { didYouMean } from './notation/suggest.js';
+import { fileMode, integer } from './notation/values.js';
 import type { Project, SECTIONS } from './project.js';
 import type { Readers, Value } from './value.js';
 

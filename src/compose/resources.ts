@@ -1,10 +1,10 @@
 // The top-level networks, secrets and configs of a Compose file.
 
 import { Driver, IPAMConfig, IPAMConfig_AddressFamily, IPAMOptions, NetworkSpec, SecretSpec } from '../api/swarmkit.js';
-import { readFile } from '../cli/input.js';
-import { checkFileSpec } from '../controlapi/secrets.js';
+import { checkFileSpec } from '../model/file-spec.js';
 import { parseCidr } from '../model/ip.js';
 import { OVERLAY } from '../model/networks.js';
+import { readFile } from './notation/files.js';
 import { shown } from './project.js';
 import { isExternal, type Reading } from './reading.js';
 import { setters, skip, type Value } from './value.js';

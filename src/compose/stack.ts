@@ -10,13 +10,13 @@ import {
   ServiceSpec,
   TaskSpec,
 } from '../api/swarmkit.js';
-import { copyOf } from '../cli/service/spec.js';
 import { familiarReference, parseReference, withDefaultTag } from '../model/image-reference.js';
 import { checkServiceLabels, labelFor, policyOf, resolveService } from '../model/labels.js';
 import { checkServiceSpec } from '../model/spec/service.js';
 import { containerLabelsOf, containerReaders, environmentOf } from './container.js';
 import { deployReaders } from './deploy.js';
 import { attachmentsOf, portsOf } from './networking.js';
+import { copyOf } from './notation/spec.js';
 import { loadProject, type ProjectOptions } from './project.js';
 import { type Draft, IMAGE_LABEL, Reading } from './reading.js';
 import { fileOf, networkOf, type Resource } from './resources.js';

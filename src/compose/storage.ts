@@ -12,8 +12,8 @@ import {
   Mount_VolumeOptions,
   SecretReference,
 } from '../api/swarmkit.js';
-import { CONSISTENCIES, MOUNT_TYPES, PROPAGATIONS, parseTmpfs, RECURSIONS } from '../cli/service/flags/storage.js';
-import { bytes, oneOf } from '../cli/values.js';
+import { CONSISTENCIES, MOUNT_TYPES, PROPAGATIONS, parseTmpfs, RECURSIONS } from './notation/mounts.js';
+import { bytes, oneOf } from './notation/values.js';
 import { type Draft, isExternal, modeOf, type Reading } from './reading.js';
 import { type Readers, setters, skip, type Value } from './value.js';
 

@@ -3,10 +3,10 @@ import { homedir } from 'node:os';
 import { resolve } from 'node:path';
 import { messageOf } from '../api/errors.js';
 import { own } from '../api/objects.js';
-import { usageError } from '../cli/errors.js';
-import type { Parser } from '../cli/flags.js';
-import { didYouMean } from '../cli/suggest.js';
-import { boolean, cut } from '../cli/values.js';
+import { inputError } from './notation/errors.js';
+import { didYouMean } from './notation/suggest.js';
+import type { Parser } from './notation/values.js';
+import { boolean, cut } from './notation/values.js';
 
 export interface Origin {
   readonly file: string;
@@ -42,7 +42,7 @@ export class Value {
   }
 
   fail(message: string): never {
-    throw usageError(this.describe(message));
+    throw inputError(this.describe(message));
   }
 
   /** Blames this value for whatever `work` throws. */

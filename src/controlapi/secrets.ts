@@ -1,14 +1,12 @@
 import { equal } from '../api/equal.js';
 import { alreadyExists } from '../api/errors.js';
 import { nameOf } from '../api/objects.js';
-import type { Config, ConfigSpec, Secret, SecretSpec } from '../api/swarmkit.js';
+import type { Config, Secret } from '../api/swarmkit.js';
 import { ensure, required } from '../model/checks.js';
-import { CONFIG_BYTES_BOUND, SECRET_BYTES_BOUND } from '../model/limits.js';
-import { checkFileAnnotations, checkLabelSize } from '../model/names.js';
+import { checkFileSpec, type FileSpec } from '../model/file-spec.js';
+import { checkLabelSize } from '../model/names.js';
 import { checkUnused, type FileKind } from '../model/references.js';
-import { earlierValuesOf, hadValue, isMark, isReplaced, sameBytes } from '../model/rotation-marks.js';
-import { checkPayloadTemplate } from '../model/template/check.js';
-import { GOLANG } from '../model/template/expand.js';
+import { earlierValuesOf, hadValue, isReplaced, sameBytes } from '../model/rotation-marks.js';
 import type { View } from '../model/view.js';
 import { newId } from '../runtime/random.js';
 import type { Term } from '../store/term.js';
@@ -77,25 +75,6 @@ export function configHandlers(term: Term): ControlHandlers {
 
     removeConfig: ({ configId }) => remove(term, 'config', configId),
   };
-}
-
-type FileSpec = ConfigSpec & Pick<SecretSpec, 'driver'>;
-
-export function checkFileSpec<S extends FileSpec>(kind: FileKind, given: S | undefined): S {
-  const spec = required(given, 'spec');
-  const { annotations, data, driver, templating } = spec;
-  checkFileAnnotations(annotations);
-  ensure(!annotations?.indices.some(isMark), 'Indices: keys that start with "starling." are reserved');
-  if (driver) {
-    ensure(driver.name, 'secret driver must have a name');
-    ensure(data.length === 0, 'Data must be empty in a secret that has a driver');
-    ensure(!templating || templating.name === GOLANG, `Templating: the only driver is "${GOLANG}"`);
-    return spec;
-  }
-  const bound = kind === 'secret' ? SECRET_BYTES_BOUND : CONFIG_BYTES_BOUND;
-  ensure(data.length > 0 && data.length < bound, `${kind} data must be larger than 0 and less than ${bound} bytes`);
-  checkPayloadTemplate(spec);
-  return spec;
 }
 
 function checkNameIsFree(view: View, kind: FileKind, { annotations }: FileSpec): void {

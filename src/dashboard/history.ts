@@ -2,9 +2,9 @@
 import type { ServiceRevision } from '../api/starling.js';
 import { ServiceSpec } from '../api/swarmkit.js';
 import { toMillis } from '../api/time.js';
-import { isObject, stringifyJson } from '../engineapi/convert/json.js';
 import { serviceSpec } from '../engineapi/convert/service.js';
 import { toJson } from '../engineapi/convert/shape.js';
+import { isObject, stringifyJson } from '../http/json.js';
 import type { Revision } from './protocol.js';
 
 function flatten(value: unknown, path: string, into: Map<string, string>): Map<string, string> {

@@ -13,7 +13,7 @@ import { toMillis } from '../api/time.js';
 import { availability } from '../engineapi/convert/node.js';
 import { fromJson, record } from '../engineapi/convert/shape.js';
 import { uint64 } from '../engineapi/convert/values.js';
-import type { Routes } from '../engineapi/http/router.js';
+import type { RouteTable } from '../http/router.js';
 import { describeRevisions } from './history.js';
 import type { Finding, LogLine } from './protocol.js';
 
@@ -108,7 +108,7 @@ async function* logs({ channel, id, signal }: Asked): AsyncGenerator<LogLine[] |
   }
 }
 
-export const ROUTES: Routes<Route> = {
+export const ROUTES: RouteTable<Route> = {
   'GET /api/services/:id/logs': logs,
 
   'GET /api/services/:id/history': async (asked) => {

@@ -16,11 +16,11 @@ import {
   permissionDenied,
   unavailable,
 } from '../api/errors.js';
-import { parseJson } from '../engineapi/convert/json.js';
-import { readBody } from '../engineapi/http/body.js';
-import { statusOf } from '../engineapi/http/errors.js';
-import { type Reply, rendered, send } from '../engineapi/http/reply.js';
-import { router } from '../engineapi/http/router.js';
+import { readBody } from '../http/body.js';
+import { statusOf } from '../http/errors.js';
+import { parseJson } from '../http/json.js';
+import { type Reply, rendered, send } from '../http/reply.js';
+import { router } from '../http/router.js';
 import { type HostPort, joinHostPort, splitHostPort } from '../model/address.js';
 import { packagePath } from '../runtime/package.js';
 import type { Runtime } from '../runtime/runtime.js';

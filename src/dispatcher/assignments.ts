@@ -9,7 +9,7 @@ import type { Pacer } from './pacer.js';
 import type { Session } from './sessions.js';
 
 /** How long the first message waits for secret drivers, since the node drops every secret that it leaves out. */
-const DRIVER_PATIENCE_MS = 3000;
+const DRIVER_TIMEOUT_MS = 3000;
 const FIRST_MESSAGE_COST = 3;
 
 interface Shared {
@@ -37,7 +37,7 @@ export async function* streamAssignments(
     const ids = [...view.find('volume', 'node', nodeId), ...view.find('task', 'node', nodeId)].map(({ id }) => id);
     let all = set.update(ids);
     if (fetches.busy) {
-      await Promise.race([fetches.settled(), sleep(term.runtime.clock, DRIVER_PATIENCE_MS, life.signal)]);
+      await Promise.race([fetches.settled(), sleep(term.runtime.clock, DRIVER_TIMEOUT_MS, life.signal)]);
       all = all.concat(set.update(fetches.answered()));
     }
     yield { type: AssignmentsMessage_Type.COMPLETE, appliesTo: '', resultsIn: '1', changes: all };

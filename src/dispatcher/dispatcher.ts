@@ -31,7 +31,7 @@ import type { Term } from '../store/term.js';
 import type { Change } from '../store/view.js';
 import { isAssignedTo } from './assignment-set.js';
 import { streamAssignments } from './assignments.js';
-import { ClusterNews } from './cluster-news.js';
+import { ClusterInfo } from './cluster-info.js';
 import { SecretDrivers } from './driver-secrets.js';
 import { Liveness } from './liveness.js';
 import { NodeStates } from './node-states.js';
@@ -62,7 +62,7 @@ function isStockDemotion(before: Node | undefined, after: Node): boolean {
 
 class Dispatcher implements Handlers<typeof DispatcherDefinition> {
   readonly #sessions = new Sessions();
-  readonly #news: ClusterNews;
+  readonly #cluster: ClusterInfo;
   readonly #drivers: SecretDrivers;
   readonly #pacer: Pacer;
   /** Agents give up on a session within seconds, so those do not queue behind the work of the others. */
@@ -80,12 +80,12 @@ class Dispatcher implements Handlers<typeof DispatcherDefinition> {
     this.#pacer = new Pacer(runtime.clock, head);
     this.#arrivals = new Turnstile(runtime.clock, MESSAGES_PER_TURN);
     this.#work = new Turnstile(runtime.clock, MESSAGES_PER_TURN);
-    this.#news = new ClusterNews(term);
+    this.#cluster = new ClusterInfo(term);
     this.#states = new NodeStates(term);
     this.#liveness = new Liveness({
       clock: runtime.clock,
-      periodMs: () => this.#news.heartbeatMs,
-      isManager: (nodeId) => this.#news.shared.managers.some(({ peer }) => peer?.nodeId === nodeId),
+      periodMs: () => this.#cluster.heartbeatMs,
+      isManager: (nodeId) => this.#cluster.shared.managers.some(({ peer }) => peer?.nodeId === nodeId),
       onSilent: (nodeId, state, message) => {
         if (state === NodeStatus_State.DOWN) runtime.log.warn({ node: nodeId, cause: message }, 'a node is down');
         this.#sessions.end(nodeId, new ApiError(Code.Aborted, `the session has ended: ${message}`));
@@ -120,7 +120,7 @@ class Dispatcher implements Handlers<typeof DispatcherDefinition> {
     const feed = session.open('node');
     try {
       for (;;) {
-        yield { sessionId: session.id, node: store.committed.get('node', nodeId), ...this.#news.shared };
+        yield { sessionId: session.id, node: store.committed.get('node', nodeId), ...this.#cluster.shared };
         await feed.changed(signal);
         await this.#work.pass();
         feed.take();
@@ -133,7 +133,7 @@ class Dispatcher implements Handlers<typeof DispatcherDefinition> {
   async heartbeat({ sessionId }: HeartbeatRequest, call: Call): Promise<HeartbeatResponse> {
     this.#liveness.heard(this.#sessionOf(call, sessionId).nodeId);
     const jitter = HEARTBEAT_JITTER * (2 * this.term.runtime.random.fraction() - 1);
-    return { period: toDuration(Math.round(this.#news.heartbeatMs * (1 + jitter))) };
+    return { period: toDuration(Math.round(this.#cluster.heartbeatMs * (1 + jitter))) };
   }
 
   async updateTaskStatus(
@@ -204,7 +204,7 @@ class Dispatcher implements Handlers<typeof DispatcherDefinition> {
   }
 
   #broadcast(): void {
-    if (!this.#news.refresh()) return;
+    if (!this.#cluster.refresh()) return;
     for (const { feeds, nodeId } of this.#sessions.all()) feeds.node?.mark(nodeId);
   }
 

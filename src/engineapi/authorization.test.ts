@@ -4,9 +4,9 @@ import { expect, test } from 'vitest';
 import { scratchFolder, serveOn, startEngineApi } from '../../test/support/engine-api.js';
 import { open } from '../../test/support/http.js';
 import { recordingLogger } from '../../test/support/runtime.js';
+import { MAX_BODY_BYTES } from '../http/body.js';
 import { Plugins } from '../plugins/plugins.js';
 import { systemRuntime } from '../runtime/runtime.js';
-import { MAX_BODY_BYTES } from './http/body.js';
 
 const decoded = (text) => Buffer.from(text ?? '', 'base64').toString();
 const allow = () => ({ Allow: true });

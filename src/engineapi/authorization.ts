@@ -1,14 +1,15 @@
 // Docker's authorization plugins: each is asked about every request, and again about its response.
 import type { IncomingHttpHeaders, OutgoingHttpHeaders } from 'node:http';
 import { invalidArgument, messageOf, permissionDenied } from '../api/errors.js';
+import { isJson } from '../http/body.js';
+import { HttpError } from '../http/errors.js';
+import { member } from '../http/json.js';
+import { capitalized, rendered } from '../http/reply.js';
+import { router } from '../http/router.js';
 import type { Plugins } from '../plugins/plugins.js';
 import type { Clock } from '../runtime/clock.js';
-import { member } from './convert/json.js';
-import { isJson } from './http/body.js';
-import { errorReply, HttpError } from './http/errors.js';
-import { capitalized, rendered } from './http/reply.js';
+import { errorReply } from './http/errors.js';
 import type { ApiRequest } from './http/request.js';
-import { router } from './http/router.js';
 import type { Application } from './http/server.js';
 import { formatTarget } from './http/target.js';
 import { bodyOf } from './upstream.js';

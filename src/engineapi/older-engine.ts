@@ -1,10 +1,11 @@
 // A client that is newer than the Engine. The Engine ignores what it does not know, which must never go unnoticed.
 import { type ApiError, invalidArgument } from '../api/errors.js';
-import { member } from './convert/json.js';
+import { member } from '../http/json.js';
+import type { Reply } from '../http/reply.js';
+import type { RouteTable } from '../http/router.js';
 import { type ApiVersion, formatVersion } from './convert/version.js';
-import type { Reply } from './http/reply.js';
+import type { Handler, Routes } from './http/handler.js';
 import type { ApiRequest } from './http/request.js';
-import type { Handler, Routes } from './http/router.js';
 import { parsed, type Upstream } from './upstream.js';
 
 type Since = Readonly<Record<string, ApiVersion>>;
@@ -19,7 +20,7 @@ const CONTAINER_FIELDS: Since = {
 };
 
 /** Without these, the Engine would remove or send more than was asked, or stop a container in another way. */
-const PARAMETERS: Routes<Since> = {
+const PARAMETERS: RouteTable<Since> = {
   'POST /containers/:id/stop': { signal: 42 },
   'POST /containers/:id/restart': { signal: 42 },
   'POST /images/*id/push': { platform: 46 },

@@ -1,9 +1,9 @@
 // The API for those who only discover services, such as Traefik and Prometheus.
 import { permissionDenied } from '../api/errors.js';
+import type { Reply } from '../http/reply.js';
+import { router } from '../http/router.js';
 import { masked } from './http/masking.js';
-import type { Reply } from './http/reply.js';
 import type { ApiRequest } from './http/request.js';
-import { router } from './http/router.js';
 import type { Application } from './http/server.js';
 import { parsed } from './upstream.js';
 

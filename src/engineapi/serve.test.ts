@@ -11,7 +11,7 @@ import { scratchFolder, startEngineApi } from '../../test/support/engine-api.js'
 import { filters, open } from '../../test/support/http.js';
 import { opensslLeaf, opensslRoot } from '../../test/support/openssl.js';
 import { eventually } from '../../test/support/wait.js';
-import { MAX_BODY_BYTES } from './http/body.js';
+import { MAX_BODY_BYTES } from '../http/body.js';
 import { checkEngineApiOptions } from './serve.js';
 
 const textOf = async (stream) => Buffer.concat(await stream.toArray()).toString();

@@ -4,13 +4,14 @@ import type { Socket } from 'node:net';
 import { resolve } from 'node:path';
 import { invalidArgument } from '../api/errors.js';
 import { parseEngineAddress } from '../engine/client.js';
+import { createServerFor, type Endpoint, listen } from '../http/listeners.js';
+import { router } from '../http/router.js';
 import { forModule, type Runtime } from '../runtime/runtime.js';
 import { childController } from '../runtime/signals.js';
 import { type Authorization, authorized } from './authorization.js';
 import type { Backend } from './backend.js';
 import type { Context } from './cluster.js';
-import { createServerFor, type Endpoint, listen, parseEndpoint, type TlsFiles } from './http/listeners.js';
-import { router } from './http/router.js';
+import { parseEndpoint, type TlsFiles } from './http/endpoints.js';
 import { type Application, attach, SERVER_OPTIONS } from './http/server.js';
 import { olderEngineRoutes } from './older-engine.js';
 import { readOnly } from './read-only.js';
@@ -138,7 +139,7 @@ export async function serveEngineApi(options: EngineApiOptions): Promise<EngineA
         ...options,
         runtime,
       });
-      await listen(server, door);
+      await listen(server, door, 'the Engine API');
       server.on('error', (err) =>
         runtime.log.error({ err }, `the Engine API cannot accept a connection on ${door.address}`),
       );

@@ -4,11 +4,11 @@ import { request as httpRequest, type IncomingHttpHeaders, type IncomingMessage 
 import { connect, type Socket } from 'node:net';
 import { errnoOf, messageOf } from '../api/errors.js';
 import { Engine, type EngineRequest, EngineUnreachable } from '../engine/client.js';
-import { parseJson, stringifyJson } from './convert/json.js';
+import { hasBody } from '../http/body.js';
+import { HttpError } from '../http/errors.js';
+import { parseJson, stringifyJson } from '../http/json.js';
+import { isStream, type Reply } from '../http/reply.js';
 import { type ApiVersion, formatVersion, parseVersion } from './convert/version.js';
-import { hasBody } from './http/body.js';
-import { HttpError } from './http/errors.js';
-import { isStream, type Reply } from './http/reply.js';
 import type { ApiRequest } from './http/request.js';
 import { formatTarget, type Target } from './http/target.js';
 

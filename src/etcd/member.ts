@@ -9,10 +9,10 @@ import { deferred, sleep } from '../runtime/waiting.js';
 import { Unreadable } from './cipher.js';
 import { type EtcdClient, isPresent, unchangedSince } from './client.js';
 import { ALIVE, type Keyspace, LEADER, MEMBERS, type MemberRecord } from './keyspace.js';
+import { EtcdLeadership } from './leadership.js';
 import { type LeaderRecord, Mirror } from './mirror.js';
 import { Session } from './session.js';
 import { stageSnapshot } from './snapshots.js';
-import { EtcdTerm } from './term.js';
 
 const LEASE_SECONDS = 5;
 const RETRY_MS = 500;
@@ -34,7 +34,7 @@ export class EtcdMember {
   /** The last thing that went wrong with etcd, until something has gone right. */
   problem: string | undefined;
   /** The latest, which may have ended. */
-  #term: EtcdTerm | undefined;
+  #leadership: EtcdLeadership | undefined;
   readonly #mirror: Mirror;
   readonly #tried = deferred();
   #following = false;
@@ -60,7 +60,7 @@ export class EtcdMember {
       changed: () => this.#review(),
       failed: (error) => this.#note(error),
     });
-    signal.addEventListener('abort', () => this.#term?.end());
+    signal.addEventListener('abort', () => this.#leadership?.end());
     void this.#follow();
   }
 
@@ -69,8 +69,8 @@ export class EtcdMember {
     return this.#tried.promise;
   }
 
-  get term(): EtcdTerm | undefined {
-    return this.#term?.signal.aborted ? undefined : this.#term;
+  get leadership(): EtcdLeadership | undefined {
+    return this.#leadership?.signal.aborted ? undefined : this.#leadership;
   }
 
   members(): Member[] {
@@ -83,7 +83,7 @@ export class EtcdMember {
         raftId,
         nodeId,
         address,
-        leader: current && leader?.nodeId === nodeId && (nodeId !== self || this.term !== undefined),
+        leader: current && leader?.nodeId === nodeId && (nodeId !== self || this.leadership !== undefined),
         reachable: current && alive.has(nodeId),
         implementation: 'starling',
       }));
@@ -97,16 +97,16 @@ export class EtcdMember {
   /** Moves the leader key to another manager's lease. */
   async handOver(): Promise<void> {
     const { options, client, keyspace } = this.parts;
-    const term = this.#leading();
+    const leadership = this.#leading();
     const successor = [...this.#mirror.state.alive].find(([nodeId]) => nodeId !== options.nodeId);
     if (!successor) throw failedPrecondition('no other manager is reachable to take over as the leader');
     const [nodeId, lease] = successor;
     this.#handingOver = true;
     try {
       await options.machine.drain();
-      term.end();
+      leadership.end();
       await client.commit(
-        [unchangedSince(keyspace.key(LEADER), term.revision)],
+        [unchangedSince(keyspace.key(LEADER), leadership.revision)],
         [keyspace.putJson(LEADER, { nodeId }, lease)],
       );
     } finally {
@@ -115,9 +115,9 @@ export class EtcdMember {
     }
   }
 
-  #leading(): EtcdTerm {
-    if (!this.term) throw unavailable('this manager is not the leader');
-    return this.term;
+  #leading(): EtcdLeadership {
+    if (!this.leadership) throw unavailable('this manager is not the leader');
+    return this.leadership;
   }
 
   async #follow(): Promise<void> {
@@ -154,7 +154,8 @@ export class EtcdMember {
   }
 
   #endUnless(leader: LeaderRecord | undefined): void {
-    if (leader?.revision !== this.#term?.revision || leader?.lease !== this.session.lease) this.#term?.end();
+    if (leader?.revision !== this.#leadership?.revision || leader?.lease !== this.session.lease)
+      this.#leadership?.end();
   }
 
   #review(): void {
@@ -167,8 +168,8 @@ export class EtcdMember {
       end({ reason: 'removed', message: 'this manager was removed from the cluster' });
       return;
     }
-    if (this.#following && lease !== undefined && !this.term && !this.#handingOver) {
-      if (leader?.lease === lease && leader.revision !== this.#term?.revision) this.#lead(leader.revision);
+    if (this.#following && lease !== undefined && !this.leadership && !this.#handingOver) {
+      if (leader?.lease === lease && leader.revision !== this.#leadership?.revision) this.#lead(leader.revision);
       // Writing our own key again fences off whatever an ended term still has in flight.
       else if (!leader || leader.lease === lease) void this.#campaign(lease, leader?.revision ?? 0);
       else this.problem = undefined;
@@ -194,21 +195,21 @@ export class EtcdMember {
 
   #lead(revision: number): void {
     const { options, client, keyspace } = this.parts;
-    const term = new EtcdTerm(revision, {
+    const leadership = new EtcdLeadership(revision, {
       client,
       keyspace,
       mirror: this.#mirror,
-      committed: () => void this.#snapshotIfDue(term),
+      committed: () => void this.#snapshotIfDue(leadership),
       failed: (error) => this.#note(error),
     });
-    this.#term = term;
+    this.#leadership = leadership;
     this.problem = undefined;
-    term.signal.addEventListener('abort', () => queueMicrotask(() => this.#review()));
+    leadership.signal.addEventListener('abort', () => queueMicrotask(() => this.#review()));
     options.runtime.log.info({ revision }, 'this manager is the leader');
-    options.machine.lead(term);
+    options.machine.lead(leadership);
   }
 
-  async #snapshotIfDue(term: EtcdTerm): Promise<void> {
+  async #snapshotIfDue(leadership: EtcdLeadership): Promise<void> {
     const { options, keyspace } = this.parts;
     const { applied: index, bytesSinceSnapshot, state } = this.#mirror;
     const interval = options.settings()?.snapshotInterval || Number.POSITIVE_INFINITY;
@@ -218,12 +219,12 @@ export class EtcdMember {
     this.#snapshotting = true;
     try {
       const image = { index, snapshot: await options.machine.snapshot() };
-      await term.commit(await stageSnapshot(keyspace, image, (operations) => term.commit(operations)));
+      await leadership.commit(await stageSnapshot(keyspace, image, (operations) => leadership.commit(operations)));
       // The watch must show the new snapshot before the next is weighed against it.
-      await sleep(options.runtime.clock, RETRY_MS, term.signal);
+      await sleep(options.runtime.clock, RETRY_MS, leadership.signal);
     } catch (error) {
       this.#note(error);
-      await sleep(options.runtime.clock, RETRY_SNAPSHOT_MS, term.signal);
+      await sleep(options.runtime.clock, RETRY_SNAPSHOT_MS, leadership.signal);
     }
     this.#snapshotting = false;
   }

@@ -4,8 +4,8 @@ import { Code, failedPrecondition, hasCode, messageOf, unavailable } from '../ap
 import type { Member } from '../api/replication.js';
 import { EtcdPeerDefinition } from '../api/starling.js';
 import { RaftMembershipDefinition } from '../api/swarmkit.js';
+import { MemberList } from '../raft/member-list.js';
 import { newRaftId } from '../raft/raft-id.js';
-import { Roster } from '../raft/roster.js';
 import { reachedAt } from '../raft/services.js';
 import { manifestPath } from '../raft/storage/manifest.js';
 import type { Ending, RaftOptions, Replication, StoreImage } from '../raft/types.js';
@@ -164,7 +164,7 @@ class EtcdReplication implements Replication {
     const member = this.#running();
     await member.handOver();
     await this.#until(() => this.#members.some(({ leader }) => leader));
-    if (member.term) throw unavailable('no other manager took over as the leader');
+    if (member.leadership) throw unavailable('no other manager took over as the leader');
   }
 
   async stop(): Promise<void> {
@@ -201,7 +201,7 @@ class EtcdReplication implements Replication {
 
   #listing(address: string): RequestOp {
     const { nodeId, runtime } = this.options;
-    return this.#keyspace().putJson(MEMBERS + nodeId, { raftId: newRaftId(runtime.random, new Roster()), address });
+    return this.#keyspace().putJson(MEMBERS + nodeId, { raftId: newRaftId(runtime.random, new MemberList()), address });
   }
 
   async #checkCluster(otherwise: string): Promise<void> {
@@ -224,7 +224,7 @@ class EtcdReplication implements Replication {
 
   async #startAlone(): Promise<void> {
     const member = await this.#start();
-    await this.#until(() => member.term !== undefined);
+    await this.#until(() => member.leadership !== undefined);
   }
 
   async #start(): Promise<EtcdMember> {
@@ -267,7 +267,7 @@ class EtcdReplication implements Replication {
     if (this.#ending) return;
     this.#ending = true;
     const goodbye = this.#member?.session.close();
-    this.#member?.term?.end();
+    this.#member?.leadership?.end();
     if (goodbye) await within(this.options.runtime.clock, GOODBYE_MS, goodbye, () => new Error('late')).catch(() => {});
     this.#life.abort(unavailable(ending.message));
     this.#client.close();

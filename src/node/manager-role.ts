@@ -16,7 +16,7 @@ import type { Host } from './host.js';
 import type { NodeRecord } from './state-directory.js';
 
 const HAND_OVER_MS = 3000;
-const JOIN_PATIENCE_MS = 15_000;
+const JOIN_TIMEOUT_MS = 15_000;
 /** After a removal, the time for the new role to reach this node before it would ask to be let in again. */
 const AFTER_REMOVAL_MS = 5000;
 
@@ -250,7 +250,7 @@ export class ManagerRole {
     }
     if (damage) log.error({ cause: damage }, 'this manager will be rebuilt from the others');
     const backoff = new Backoff(random, 100, 2000);
-    const deadline = clock.monotonic() + JOIN_PATIENCE_MS;
+    const deadline = clock.monotonic() + JOIN_TIMEOUT_MS;
     for (let attempt = 0; ; attempt++) {
       const addresses = others();
       const channel = host.dial(addresses[attempt % addresses.length] as string, keys.tls);

@@ -3,15 +3,15 @@ import type { Clock } from '../runtime/clock.js';
 import { SLICE_MS } from '../runtime/waiting.js';
 import { changesMembership } from './core/messages.js';
 import type { Raft } from './core/raft.js';
-import { Roster } from './roster.js';
+import { MemberList } from './member-list.js';
 import type { ReadSnapshot, SnapshotImage } from './storage/snapshot-file.js';
 
 export interface ApplierEvents {
   wake(): void;
-  rosterChanged(before: Roster): void;
+  memberListChanged(before: MemberList): void;
 }
 
-/** Brings the state machine and the roster up to the commit index. */
+/** Brings the state machine and the member list up to the commit index. */
 export class Applier {
   /** The next entry changes membership, and waits until the disk says that it is committed. */
   needsCommitSaved = false;
@@ -22,7 +22,7 @@ export class Applier {
     private readonly clock: Clock,
     private readonly core: Raft,
     private readonly machine: StateMachine,
-    public roster: Roster,
+    public memberList: MemberList,
     private readonly events: ApplierEvents,
   ) {}
 
@@ -47,9 +47,9 @@ export class Applier {
       log.applied = entry.Index;
       this.machine.apply(entry.Index, change || entry.Data.length === 0 ? undefined : entry.Data);
       if (change) {
-        const roster = this.roster.after(entry);
-        core.setVoters(roster.voters);
-        this.#adopt(roster);
+        const memberList = this.memberList.after(entry);
+        core.setVoters(memberList.voters);
+        this.#adopt(memberList);
       }
       entry = log.entryAt(log.applied + 1);
       if (log.applied < log.commit && clock.monotonic() > deadline) {
@@ -62,10 +62,10 @@ export class Applier {
   /** Takes a leader's snapshot, once it is on disk. */
   restore(snapshot: ReadSnapshot): Promise<void> {
     this.#restored = this.#restored.then(async () => {
-      const { roster, store } = Roster.unpack(snapshot);
+      const { memberList, store } = MemberList.unpack(snapshot);
       await this.machine.restore(snapshot.metadata.index, store);
       this.core.log.applied = snapshot.metadata.index;
-      this.#adopt(roster);
+      this.#adopt(memberList);
       this.events.wake();
     });
     return this.#restored;
@@ -73,16 +73,16 @@ export class Applier {
 
   /** A snapshot of what is applied now. Not while `restoring`. */
   async capture(): Promise<SnapshotImage> {
-    const { roster } = this;
+    const { memberList } = this;
     const { log } = this.core;
     const position = { index: log.applied, term: log.termAt(log.applied) as number };
-    return roster.pack(position, await this.machine.snapshot());
+    return memberList.pack(position, await this.machine.snapshot());
   }
 
-  #adopt(roster: Roster): void {
-    const before = this.roster;
-    this.roster = roster;
-    this.events.rosterChanged(before);
+  #adopt(memberList: MemberList): void {
+    const before = this.memberList;
+    this.memberList = memberList;
+    this.events.memberListChanged(before);
   }
 
   #rest(): void {

@@ -150,7 +150,7 @@ test('a manager that was away follows a leader that joined meanwhile', async () 
   while (quorum.leader !== d) {
     await quorum.converge();
     quorum.managers.find((manager) => manager.leading)?.core.leader.transferTo(d.core.id);
-    quorum.leader.raft.running.replica.endTerm();
+    quorum.leader.raft.running.replica.endLeadership();
     await quorum.clock.advance(300);
   }
   await quorum.run(c.start());

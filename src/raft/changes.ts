@@ -4,11 +4,11 @@ import { failedPrecondition, messageOf, unavailable } from '../api/errors.js';
 import { ConfChangeType } from '../api/raftpb.js';
 import type { Member } from '../api/replication.js';
 import { HealthCheckResponse_ServingStatus, HealthDefinition, type RaftMember } from '../api/swarmkit.js';
-import { currentTerm, handOver } from './handover.js';
+import { currentLeadership, handOver } from './handover.js';
+import { encodeChange } from './member-list.js';
 import { describeMembers, whyNotRemove } from './members.js';
 import { newRaftId } from './raft-id.js';
 import type { Replica } from './replica.js';
-import { encodeChange } from './roster.js';
 
 const HEALTH_TIMEOUT_MS = 5000;
 const ROLL_CALL_MS = 2000;
@@ -25,16 +25,16 @@ export class Changes {
   async admit(nodeId: string, addr: string, signal: AbortSignal, wish?: string): Promise<string> {
     const { replica } = this;
     const { runtime, dial } = replica.options;
-    currentTerm(replica);
+    currentLeadership(replica);
     if (nodeId !== replica.options.nodeId) await checkHealth(dial(addr), addr);
-    const moved = replica.roster.ofNode(nodeId);
+    const moved = replica.memberList.ofNode(nodeId);
     // Its own answer may be needed to commit its new address.
     if (moved) replica.peers.meet(moved.raftId, addr);
     return this.#inTurn(async () => {
-      const former = replica.roster.ofNode(nodeId);
+      const former = replica.memberList.ofNode(nodeId);
       if (former && wish !== undefined && wish !== former.raftId) await this.#remove(former);
-      const known = replica.roster.ofNode(nodeId);
-      const raftId = known?.raftId ?? newRaftId(runtime.random, replica.roster, wish);
+      const known = replica.memberList.ofNode(nodeId);
+      const raftId = known?.raftId ?? newRaftId(runtime.random, replica.memberList, wish);
       if (known?.addr === addr) return raftId;
       if (!known) {
         await replica.options.checkNewcomer?.(nodeId, wish !== undefined, signal);
@@ -51,7 +51,7 @@ export class Changes {
   /** Does nothing for one that is no member. */
   remove(raftId: string): Promise<void> {
     return this.#inTurn(async () => {
-      const member = this.replica.roster.get(raftId);
+      const member = this.replica.memberList.get(raftId);
       if (member) await this.#remove(member);
     });
   }
@@ -70,8 +70,8 @@ export class Changes {
 
   #inTurn<T>(change: () => Promise<T>): Promise<T> {
     const result = this.#last.then(async () => {
-      // The roster is current only if we really lead. This also keeps a change out of a log that has no majority.
-      await currentTerm(this.replica).barrier();
+      // The member list is current only if we really lead. This also keeps a change out of a log that has no majority.
+      await currentLeadership(this.replica).barrier();
       return change();
     });
     this.#last = result.catch(() => {});
@@ -79,19 +79,19 @@ export class Changes {
   }
 
   #commit(type: ConfChangeType, member: RaftMember): Promise<void> {
-    const term = currentTerm(this.replica);
+    const leadership = currentLeadership(this.replica);
     this.replica.options.machine.flush();
-    return term.proposeChange(encodeChange(term.nextIndex(), type, member));
+    return leadership.proposeChange(encodeChange(leadership.nextIndex(), type, member));
   }
 }
 
 /** A manager that has just lost power still looks reachable, so each must answer a heartbeat that is sent now. */
 async function whyNotRemoveNow(replica: Replica, nodeId: string): Promise<string | undefined> {
-  const { leader } = currentTerm(replica);
+  const { leader } = currentLeadership(replica);
   const { clock } = replica.options.runtime;
   const deadline = clock.monotonic() + ROLL_CALL_MS;
   const round = leader.requestRead();
-  const members = (): Member[] => describeMembers(replica, replica.roster.members);
+  const members = (): Member[] => describeMembers(replica, replica.memberList.members);
   const present = (member: Member): Member => {
     const answered = (leader.followers.get(member.raftId)?.readRound ?? round) >= round;
     return { ...member, reachable: member.reachable && answered };

@@ -6,9 +6,9 @@ import { type RaftGreeting, RaftJoinWish } from '../api/starling.js';
 import { ControlDefinition, JoinRequest, type RaftMember, RaftMembershipDefinition } from '../api/swarmkit.js';
 import { encode } from '../api/wire.js';
 import { NOBODY } from './core/messages.js';
+import { MemberList } from './member-list.js';
 import { newRaftId } from './raft-id.js';
 import type { Start } from './replica.js';
-import { Roster } from './roster.js';
 import { ORIGIN } from './starting.js';
 import type { Storage } from './storage/storage.js';
 import type { RaftOptions } from './types.js';
@@ -47,7 +47,7 @@ export class Joiner {
     let wish = await storage.unusedRaftId();
     if (wish === undefined) {
       await this.#leaveFormerPlace(channel);
-      wish = newRaftId(options.runtime.random, new Roster());
+      wish = newRaftId(options.runtime.random, new MemberList());
       await storage.markBlank(wish);
     }
     const { raftId, members } = await this.#ask(channel, wish);
@@ -57,7 +57,7 @@ export class Joiner {
     const state = HardState.create();
     await storage.checkpoint({ identity: { raftId, peers }, state, entries: [] });
     const expected = members.some((member) => member.raftId === raftId) ? members : undefined;
-    return { raftId, roster: new Roster(), saved: { state, base: ORIGIN, voters: [], entries: [] }, expected };
+    return { raftId, memberList: new MemberList(), saved: { state, base: ORIGIN, voters: [], entries: [] }, expected };
   }
 
   async #ask(channel: Channel, wish: string): Promise<{ raftId: string; members: readonly RaftMember[] }> {

@@ -5,11 +5,11 @@ import type { RaftMember } from '../api/swarmkit.js';
 import { forModule } from '../runtime/runtime.js';
 import { childController, Listeners } from '../runtime/signals.js';
 import { deferred } from '../runtime/waiting.js';
+import { announceAddress } from './address-change.js';
 import { Changes } from './changes.js';
 import { handOver } from './handover.js';
 import { Joiner } from './joining.js';
 import { describeMembers, whyNoLeader, whyNotRemove } from './members.js';
-import { announceAddress } from './moving.js';
 import { Replica, type Start } from './replica.js';
 import { type Host, type Running, raftServices } from './services.js';
 import * as starting from './starting.js';
@@ -39,7 +39,7 @@ class RaftReplication implements Replication, Host {
   #stored: Stored | undefined;
   #starting: Promise<unknown> | undefined;
   #members: readonly Member[] = [];
-  /** Stands in for the roster until a joiner's log has reached its own entry. */
+  /** Stands in for the member list until a joiner's log has reached its own entry. */
   #expected: readonly RaftMember[] | undefined;
 
   constructor(
@@ -73,7 +73,7 @@ class RaftReplication implements Replication, Host {
     const replica = await this.#start(() =>
       from ? starting.foundFrom(options, storage, from) : starting.found(options, storage),
     );
-    await replica.until(() => replica.term !== undefined);
+    await replica.until(() => replica.leadership !== undefined);
   }
 
   async join(channel: Channel): Promise<void> {
@@ -106,7 +106,7 @@ class RaftReplication implements Replication, Host {
     }
     if (damage !== undefined) options.runtime.log.warn({ damage }, 'the new cluster lacks what came after the damage');
     const replica = await this.#start(() => starting.forceNewCluster(options, this.storage, stored));
-    await replica.until(() => replica.term !== undefined);
+    await replica.until(() => replica.leadership !== undefined);
   }
 
   members(): readonly Member[] {
@@ -127,7 +127,7 @@ class RaftReplication implements Replication, Host {
 
   async remove(nodeId: string): Promise<void> {
     const { replica, changes } = this.#inQuorum();
-    const member = replica.roster.ofNode(nodeId);
+    const member = replica.memberList.ofNode(nodeId);
     if (member) await changes.remove(member.raftId);
   }
 
@@ -180,8 +180,8 @@ class RaftReplication implements Replication, Host {
   }
 
   #refreshMembers(replica: Replica): void {
-    if (replica.roster.get(replica.core.id)) this.#expected = undefined;
-    const members = describeMembers(replica, this.#expected ?? replica.roster.members);
+    if (replica.memberList.get(replica.core.id)) this.#expected = undefined;
+    const members = describeMembers(replica, this.#expected ?? replica.memberList.members);
     if (JSON.stringify(members) === JSON.stringify(this.#members)) return;
     this.#members = members;
     try {

@@ -5,16 +5,16 @@ import type { Timer } from '../runtime/clock.js';
 import { childController, Listeners } from '../runtime/signals.js';
 import { deferred } from '../runtime/waiting.js';
 import { Applier } from './applier.js';
-import { Beat } from './beat.js';
 import { Compactor } from './compactor.js';
 import { newMessage } from './core/messages.js';
 import { LostEntries, Raft, type SavedState } from './core/raft.js';
 import { bestSuccessor } from './handover.js';
-import { Patience } from './patience.js';
-import type { Roster } from './roster.js';
+import { RaftLeadership } from './leadership.js';
+import type { MemberList } from './member-list.js';
 import { Saver } from './saver.js';
+import { SendPacer } from './send-pacer.js';
+import { SlowLeaderDetector } from './slow-leader.js';
 import type { Storage } from './storage/storage.js';
-import { Term } from './term.js';
 import { TICK_MS, timingOf } from './timing.js';
 import { Peers } from './transport/peers.js';
 import { sendSnapshot } from './transport/snapshot-transfer.js';
@@ -23,11 +23,11 @@ import type { Ending, RaftOptions } from './types.js';
 /** A quiet log gets one more record, so that damage to its last entries cannot pass for a torn write. */
 const SAVE_COMMIT_AFTER_TICKS = 5;
 
-/** The state machine and the roster are as of `saved.base`. */
+/** The state machine and the member list are as of `saved.base`. */
 export interface Start {
   readonly raftId: string;
   readonly saved: SavedState;
-  readonly roster: Roster;
+  readonly memberList: MemberList;
 }
 
 export class Replica {
@@ -36,8 +36,8 @@ export class Replica {
   /** Called after each pass of the loop. */
   readonly afterPass = new Listeners();
   /** Present while the state machine may write. */
-  term: Term | undefined;
-  /** Counts the changes to the roster and to what the links know. */
+  leadership: RaftLeadership | undefined;
+  /** Counts the changes to the member list and to what the links know. */
   revision = 0;
   readonly #life = childController();
   readonly signal: AbortSignal = this.#life.signal;
@@ -45,8 +45,8 @@ export class Replica {
   readonly #applier: Applier;
   readonly #saver: Saver;
   readonly #compactor: Compactor;
-  readonly #patience: Patience;
-  readonly #beat: Beat;
+  readonly #slowLeader: SlowLeaderDetector;
+  readonly #pacer: SendPacer;
   #scheduled = false;
   #ticker: Timer;
   #lastCommit = 0;
@@ -56,7 +56,7 @@ export class Replica {
   constructor(
     readonly options: RaftOptions,
     storage: Storage,
-    { raftId, saved, roster }: Start,
+    { raftId, saved, memberList }: Start,
   ) {
     const { runtime, machine } = options;
     const { signal, wake } = this;
@@ -68,9 +68,9 @@ export class Replica {
     this.peers = new Peers({ ...options, raftId, events, signal });
     const core = new Raft(raftId, saved, timingOf(options, this.peers), () => runtime.random.fraction());
     this.core = core;
-    const applier = new Applier(runtime.clock, core, machine, roster, {
+    const applier = new Applier(runtime.clock, core, machine, memberList, {
       wake,
-      rosterChanged: (before) => this.#rosterChanged(before),
+      memberListChanged: (before) => this.#memberListChanged(before),
     });
     const saver = new Saver(
       options,
@@ -94,15 +94,15 @@ export class Replica {
     this.#applier = applier;
     this.#saver = saver;
     this.#compactor = new Compactor(options, { core, storage, applier, saver, signal, wake });
-    this.#patience = new Patience(core, this.peers, options.knock);
-    this.#beat = new Beat(runtime.clock, core, wake);
+    this.#slowLeader = new SlowLeaderDetector(core, this.peers, options.knock);
+    this.#pacer = new SendPacer(runtime.clock, core, wake);
     for (const peer of storage.peers) this.peers.meet(peer.raftId, peer.address, peer.implementation);
-    this.#rosterChanged(undefined);
+    this.#memberListChanged(undefined);
     this.#ticker = runtime.clock.after(TICK_MS, () => this.#tick());
   }
 
-  get roster(): Roster {
-    return this.#applier.roster;
+  get memberList(): MemberList {
+    return this.#applier.memberList;
   }
 
   get diskFull(): boolean {
@@ -130,7 +130,7 @@ export class Replica {
     if (message.to !== core.id || (this.diskFull && message.type !== MessageType.MsgHeartbeat)) return;
     this.#guard(() => {
       core.step(message);
-      if (core.idleTicks === 0 && message.from === core.leaderId) this.#patience.heardLeader();
+      if (core.idleTicks === 0 && message.from === core.leaderId) this.#slowLeader.heardLeader();
       this.wake();
     });
   }
@@ -151,19 +151,19 @@ export class Replica {
     });
   }
 
-  endTerm(): void {
-    const { term } = this;
-    this.term = undefined;
-    term?.end();
+  endLeadership(): void {
+    const { leadership } = this;
+    this.leadership = undefined;
+    leadership?.end();
   }
 
   end(ending: Ending): void {
     if (this.signal.aborted) return;
     this.#life.abort(new Error(ending.message));
     this.#ticker.cancel();
-    this.#beat.stop();
+    this.#pacer.stop();
     this.core.stepDown();
-    this.endTerm();
+    this.endLeadership();
     void Promise.allSettled([this.#compactor.finish(), this.#saver.finish()]).then(() => this.#ending.resolve(ending));
   }
 
@@ -178,24 +178,24 @@ export class Replica {
     for (const message of core.takeMessages()) if (!this.diskFull) this.#send(message);
     this.#noteProgress();
     this.#followLeadership();
-    this.term?.settle();
+    this.leadership?.settle();
     this.#compactor.run();
     this.afterPass.emit();
   }
 
   #followLeadership(): void {
     const { leader, log } = this.core;
-    if (this.term && this.term.leader !== leader) this.endTerm();
-    if (this.term || !leader || leader.transferee || log.applied < log.lastIndex) return;
+    if (this.leadership && this.leadership.leader !== leader) this.endLeadership();
+    if (this.leadership || !leader || leader.transferee || log.applied < log.lastIndex) return;
     this.options.runtime.log.info({ term: this.core.term }, 'this manager is the leader');
-    this.term = new Term(leader, log, this.wake);
-    this.options.machine.lead(this.term);
+    this.leadership = new RaftLeadership(leader, log, this.wake);
+    this.options.machine.lead(this.leadership);
   }
 
   #noteProgress(): void {
     const { commit, lastIndex } = this.core.log;
     if (commit !== this.#lastCommit) this.#ticksSinceCommit = 0;
-    if (commit !== this.#lastCommit || lastIndex !== this.#lastIndex) this.#beat.keepGoing();
+    if (commit !== this.#lastCommit || lastIndex !== this.#lastIndex) this.#pacer.keepGoing();
     this.#lastCommit = commit;
     this.#lastIndex = lastIndex;
   }
@@ -206,7 +206,7 @@ export class Replica {
     this.#ticksSinceCommit++;
     this.#guard(() => {
       for (const link of this.peers.all()) link.tick();
-      this.#patience.tick();
+      this.#slowLeader.tick();
       this.core.tick();
       this.wake();
     });
@@ -237,10 +237,10 @@ export class Replica {
     follower?.snapshotSent(sent);
   }
 
-  #rosterChanged(before: Roster | undefined): void {
-    const { roster } = this;
-    this.peers.forget((raftId) => roster.removed.has(raftId));
-    for (const { raftId, addr } of roster.members) {
+  #memberListChanged(before: MemberList | undefined): void {
+    const { memberList } = this;
+    this.peers.forget((raftId) => memberList.removed.has(raftId));
+    for (const { raftId, addr } of memberList.members) {
       if (addr !== '' && addr !== before?.get(raftId)?.addr) this.peers.meet(raftId, addr);
     }
     this.#peersChanged();
@@ -272,12 +272,12 @@ export class Replica {
     });
   }
 
-  /** A term must end in the same step as the leadership that it rests on. */
+  /** The right to write must end in the same step in which the core stops leading. */
   #guard(step: () => void): void {
     if (this.signal.aborted) return;
     try {
       step();
-      if (this.term && this.term.leader !== this.core.leader) this.endTerm();
+      if (this.leadership && this.leadership.leader !== this.core.leader) this.endLeadership();
     } catch (error) {
       this.#fail(error);
     }

@@ -43,7 +43,7 @@ export function raftServices(host: Host): Binding[] {
 
   function replicaFor(sender: string): Replica {
     const { replica } = running();
-    if (replica.roster.removed.has(sender)) throw memberRemoved();
+    if (replica.memberList.removed.has(sender)) throw memberRemoved();
     return replica;
   }
 
@@ -93,7 +93,7 @@ export function raftServices(host: Host): Binding[] {
       processRaftMessage: async ({ message }) => take(message),
       streamRaftMessage: async (requests) => take(await assemble(requests)),
       async resolveAddress({ raftId }) {
-        const member = running().replica.roster.get(raftId);
+        const member = running().replica.memberList.get(raftId);
         if (!member) throw notFound(`there is no Raft member ${raftId}`);
         return { addr: member.addr };
       },
@@ -104,7 +104,7 @@ export function raftServices(host: Host): Binding[] {
         const { changes, replica } = running();
         const address = reachedAt(request.addr, caller);
         const raftId = await changes.admit(caller.identity.nodeId, address, signal, wishIn(request));
-        return { raftId, members: [...replica.roster.members], removedMembers: [...replica.roster.removed] };
+        return { raftId, members: [...replica.memberList.members], removedMembers: [...replica.memberList.removed] };
       },
       async leave({ node }) {
         if (!node) throw invalidArgument('the request names no member to remove');

@@ -42,7 +42,7 @@ test('a snapshot is a plain Snapshot in whole messages, with removed IDs and the
   const unknownField = Buffer.from([0xfa, 0x07, 0x02, 0x68, 0x69]);
   const known = encode(Config, Config.create({ id: 'new', spec: { annotations: { name: 'new' } } }));
   const config = Config.decode(Buffer.concat([known, unknownField]));
-  a.raft.running.replica.term.propose(encode(InternalRaftRequest, { id: '1', action: [{ action: 1, config }] }));
+  a.raft.running.replica.leadership.propose(encode(InternalRaftRequest, { id: '1', action: [{ action: 1, config }] }));
   await quorum.clock.advance(50);
   for (const name of '12345') await quorum.run(a.put(name, Buffer.alloc(1_000_000)));
 

@@ -36,7 +36,7 @@ export function timingOf({ settings, heartbeatTick, electionTick }: TimingOption
     quorum: () => Math.max(election(), LEAST_QUORUM_TICKS),
     heartbeat(to) {
       if (heartbeatTick !== undefined) return heartbeatTick * TICKS_PER_SECOND;
-      // One of ours may already know what we do not yet, that no stock manager is left, so it gets the fast beat.
+      // One of ours may already know what we do not yet, that no stock manager is left, so it gets the fast heartbeat.
       if (peers.get(to)?.implementation === 'stock') return HEARTBEAT * TICKS_PER_SECOND;
       return Math.min(settings()?.heartbeatTick || HEARTBEAT, Math.floor(ownElection() / 5));
     },

@@ -7,7 +7,7 @@ import { toDuration } from '../../src/api/time.js';
 import { BAD_IMAGE, JOB_IMAGE, NODE_MEMORY } from './executor.js';
 import { AUTOSCALED_CPU, policyLabels } from './policies.js';
 
-const PATIENCE = { timeoutMs: 6000 };
+const CALL_OPTIONS = { timeoutMs: 6000 };
 /** These two fit only once on a node. */
 export const [RESERVING, HOST_PORT] = ['reserving', 'host-port'];
 
@@ -41,13 +41,13 @@ function newSpec(world, name) {
 }
 
 export async function changeService(control, { id: serviceId }, edit, rollback = 0) {
-  const { meta, spec } = (await control.getService({ serviceId, insertDefaults: false }, PATIENCE)).service;
-  await control.updateService({ serviceId, serviceVersion: meta.version, spec: edit(spec), rollback }, PATIENCE);
+  const { meta, spec } = (await control.getService({ serviceId, insertDefaults: false }, CALL_OPTIONS)).service;
+  await control.updateService({ serviceId, serviceVersion: meta.version, spec: edit(spec), rollback }, CALL_OPTIONS);
 }
 
 export async function changeNode(control, { id: nodeId }, change) {
-  const { meta, spec } = (await control.getNode({ nodeId }, PATIENCE)).node;
-  await control.updateNode({ nodeId, nodeVersion: meta.version, spec: { ...spec, ...change } }, PATIENCE);
+  const { meta, spec } = (await control.getNode({ nodeId }, CALL_OPTIONS)).node;
+  await control.updateNode({ nodeId, nodeVersion: meta.version, spec: { ...spec, ...change } }, CALL_OPTIONS);
 }
 
 /** Runs `act` on one object of that kind, if there is one. */
@@ -61,7 +61,7 @@ function onSome(kind, act, suits = () => true) {
 const steer = (definition, method) =>
   onSome('service', (_, { id }, world) => {
     const channel = world.pick(world.machines.filter(({ control }) => control)).node.channel();
-    return channel.client(definition)[method]({ serviceId: id, dryRun: false }, PATIENCE);
+    return channel.client(definition)[method]({ serviceId: id, dryRun: false }, CALL_OPTIONS);
   });
 
 const withImage = (image) => (spec) => ({
@@ -76,7 +76,7 @@ const OPERATIONS = {
     (world, control) =>
       control.createService(
         { spec: newSpec(world, world.pick(['a', 'b', 'global', 'job', RESERVING, HOST_PORT])) },
-        PATIENCE,
+        CALL_OPTIONS,
       ),
   ],
   scale: [
@@ -104,20 +104,23 @@ const OPERATIONS = {
   promote: [1, steer(RolloutsDefinition, 'promoteUpdate')],
   abort: [1, steer(RolloutsDefinition, 'abortUpdate')],
   rebalance: [1, steer(SchedulingDefinition, 'rebalanceService')],
-  'remove a service': [2, onSome('service', (control, { id }) => control.removeService({ serviceId: id }, PATIENCE))],
+  'remove a service': [
+    2,
+    onSome('service', (control, { id }) => control.removeService({ serviceId: id }, CALL_OPTIONS)),
+  ],
   'create a network': [
     2,
     (world, control) =>
       control.createNetwork(
         { spec: NetworkSpec.create({ annotations: { name: `net${world.between(1, 3)}` } }) },
-        PATIENCE,
+        CALL_OPTIONS,
       ),
   ],
   'remove a network': [
     1,
     onSome(
       'network',
-      (control, { id }) => control.removeNetwork({ networkId: id, name: '' }, PATIENCE),
+      (control, { id }) => control.removeNetwork({ networkId: id, name: '' }, CALL_OPTIONS),
       (each) => nameOf(each).startsWith('net'),
     ),
   ],
@@ -126,10 +129,10 @@ const OPERATIONS = {
     (world, control) =>
       control.createSecret(
         { spec: SecretSpec.create({ annotations: { name: `secret${world.between(1, 3)}` }, data: SECRET }) },
-        PATIENCE,
+        CALL_OPTIONS,
       ),
   ],
-  'remove a secret': [1, onSome('secret', (control, { id }) => control.removeSecret({ secretId: id }, PATIENCE))],
+  'remove a secret': [1, onSome('secret', (control, { id }) => control.removeSecret({ secretId: id }, CALL_OPTIONS))],
   'change availability': [
     2,
     onSome('node', (control, node, world) => changeNode(control, node, { availability: world.pick([0, 0, 1, 2]) })),
@@ -184,7 +187,7 @@ export class Users {
     void tolerating(
       world,
       anyControl(world)
-        ?.createConfig({ spec }, PATIENCE)
+        ?.createConfig({ spec }, CALL_OPTIONS)
         .then(({ config }) => acknowledged.push(config.id)),
     );
     const due = [...acknowledged];
@@ -193,6 +196,6 @@ export class Users {
       const missing = due.find((id) => !present.has(id));
       if (missing) world.fail(`a read lacks config ${missing}, which was acknowledged before it began`);
     };
-    void tolerating(world, anyControl(world)?.listConfigs({}, PATIENCE).then(check));
+    void tolerating(world, anyControl(world)?.listConfigs({}, CALL_OPTIONS).then(check));
   }
 }

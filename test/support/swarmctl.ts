@@ -1,7 +1,7 @@
 // Runs swarmctl inside the test's process, which saves the start of a program for each command.
 import { Readable, Writable } from 'node:stream';
 import { parse, run } from '../../src/cli/program.js';
-import { shellWords } from '../../src/cli/values.js';
+import { shellWords } from '../../src/compose/notation/values.js';
 
 const wordsOf = (line) => (Array.isArray(line) ? line : shellWords(line));
 

@@ -13,7 +13,6 @@ import { forModule, type Runtime } from '../../runtime/runtime.js';
 import { childController, Listeners } from '../../runtime/signals.js';
 import { sleep } from '../../runtime/waiting.js';
 import type { Session } from '../session/session.js';
-import { followAround } from './detour.js';
 import { type Changes, Directory } from './directory.js';
 import { Names } from './dns/names.js';
 import { EngineNetworks } from './engine-networks.js';
@@ -22,6 +21,7 @@ import { findDataPath, type LocalPath } from './kernel/data-path.js';
 import { Kernel } from './kernel/kernel.js';
 import { RUN_FOLDER } from './kernel/names.js';
 import { whatIsMissing } from './kernel/requirements.js';
+import { withManagerFallback } from './manager-fallback.js';
 import type { Parts } from './parts.js';
 import { Attachments } from './plugin/attachments.js';
 import { Driver } from './plugin/driver.js';
@@ -110,7 +110,7 @@ export class DataPlane implements TaskNetworking {
   /** Run it for the life of each session. */
   readonly follow = async (session: Session): Promise<void> => {
     const { feed, runtime } = this.#parts;
-    if (!this.#problem) await followAround(runtime.clock, this.options, session, (via) => feed.follow(via));
+    if (!this.#problem) await withManagerFallback(runtime.clock, this.options, session, (via) => feed.follow(via));
   };
 
   /** Stock's scheduler then keeps overlay tasks off this node, which could not run them under a stock leader. */

@@ -19,7 +19,7 @@ import type { ContainerEndpoint, ContainerNetworking } from './task-networking.j
 const GATEWAY_BRIDGE = 'docker_gwbridge';
 const RECORD_WAIT_MS = 15_000;
 /** Long enough for an earlier network's devices to go, and short enough for a real fault to show. */
-const SET_UP_PATIENCE_MS = 3000;
+const SET_UP_TIMEOUT_MS = 3000;
 
 type Attachment = NetworkAttachment & { readonly network: Network };
 
@@ -47,7 +47,7 @@ async function checkOverlaps({ engineNetworks }: Parts, networks: readonly Netwo
 
 async function setUp(parts: Parts, task: Task, networks: readonly Network[], signal: AbortSignal): Promise<void> {
   const { runtime, kernel, names, engineNetworks } = parts;
-  const deadline = runtime.clock.monotonic() + SET_UP_PATIENCE_MS;
+  const deadline = runtime.clock.monotonic() + SET_UP_TIMEOUT_MS;
   const backoff = new Backoff(runtime.random, 100, 1000);
   const overlays = networks.filter(isOverlay);
   for (;;) {

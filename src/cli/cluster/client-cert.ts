@@ -1,11 +1,11 @@
 import { mkdirSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { SecurityDefinition } from '../../api/starling.js';
+import { reasonOf } from '../../compose/notation/files.js';
+import { duration } from '../../compose/notation/values.js';
 import { systemRandom } from '../../runtime/random.js';
 import { type Command, flag } from '../command.js';
 import { CliError } from '../errors.js';
-import { reasonOf } from '../input.js';
-import { duration } from '../values.js';
 
 export const clientCert: Command = {
   name: 'client-cert',

@@ -4,12 +4,12 @@ import { open, rename, rm } from 'node:fs/promises';
 import { errnoOf } from '../../api/errors.js';
 import { SecurityDefinition } from '../../api/starling.js';
 import { toDuration, toMillis } from '../../api/time.js';
+import { decodeText, readFile, reasonOf } from '../../compose/notation/files.js';
+import { milliseconds } from '../../compose/notation/values.js';
 import { type Command, flag } from '../command.js';
 import type { Context } from '../context.js';
 import { CliError, Exit, usageError } from '../errors.js';
-import { decodeText, readFile, reasonOf } from '../input.js';
 import { sizeText, timeText } from '../output/units.js';
-import { milliseconds } from '../values.js';
 
 /** Nothing takes the place of an older backup until it is whole and on the disk. */
 async function saveBackup(context: Context, file: string, key: string): Promise<{ size: number; newKey: string }> {

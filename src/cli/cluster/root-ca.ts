@@ -2,12 +2,12 @@
 import { X509Certificate } from 'node:crypto';
 import { CLUSTER_NAME } from '../../api/objects.js';
 import { type Cluster, type ClusterSpec, type Node, NodeStatus_State } from '../../api/swarmkit.js';
+import { decodeText, readFile } from '../../compose/notation/files.js';
 import { systemClock } from '../../runtime/clock.js';
 import { follow } from '../changes.js';
 import { type Command, flag } from '../command.js';
 import type { Context } from '../context.js';
 import { CliError, Exit, usageError } from '../errors.js';
-import { decodeText, readFile } from '../input.js';
 import { displayName, find, list } from '../lookup.js';
 import { columns } from '../output/layout.js';
 import { LiveLines } from '../output/live.js';

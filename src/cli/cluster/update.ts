@@ -10,14 +10,14 @@ import {
   RaftConfig,
 } from '../../api/swarmkit.js';
 import { encode } from '../../api/wire.js';
+import { readFile } from '../../compose/notation/files.js';
+import { commaList, count, duration, integer, loosePair, pair, pairList } from '../../compose/notation/values.js';
 import { type Command, type Flag, flag } from '../command.js';
 import type { Context } from '../context.js';
 import { usageError } from '../errors.js';
 import type { Flags } from '../flags.js';
-import { readFile } from '../input.js';
 import { editLabels, LABEL_EDIT_FLAGS } from '../labels.js';
 import { change } from '../lookup.js';
-import { commaList, count, duration, integer, loosePair, pair, pairList } from '../values.js';
 
 /** `edit` changes a private copy of the spec. */
 export function editCluster(

@@ -1,11 +1,11 @@
 import { IPAMConfig, IPAMConfig_AddressFamily, NetworkSpec } from '../../api/swarmkit.js';
+import { asText, commaList, loosePair, pair, pairList } from '../../compose/notation/values.js';
 import { type Cidr, contains, parseAddress, parseCidr } from '../../model/ip.js';
 import { OVERLAY } from '../../model/networks.js';
 import { type Command, flag } from '../command.js';
 import { usageError } from '../errors.js';
 import type { Flags } from '../flags.js';
 import { editLabels, LABEL_FLAG } from '../labels.js';
-import { asText, commaList, loosePair, pair, pairList } from '../values.js';
 
 function subnet(text: string): [string, Cidr] {
   const cidr = parseCidr(text);

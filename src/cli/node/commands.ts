@@ -9,6 +9,7 @@ import {
   NodeStatus_State,
   RaftMemberStatus_Reachability,
 } from '../../api/swarmkit.js';
+import { oneOf } from '../../compose/notation/values.js';
 import { type Command, flag } from '../command.js';
 import type { Context } from '../context.js';
 import { CliError } from '../errors.js';
@@ -20,7 +21,6 @@ import { type Span, toned } from '../output/text.js';
 import { sortByName } from '../output/units.js';
 import { logsCommand } from '../service/logs.js';
 import { ALL_FLAG, taskListing } from '../task/table.js';
-import { oneOf } from '../values.js';
 import { nodePage } from './describe.js';
 
 const { ACTIVE, PAUSE, DRAIN } = NodeSpec_Availability;

@@ -4,6 +4,7 @@ import { equal } from '../../api/equal.js';
 import { labelsOf, nameOf } from '../../api/objects.js';
 import { Annotations, type Config, ConfigSpec, type Driver, type Secret, SecretSpec } from '../../api/swarmkit.js';
 import { toMillis } from '../../api/time.js';
+import { loosePair, pairList } from '../../compose/notation/values.js';
 import { type Command, flag } from '../command.js';
 import type { Context } from '../context.js';
 import { CliError, usageError } from '../errors.js';
@@ -16,7 +17,6 @@ import { toJson } from '../output/json.js';
 import { details, mapDetails, section } from '../output/layout.js';
 import type { Line } from '../output/text.js';
 import { ago, timeText } from '../output/units.js';
-import { loosePair, pairList } from '../values.js';
 import { rotateCommand } from './rotate.js';
 
 type Kind = 'secret' | 'config';

@@ -1,10 +1,10 @@
 // The differences between two specs of a service, for people.
 import type { ServiceSpec } from '../../api/swarmkit.js';
+import { cut } from '../../compose/notation/values.js';
 import type { Namer } from '../lookup.js';
 import { toJson } from '../output/json.js';
 import { type Line, toned } from '../output/text.js';
 import { sizeText } from '../output/units.js';
-import { cut } from '../values.js';
 
 export interface Difference {
   readonly field: string;

@@ -5,6 +5,7 @@ import { Code, hasCode, notFound } from '../../api/errors.js';
 import { nameOf } from '../../api/objects.js';
 import { ExecInput, type ExecStart, TaskExecDefinition, type TerminalSize } from '../../api/starling.js';
 import type { Task } from '../../api/swarmkit.js';
+import { cut } from '../../compose/notation/values.js';
 import { isRunning, isWanted } from '../../model/tasks.js';
 import { onAbort } from '../../runtime/signals.js';
 import { type Command, flag } from '../command.js';
@@ -13,7 +14,6 @@ import { CliError, Exit, usageError } from '../errors.js';
 import type { Io, Output } from '../io.js';
 import { displayName, find, list } from '../lookup.js';
 import { inOrder } from '../task/table.js';
-import { cut } from '../values.js';
 
 /** `SERVICE`, `SERVICE.SLOT`, `SERVICE.NODE` or a task's ID. */
 async function chooseTask(context: Context, target: string): Promise<Task> {

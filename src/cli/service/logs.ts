@@ -1,12 +1,12 @@
 import { once } from 'node:events';
 import { type LogMessage, LogStream, LogsDefinition, SubscribeLogsRequest } from '../../api/swarmkit.js';
 import { parseDuration, toTimestamp } from '../../api/time.js';
+import { count } from '../../compose/notation/values.js';
 import { type Command, flag } from '../command.js';
 import type { Context } from '../context.js';
 import { find, list, namer } from '../lookup.js';
 import { printable, printableBlock, render, toned } from '../output/text.js';
 import { timeText } from '../output/units.js';
-import { count } from '../values.js';
 
 /** A duration before now, a date, or seconds since 1970. */
 export function parseSince(text: string, now = Date.now()): number {

@@ -2,6 +2,7 @@
 import { nameOf } from '../../api/objects.js';
 import { type Service, TaskState } from '../../api/swarmkit.js';
 import { formatDuration } from '../../api/time.js';
+import { milliseconds } from '../../compose/notation/values.js';
 import { stateOf } from '../../model/tasks.js';
 import { systemClock } from '../../runtime/clock.js';
 import { follow, type Interest } from '../changes.js';
@@ -15,7 +16,6 @@ import { LiveLines } from '../output/live.js';
 import { type Line, type Span, type Tone, toned } from '../output/text.js';
 import { wordOf } from '../output/units.js';
 import { inOrder } from '../task/table.js';
-import { milliseconds } from '../values.js';
 import { type Assessment, assess } from './convergence.js';
 import { withCounts } from './status.js';
 

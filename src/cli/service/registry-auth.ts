@@ -6,12 +6,12 @@ import { homedir } from 'node:os';
 import { join } from 'node:path';
 import { errnoOf } from '../../api/errors.js';
 import { own } from '../../api/objects.js';
+import { decodeText, readFile } from '../../compose/notation/files.js';
+import { cut } from '../../compose/notation/values.js';
 import { DEFAULT_REGISTRY, parseReference } from '../../model/image-reference.js';
 import { type Flag, flag } from '../command.js';
 import { CliError } from '../errors.js';
-import { decodeText, readFile } from '../input.js';
 import type { Environment } from '../io.js';
-import { cut } from '../values.js';
 
 export const REGISTRY_AUTH_FLAG: Flag = flag(
   '--with-registry-auth',

@@ -5,12 +5,13 @@ import { afterAll, describe, expect, test } from 'vitest';
 import { isSet, leafFields } from '../../../test/support/proto-fields.js';
 import { flagsOf } from '../../../test/support/swarmctl.js';
 import * as api from '../../api/swarmkit.js';
+import { copyOf } from '../../compose/notation/spec.js';
 import { applyClusterFlags } from '../cluster/update.js';
 import { networkSpec } from '../network/create.js';
 import { volumeSpec } from '../volume/create.js';
 import { pluginOf } from './flags/plugin.js';
 import { registryAuthFor } from './registry-auth.js';
-import { applySettings, copyOf, newSpec } from './spec.js';
+import { applySettings, newSpec } from './spec.js';
 
 const dir = mkdtempSync(join(tmpdir(), 'swarmctl-'));
 afterAll(() => rmSync(dir, { recursive: true }));

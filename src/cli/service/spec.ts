@@ -2,11 +2,11 @@
 
 import { nameOf } from '../../api/objects.js';
 import { RestartPolicy, RestartPolicy_RestartCondition, ServiceSpec } from '../../api/swarmkit.js';
-import { encode } from '../../api/wire.js';
+import { readEnvFile } from '../../compose/notation/env-file.js';
+import { containerOf } from '../../compose/notation/spec.js';
 import { networksOf } from '../../model/networks.js';
 import { type Flag, flag } from '../command.js';
 import type { Context } from '../context.js';
-import { readEnvFile } from '../env-file.js';
 import { usageError } from '../errors.js';
 import type { Flags } from '../flags.js';
 import type { Environment } from '../io.js';
@@ -17,7 +17,7 @@ import { PLUGIN } from './flags/plugin.js';
 import { ROLLOUT } from './flags/rollout.js';
 import { SCHEDULING, SERVICE } from './flags/scheduling.js';
 import { SECURITY } from './flags/security.js';
-import { containerOf, merged, type Setting } from './flags/setting.js';
+import { merged, type Setting } from './flags/setting.js';
 import { STORAGE } from './flags/storage.js';
 import { REGISTRY_AUTH_FLAG, registryAuthFor } from './registry-auth.js';
 
@@ -40,10 +40,6 @@ export function specFlags(command: 'create' | 'update'): Flag[] {
     { ...REGISTRY_AUTH_FLAG, section: 'Container' },
   ];
 }
-
-/** A copy that may be changed, with the fields that we do not know. */
-export const copyOf = (spec: ServiceSpec | undefined): ServiceSpec =>
-  ServiceSpec.decode(encode(ServiceSpec, spec ?? ServiceSpec.create()));
 
 export function newSpec(): ServiceSpec {
   const restart = RestartPolicy.create({ condition: RestartPolicy_RestartCondition.ANY });

@@ -3,18 +3,18 @@
 import { equal } from '../../api/equal.js';
 import { nameOf } from '../../api/objects.js';
 import { type Service, type ServiceSpec, UpdateServiceRequest_Rollback } from '../../api/swarmkit.js';
+import { setReplicas } from '../../compose/notation/scheduling.js';
+import { containerOf, copyOf } from '../../compose/notation/spec.js';
+import { cut, integer } from '../../compose/notation/values.js';
 import { tryParseReference } from '../../model/image-reference.js';
 import { isJob } from '../../model/tasks.js';
 import { type Command, flag } from '../command.js';
 import type { Context } from '../context.js';
 import { CliError, Exit, usageError } from '../errors.js';
 import { change } from '../lookup.js';
-import { cut, integer } from '../values.js';
-import { setReplicas } from './flags/scheduling.js';
-import { containerOf } from './flags/setting.js';
 import { showProgress, WAIT_FLAGS, waitingFrom } from './progress.js';
 import { rollBackTo } from './revisions.js';
-import { buildSpec, copyOf, newSpec, specFlags } from './spec.js';
+import { buildSpec, newSpec, specFlags } from './spec.js';
 
 export async function writeSpec(
   context: Context,

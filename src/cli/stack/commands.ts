@@ -1,6 +1,7 @@
 import { notFound } from '../../api/errors.js';
 import { labelsOf, own } from '../../api/objects.js';
 import type { Service } from '../../api/swarmkit.js';
+import { asText, commaList } from '../../compose/notation/values.js';
 import { STACK_LABEL } from '../../compose/reading.js';
 import type { Stack } from '../../compose/stack.js';
 import { type Command, type Flag, flag } from '../command.js';
@@ -16,7 +17,6 @@ import { showProgress, WAIT_FLAGS, waitingFrom } from '../service/progress.js';
 import { REGISTRY_AUTH_FLAG } from '../service/registry-auth.js';
 import { serviceListing, withCounts } from '../service/status.js';
 import { taskListing } from '../task/table.js';
-import { asText, commaList } from '../values.js';
 import { removeStack } from './remove.js';
 
 const FILE_FLAGS: readonly Flag[] = [

@@ -2,6 +2,7 @@
 import { equal } from '../../api/equal.js';
 import { labelsOf, nameOf, own, type StoredObject } from '../../api/objects.js';
 import type { Config, Network, NetworkSpec, Secret, SecretSpec, Service, ServiceSpec } from '../../api/swarmkit.js';
+import { containerOf, copyOf, taskOf } from '../../compose/notation/spec.js';
 import { IMAGE_LABEL, STACK_LABEL } from '../../compose/reading.js';
 import type { Resource } from '../../compose/resources.js';
 import type { Stack, StackService } from '../../compose/stack.js';
@@ -14,9 +15,7 @@ import { CliError, Exit } from '../errors.js';
 import { list } from '../lookup.js';
 import { type FileKind, rotate } from '../secret/rotate.js';
 import { differences } from '../service/differences.js';
-import { containerOf, taskOf } from '../service/flags/setting.js';
 import { registryAuthFor } from '../service/registry-auth.js';
-import { copyOf } from '../service/spec.js';
 
 export interface FileStep {
   readonly kind: FileKind;

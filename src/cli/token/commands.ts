@@ -1,12 +1,12 @@
 // Access tokens for the dashboard. Join tokens are under `cluster`.
 import { type AccessToken, AccessTokensDefinition } from '../../api/starling.js';
 import { toMillis } from '../../api/time.js';
+import { duration } from '../../compose/notation/values.js';
 import { type Command, flag } from '../command.js';
 import { listing } from '../listing.js';
 import { toJson } from '../output/json.js';
 import { toned } from '../output/text.js';
 import { ago, timeText } from '../output/units.js';
-import { duration } from '../values.js';
 
 const hasExpired = ({ expiresAt }: AccessToken): boolean => toMillis(expiresAt) <= Date.now();
 

@@ -2,6 +2,7 @@
 import { equal } from '../../api/equal.js';
 import { labelsOf, nameOf } from '../../api/objects.js';
 import * as api from '../../api/swarmkit.js';
+import { oneOf } from '../../compose/notation/values.js';
 import { driverOf } from '../../model/volumes.js';
 import { type Command, flag } from '../command.js';
 import type { Context } from '../context.js';
@@ -13,7 +14,6 @@ import { toJson } from '../output/json.js';
 import { type Detail, details, mapDetails, pairsText, section } from '../output/layout.js';
 import type { Line } from '../output/text.js';
 import { plural, sizeText, sortByName, wordOf } from '../output/units.js';
-import { oneOf } from '../values.js';
 import { AVAILABILITIES, AVAILABILITY_FLAG, create } from './create.js';
 
 function statusOf({ pendingDelete, volumeInfo, publishStatus }: api.Volume): string {

@@ -5,11 +5,11 @@ import {
   VolumeSpec,
   VolumeSpec_VolumeAvailability,
 } from '../../api/swarmkit.js';
+import { asText, bytes, commaList, loosePair, oneOf, pair, pairList } from '../../compose/notation/values.js';
 import { type Command, type Flag, flag } from '../command.js';
 import { usageError } from '../errors.js';
 import type { Flags } from '../flags.js';
 import { editLabels, LABEL_FLAG } from '../labels.js';
-import { asText, bytes, commaList, loosePair, oneOf, pair, pairList } from '../values.js';
 
 const { ACTIVE, PAUSE, DRAIN } = VolumeSpec_VolumeAvailability;
 const { NONE, READ_ONLY, ONE_WRITER, ALL } = VolumeAccessMode_Sharing;

@@ -6,6 +6,7 @@ import { versionOf } from '../../api/objects.js';
 import type { RotateRequest, RotateResponse } from '../../api/starling.js';
 import type { ServiceSpec } from '../../api/swarmkit.js';
 import { ensure, required, shown } from '../../model/checks.js';
+import { checkFileSpec } from '../../model/file-spec.js';
 import type { FileKind } from '../../model/references.js';
 import {
   asReplaced,
@@ -22,7 +23,7 @@ import { newId } from '../../runtime/random.js';
 import type { Term } from '../../store/term.js';
 import type { Transaction } from '../../store/view.js';
 import { read } from '../reads.js';
-import { checkFileSpec, removeIfUnused } from '../secrets.js';
+import { removeIfUnused } from '../secrets.js';
 
 /** Two values up to this size share a transaction. */
 const MAX_SWAP_BYTES = 900 * 1024;

@@ -1,6 +1,6 @@
 // A Shape is one piece of Docker's JSON, declared once and converted in both directions.
 import { type ApiError, invalidArgument } from '../../api/errors.js';
-import { isObject, type JsonObject, member } from './json.js';
+import { isObject, type JsonObject, member } from '../../http/json.js';
 import { type ApiVersion, formatVersion, NEWEST_API } from './version.js';
 
 export interface Place {

@@ -3,8 +3,8 @@ import { invalidArgument } from '../../api/errors.js';
 import { CLUSTER_NAME } from '../../api/objects.js';
 import * as api from '../../api/swarmkit.js';
 import { parseCertificates } from '../../ca/certificate.js';
+import { isObject, type JsonObject, member } from '../../http/json.js';
 import { annotations, driver, STORED, tlsInfo } from './common.js';
-import { isObject, type JsonObject, member } from './json.js';
 import { availability } from './node.js';
 import { ALWAYS, checked, fromJson, record, type Shape, STRUCT, struct, toJson } from './shape.js';
 import {

@@ -1,7 +1,7 @@
 // The shapes of plain values.
 import { invalidArgument } from '../../api/errors.js';
 import type { Duration, Timestamp } from '../../api/swarmkit.js';
-import { isObject } from './json.js';
+import { isObject } from '../../http/json.js';
 import { inside, type Place, type Shape, via, wrongType } from './shape.js';
 
 function primitive<T>(type: string, expected: string): Shape<T> {

@@ -1,8 +1,8 @@
 // Cluster volumes, in the form of the Engine's own with a `ClusterVolume` added.
 import { labelsOf, nameOf } from '../../api/objects.js';
 import * as api from '../../api/swarmkit.js';
+import type { JsonObject } from '../../http/json.js';
 import { STORED, topology } from './common.js';
-import type { JsonObject } from './json.js';
 import { ALWAYS, record, struct, toJson, via } from './shape.js';
 import { choice, int64, list, text, textMap, texts, time } from './values.js';
 import type { ApiVersion } from './version.js';

@@ -1,42 +1,17 @@
-// The one mapping from errors to status codes.
-
-import { ApiError, Code } from '../../api/errors.js';
+// The status of a refusal, which may be the Engine's.
 import { EngineError, EngineUnreachable } from '../../engine/client.js';
-import type { Reply } from './reply.js';
-
-/** A refusal that no gRPC code stands for. */
-export class HttpError extends Error {
-  constructor(
-    readonly status: number,
-    message: string,
-  ) {
-    super(message);
-  }
-}
-
-const STATUSES: Partial<Record<Code, number>> = {
-  [Code.InvalidArgument]: 400,
-  [Code.FailedPrecondition]: 400,
-  [Code.OutOfRange]: 400,
-  [Code.Unauthenticated]: 401,
-  [Code.PermissionDenied]: 403,
-  [Code.NotFound]: 404,
-  [Code.AlreadyExists]: 409,
-  [Code.ResourceExhausted]: 429,
-  [Code.Unimplemented]: 501,
-  [Code.Unavailable]: 503,
-};
+import { statusOf } from '../../http/errors.js';
+import type { Reply } from '../../http/reply.js';
 
 /** Undefined for an error that nobody meant to throw. */
-export function statusOf(error: unknown): number | undefined {
-  if (error instanceof HttpError || error instanceof EngineError) return error.status;
-  if (error instanceof EngineUnreachable) return 503;
-  return error instanceof ApiError ? (STATUSES[error.code] ?? 500) : undefined;
+export function refusalStatus(error: unknown): number | undefined {
+  if (error instanceof EngineError) return error.status;
+  return error instanceof EngineUnreachable ? 503 : statusOf(error);
 }
 
 /** For `.catch`: a refusal as the reply that the client will get. */
 export function errorReply(error: unknown): Reply {
-  const status = statusOf(error);
+  const status = refusalStatus(error);
   if (status === undefined) throw error;
   return { status, json: { message: (error as Error).message } };
 }

@@ -2,7 +2,7 @@
 import { RE2JS } from 're2js';
 import { invalidArgument, messageOf } from '../../api/errors.js';
 import { own } from '../../api/objects.js';
-import { isObject, parseJson } from '../convert/json.js';
+import { isObject, parseJson } from '../../http/json.js';
 import type { Choice } from '../convert/values.js';
 
 export const MAX_FILTER_VALUES = 10_000;

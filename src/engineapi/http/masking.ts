@@ -1,5 +1,5 @@
 // What the debug log and the read-only socket may show of a JSON value.
-import { isObject } from '../convert/json.js';
+import { isObject } from '../../http/json.js';
 
 const MASK = '*****';
 

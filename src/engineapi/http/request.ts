@@ -3,11 +3,11 @@ import type { IncomingHttpHeaders, IncomingMessage } from 'node:http';
 import type { Readable } from 'node:stream';
 import { TLSSocket } from 'node:tls';
 import { invalidArgument } from '../../api/errors.js';
+import { hasBody, isJson, readBody } from '../../http/body.js';
+import { parseJson } from '../../http/json.js';
 import type { Clock } from '../../runtime/clock.js';
-import { parseJson } from '../convert/json.js';
 import { fromJson, type Shape } from '../convert/shape.js';
 import type { ApiVersion } from '../convert/version.js';
-import { hasBody, isJson, readBody } from './body.js';
 import { Query } from './query.js';
 import { negotiate, parseTarget, type Target } from './target.js';
 

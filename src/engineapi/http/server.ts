@@ -3,16 +3,16 @@ import { IncomingMessage, type Server, type ServerOptions, ServerResponse } from
 import type { Socket } from 'node:net';
 import { finished } from 'node:stream/promises';
 import { messageOf } from '../../api/errors.js';
+import { isJson } from '../../http/body.js';
+import { parseJson, stringifyJson } from '../../http/json.js';
+import { type Reply, rendered, send } from '../../http/reply.js';
+import { router } from '../../http/router.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import { within } from '../../runtime/waiting.js';
-import { parseJson, stringifyJson } from '../convert/json.js';
 import { formatVersion, NEWEST_API } from '../convert/version.js';
-import { isJson } from './body.js';
-import { statusOf } from './errors.js';
+import { refusalStatus } from './errors.js';
 import { masked } from './masking.js';
-import { type Reply, rendered, send } from './reply.js';
 import { ApiRequest } from './request.js';
-import { router } from './router.js';
 import { parseTarget } from './target.js';
 
 export interface Application {
@@ -88,7 +88,7 @@ export function attach(server: Server, application: Application, settings: Serve
     if (signal.aborted) return;
     // Ending the stream cleanly would pass off a part as the whole.
     if (response.headersSent) return void response.destroy();
-    const status = statusOf(error);
+    const status = refusalStatus(error);
     if (status === undefined) log.error({ err: error }, 'an Engine API request failed');
     const text = `${JSON.stringify({ message: messageOf(error) })}\n`;
     const headers = { 'content-type': 'application/json', 'content-length': Buffer.byteLength(text) };

@@ -1,11 +1,11 @@
 // The container routes that cluster networks touch. To the Engine such a network has another ID and no subnet.
 import { permissionDenied } from '../../api/errors.js';
+import { isObject, type JsonObject, keyOf, member } from '../../http/json.js';
+import type { Reply } from '../../http/reply.js';
 import { ENGINE_DRIVER, IP_OPTION, IP6_OPTION, OVERLAY } from '../../model/networks.js';
 import type { Context } from '../cluster.js';
-import { isObject, type JsonObject, keyOf, member } from '../convert/json.js';
-import type { Reply } from '../http/reply.js';
+import type { Routes } from '../http/handler.js';
 import type { ApiRequest } from '../http/request.js';
-import type { Routes } from '../http/router.js';
 import { localNetworks, pickNetwork } from '../local-networks.js';
 import { type MergedNetwork, mergedNetworks } from '../merged-networks.js';
 import { refuseNewerContainerFields } from '../older-engine.js';

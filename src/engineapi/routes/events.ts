@@ -4,6 +4,8 @@ import { invalidArgument, resourceExhausted } from '../../api/errors.js';
 import { toTimestamp } from '../../api/time.js';
 import { EngineUnreachable } from '../../engine/client.js';
 import { LineSplitter } from '../../engine/framing.js';
+import { member, parseJson, stringifyJson } from '../../http/json.js';
+import type { Reply } from '../../http/reply.js';
 import { ENGINE_DRIVER, OVERLAY } from '../../model/networks.js';
 import { Queue } from '../../runtime/queue.js';
 import { childController, onAbort } from '../../runtime/signals.js';
@@ -11,13 +13,11 @@ import { Backoff, sleep } from '../../runtime/waiting.js';
 import type { Context } from '../cluster.js';
 import { ClusterEvents } from '../cluster-events.js';
 import type { DockerEvent } from '../convert/event.js';
-import { member, parseJson, stringifyJson } from '../convert/json.js';
 import { toNanos } from '../convert/values.js';
 import { formatVersion } from '../convert/version.js';
 import type { Filters } from '../http/filters.js';
-import type { Reply } from '../http/reply.js';
+import type { Routes } from '../http/handler.js';
 import type { ApiRequest } from '../http/request.js';
-import type { Routes } from '../http/router.js';
 import { whenDown } from '../upstream.js';
 
 /** A client that falls this far behind is cut off, and can come back with `since`. */

@@ -3,12 +3,12 @@
 import { invalidArgument, messageOf } from '../../api/errors.js';
 import * as api from '../../api/swarmkit.js';
 import { FrameStream } from '../../engine/framing.js';
+import type { Reply } from '../../http/reply.js';
 import { asRpcError, type Context, channelOf, controlOf } from '../cluster.js';
 import { formatTime } from '../convert/values.js';
+import type { Routes } from '../http/handler.js';
 import type { Query } from '../http/query.js';
-import type { Reply } from '../http/reply.js';
 import type { ApiRequest } from '../http/request.js';
-import type { Routes } from '../http/router.js';
 import { find } from '../lookup.js';
 
 function optionsOf(query: Query): api.LogSubscriptionOptions {

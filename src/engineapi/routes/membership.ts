@@ -10,6 +10,8 @@ import {
   unavailable,
 } from '../../api/errors.js';
 import { ClusterSpec, RaftMemberStatus_Reachability } from '../../api/swarmkit.js';
+import { member } from '../../http/json.js';
+import { OK } from '../../http/reply.js';
 import { parseCidr } from '../../model/ip.js';
 import { within } from '../../runtime/waiting.js';
 import { remoteAddress, resolveAddresses, resolveFounderAddresses, systemInterfaces } from '../addresses.js';
@@ -23,11 +25,9 @@ import {
   WORKER,
   whyNoManager,
 } from '../cluster.js';
-import { member } from '../convert/json.js';
 import { toJson } from '../convert/shape.js';
 import { clusterSpec, initRequest, joinRequest, mergeClusterSpec, unlockRequest } from '../convert/swarm.js';
-import { OK } from '../http/reply.js';
-import type { Routes } from '../http/router.js';
+import type { Routes } from '../http/handler.js';
 
 // Clients and scripts match on these texts.
 const ALREADY_MEMBER =

@@ -1,15 +1,15 @@
 import { taskName } from '../../api/objects.js';
 import * as api from '../../api/swarmkit.js';
 import { ignoreStatus } from '../../engine/client.js';
+import type { JsonObject } from '../../http/json.js';
+import type { Reply } from '../../http/reply.js';
 import { addressUseOf, WITH_ADDRESS_USE } from '../../model/address-use.js';
 import { withoutPrefix } from '../../model/ip.js';
 import { dataPathOf } from '../../model/networks.js';
 import { type Context, type Control, controlOf } from '../cluster.js';
 import type { NetworkJson } from '../convert/engine-network.js';
-import type { JsonObject } from '../convert/json.js';
 import { uint64 } from '../convert/values.js';
 import { NEWEST_API } from '../convert/version.js';
-import type { Reply } from '../http/reply.js';
 import type { ApiRequest } from '../http/request.js';
 import { asShown } from '../local-networks.js';
 import { findNetwork, mergedNetworks } from '../merged-networks.js';

@@ -1,7 +1,8 @@
+import { OK } from '../../http/reply.js';
 import { type Context, controlOf } from '../cluster.js';
 import { membership, node, nodeSpec, role } from '../convert/node.js';
-import { listReply, OK, objectReply } from '../http/reply.js';
-import type { Routes } from '../http/router.js';
+import type { Routes } from '../http/handler.js';
+import { listReply, objectReply } from '../http/replies.js';
 import { find } from '../lookup.js';
 
 export function nodeRoutes(context: Context): Routes {

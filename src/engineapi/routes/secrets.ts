@@ -1,12 +1,13 @@
 // Secrets and configs.
 import { invalidArgument } from '../../api/errors.js';
 import type { Driver } from '../../api/swarmkit.js';
+import { NO_CONTENT, OK } from '../../http/reply.js';
 import { type Context, controlOf } from '../cluster.js';
 import { config, configSpec, secret, secretSpec } from '../convert/secret.js';
 import { formatVersion } from '../convert/version.js';
-import { listReply, NO_CONTENT, OK, objectReply } from '../http/reply.js';
+import type { Routes } from '../http/handler.js';
+import { listReply, objectReply } from '../http/replies.js';
 import type { ApiRequest } from '../http/request.js';
-import type { Routes } from '../http/router.js';
 import { find } from '../lookup.js';
 
 function checkTemplating(kind: string, templating: Driver | undefined, { version }: ApiRequest): void {

@@ -1,10 +1,11 @@
 import { invalidArgument, notFound, permissionDenied } from '../../api/errors.js';
 import * as api from '../../api/swarmkit.js';
+import { OK, type Reply } from '../../http/reply.js';
 import { type Context, type Control, controlOf } from '../cluster.js';
 import { service, serviceSpec } from '../convert/service.js';
-import { listReply, OK, objectReply, type Reply } from '../http/reply.js';
+import type { Routes } from '../http/handler.js';
+import { listReply, objectReply } from '../http/replies.js';
 import type { ApiRequest } from '../http/request.js';
-import type { Routes } from '../http/router.js';
 import { pinImage } from '../images.js';
 import { localNetworks, pickNetwork } from '../local-networks.js';
 import { find, unlessNotFound } from '../lookup.js';

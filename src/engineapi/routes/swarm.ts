@@ -1,10 +1,10 @@
 // The cluster's own settings and keys.
 import { CADefinition } from '../../api/swarmkit.js';
 import { formatUnlockKey } from '../../ca/tokens.js';
+import { OK } from '../../http/reply.js';
 import { type Context, callsOf, controlOf, getCluster } from '../cluster.js';
 import { clusterSpec, clusterToJson } from '../convert/swarm.js';
-import { OK } from '../http/reply.js';
-import type { Routes } from '../http/router.js';
+import type { Routes } from '../http/handler.js';
 
 export function swarmRoutes(context: Context): Routes {
   return {

@@ -2,13 +2,13 @@
 import { hostname } from 'node:os';
 import { messageOf } from '../../api/errors.js';
 import { EngineUnreachable } from '../../engine/client.js';
+import type { JsonObject } from '../../http/json.js';
+import type { Reply } from '../../http/reply.js';
 import { type Context, controlIfManager, getCluster } from '../cluster.js';
-import type { JsonObject } from '../convert/json.js';
 import { clusterInfoToJson } from '../convert/swarm.js';
 import { formatVersion, NEWEST_API, OLDEST_API } from '../convert/version.js';
-import type { Reply } from '../http/reply.js';
+import type { Routes } from '../http/handler.js';
 import type { ApiRequest } from '../http/request.js';
-import type { Routes } from '../http/router.js';
 import { whenDown } from '../upstream.js';
 
 const PING_TIMEOUT_MS = 1000;

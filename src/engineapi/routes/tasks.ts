@@ -1,7 +1,7 @@
 import { type Context, type Control, controlOf } from '../cluster.js';
 import { task, taskState } from '../convert/task.js';
-import { listReply, objectReply } from '../http/reply.js';
-import type { Routes } from '../http/router.js';
+import type { Routes } from '../http/handler.js';
+import { listReply, objectReply } from '../http/replies.js';
 import { find } from '../lookup.js';
 
 const FILTERS = ['name', 'id', 'label', 'service', 'node', 'desired-state', 'runtime', '_up-to-date'];

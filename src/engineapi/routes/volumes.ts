@@ -4,13 +4,13 @@ import { Code, hasCode, invalidArgument, messageOf } from '../../api/errors.js';
 import { labelsOf, nameOf } from '../../api/objects.js';
 import { type Volume, VolumeSpec } from '../../api/swarmkit.js';
 import { EngineUnreachable } from '../../engine/client.js';
+import { member } from '../../http/json.js';
+import { NO_CONTENT, OK, type Reply } from '../../http/reply.js';
 import { type Context, controlOf } from '../cluster.js';
-import { member } from '../convert/json.js';
 import { volumeRequest, volumeToJson, volumeUpdate } from '../convert/volume.js';
 import type { Filters } from '../http/filters.js';
-import { NO_CONTENT, OK, type Reply } from '../http/reply.js';
+import type { Routes } from '../http/handler.js';
 import type { ApiRequest } from '../http/request.js';
-import type { Routes } from '../http/router.js';
 import { find, unlessNotFound } from '../lookup.js';
 import { parsed, whenDown } from '../upstream.js';
 

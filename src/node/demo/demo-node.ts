@@ -5,19 +5,19 @@ import { systemClock } from '../../runtime/clock.js';
 import { sleep } from '../../runtime/waiting.js';
 import { swarmd } from '../swarmd.js';
 
-const PATIENCE_MS = 15_000;
+const TIMEOUT_MS = 15_000;
 
 async function leaveAndStop(): Promise<void> {
   const socket = process.argv[process.argv.indexOf('--listen-control-api') + 1] as string;
   const node = dialSocket(socket).client(LocalNodeDefinition);
-  const deadline = systemClock.monotonic() + PATIENCE_MS;
+  const deadline = systemClock.monotonic() + TIMEOUT_MS;
   const started = (): Promise<boolean> =>
     node.getState({}).then(
       (state) => state.started,
       () => false,
     );
   while (!(await started()) && systemClock.monotonic() < deadline) await sleep(systemClock, 50);
-  await node.leave({ force: true }, { timeoutMs: PATIENCE_MS }).catch(() => {});
+  await node.leave({ force: true }, { timeoutMs: TIMEOUT_MS }).catch(() => {});
   process.exit(0);
 }
 

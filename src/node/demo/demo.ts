@@ -23,12 +23,12 @@ import { sleep } from '../../runtime/waiting.js';
 
 const NAMES = ['node-1', 'node-2', 'node-3'];
 const REPLICAS = 3;
-const PATIENCE_MS = 90_000;
+const TIMEOUT_MS = 90_000;
 
 const say = (text: string): boolean => process.stdout.write(`${text}\n`);
 
 async function waitFor(what: string, signal: AbortSignal, check: () => Promise<boolean>): Promise<void> {
-  const deadline = systemClock.monotonic() + PATIENCE_MS;
+  const deadline = systemClock.monotonic() + TIMEOUT_MS;
   while (!(await check())) {
     if (systemClock.monotonic() > deadline) throw failedPrecondition(`gave up waiting for ${what}`);
     await sleep(systemClock, 50, signal);

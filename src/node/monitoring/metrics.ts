@@ -1,11 +1,11 @@
 // --listen-metrics: /metrics, /healthz and /readyz.
 import { collectDefaultMetrics, Registry } from 'prom-client';
+import { servePages } from '../../http/pages.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import { childController } from '../../runtime/signals.js';
 import type { LocalNode } from '../node.js';
 import type { StateDirectory } from '../state-directory.js';
 import { addActivityMetrics } from './activity-metrics.js';
-import { servePages } from './http.js';
 import { readStateMetrics } from './state-metrics.js';
 
 function whyNotReady(node: LocalNode): string | undefined {

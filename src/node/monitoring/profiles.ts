@@ -2,10 +2,10 @@
 // a heap snapshot they cannot leak a secret.
 import { Session } from 'node:inspector/promises';
 import { failedPrecondition, invalidArgument } from '../../api/errors.js';
+import { type Page, servePages } from '../../http/pages.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import { childController } from '../../runtime/signals.js';
 import { sleep } from '../../runtime/waiting.js';
-import { type Page, servePages } from './http.js';
 
 const DEFAULT_SECONDS = 30;
 const MAX_SECONDS = 300;

@@ -17,7 +17,7 @@ export class Leader {
   readonly followers = new Map<string, Progress>();
   /** The member that leadership is being handed to. Nothing may be proposed meanwhile. */
   transferee: string | undefined;
-  /** While set, only as many followers as make a majority get each entry at once. See beat.ts. */
+  /** While set, only as many followers as make a majority get each entry at once. See send-pacer.ts. */
   sparing = false;
   #transferTicks = 0;
   /** How far our own disk has got. */

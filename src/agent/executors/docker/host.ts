@@ -1,4 +1,4 @@
-// What the tasks of one docker executor share: the Engine, its events, and patience while it is away.
+// What the tasks of one docker executor share: the Engine, its events, and the wait for it while it is away.
 
 import { type Engine, EngineUnreachable } from '../../../engine/client.js';
 import type { EngineEvents } from '../../../engine/events.js';

@@ -6,7 +6,7 @@ import { onAbort } from '../../../runtime/signals.js';
 import { Backoff, sleep } from '../../../runtime/waiting.js';
 
 /** A process is running a little before it listens, so a client is kept waiting this long. */
-const PATIENCE_MS = 5000;
+const TIMEOUT_MS = 5000;
 
 export class Balancer {
   #turn = 0;
@@ -38,7 +38,7 @@ export class Balancer {
 
   async #connect(client: Socket): Promise<Socket | undefined> {
     const { clock, random } = this.runtime;
-    const deadline = clock.monotonic() + PATIENCE_MS;
+    const deadline = clock.monotonic() + TIMEOUT_MS;
     const backoff = new Backoff(random, 20, 200);
     while (!client.destroyed && clock.monotonic() < deadline) {
       const ports = this.backends();

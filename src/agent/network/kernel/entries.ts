@@ -1,7 +1,7 @@
 // The kinds of entry in a namespace: how each is made and removed, and how to find those that are there.
 import { BITS, familyOf } from '../../../model/ip.js';
 import type { Commands } from './commands.js';
-import type { Entry } from './ledger.js';
+import type { Entry } from './desired-entries.js';
 import { BRIDGE, MESH_LINK, TABLE, VXLAN } from './names.js';
 
 /** Routing rules at this preference send replies back to the host by which a client came in. */

@@ -9,9 +9,9 @@ import type { Directory, OverlayView, Touched } from '../directory.js';
 import { Reconciler } from '../reconciler.js';
 import { Commands } from './commands.js';
 import type { LocalPath } from './data-path.js';
+import { linesOf, nftLines, type Steps } from './desired-entries.js';
 import { ensureDevices, namespaceIdentity, removeNamespace, type Shape } from './devices.js';
 import { findEntries } from './entries.js';
-import { linesOf, nftLines, type Steps } from './ledger.js';
 import { meshLayout } from './mesh-layout.js';
 import { DROP_TABLE, ipv4Of, macOf, namespacePath } from './names.js';
 import { overlayLayout } from './overlay-layout.js';
@@ -91,7 +91,7 @@ export class Namespace {
     const shape = this.#shapeOf(view);
     if (this.#plan?.view === view && this.#built && sameShape(this.#built, shape)) {
       try {
-        return await this.#apply(this.#plan.ledger.takeChanges());
+        return await this.#apply(this.#plan.desired.takeChanges());
       } catch (err) {
         this.host.runtime.log.debug({ err, network: this.networkId }, 'a change failed, so the network is rebuilt');
       }
@@ -117,7 +117,7 @@ export class Namespace {
     const found = (await ensureDevices(shape)) ? [] : await findEntries(this.commands);
     const plan = new Plan(view, nodeId, isIngress(view.network) ? meshLayout(nodeId) : overlayLayout(view, nodeId));
     this.#plan = plan;
-    await this.#apply(plan.ledger.takeAll(found), [...DROP_TABLE, plan.layout.table()]);
+    await this.#apply(plan.desired.takeAll(found), [...DROP_TABLE, plan.layout.table()]);
     this.#built = shape;
     const identity = await namespaceIdentity(namespacePath(this.networkId));
     if (identity === this.identity) return;

@@ -2,8 +2,8 @@
 import { familyOf } from '../../../model/ip.js';
 import { subnetsOf } from '../../../model/subnets.js';
 import type { OverlayView } from '../directory.js';
+import type { Entry } from './desired-entries.js';
 import { address, bridgePort, neighbour, tunnel } from './entries.js';
-import type { Entry } from './ledger.js';
 import { ipv4Of, macOf, TABLE } from './names.js';
 import type { FrontendKind, Layout } from './plan.js';
 

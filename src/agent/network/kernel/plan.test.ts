@@ -2,8 +2,8 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { EndpointsMessage } from '../../../api/starling.js';
 import { Directory } from '../directory.js';
+import { nftLines } from './desired-entries.js';
 import { hostStateOf } from './host-table.js';
-import { nftLines } from './ledger.js';
 import { meshLayout } from './mesh-layout.js';
 import { overlayLayout } from './overlay-layout.js';
 import { arrange, Plan } from './plan.js';
@@ -31,10 +31,10 @@ function planned(ingress, tasks = []) {
   const view = directory.overlays.get('net');
   const afresh = () => new Plan(view, 'a', ingress ? meshLayout('a') : overlayLayout(view, 'a'));
   const plan = afresh();
-  const first = plan.ledger.takeAll([]);
+  const first = plan.desired.takeAll([]);
   const change = (update) => {
     plan.update(send(update).overlays.get('net'));
-    return plan.ledger.takeChanges();
+    return plan.desired.takeChanges();
   };
   return { directory, first, change, afresh };
 }
@@ -114,7 +114,7 @@ test.each([false, true])('any series of changes ends where a fresh start would (
         kernel.set(entry.key, entry);
       }
     }
-    const wanted = afresh().ledger.takeAll([]).added;
+    const wanted = afresh().desired.takeAll([]).added;
     expect(shown(kernel.values())).toEqual(shown(wanted));
     expect([...kernel.keys()].sort()).toEqual(wanted.map(({ key }) => key).sort());
   });

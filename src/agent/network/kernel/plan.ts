@@ -3,8 +3,8 @@
 import type { OverlayMember, OverlayService, OverlayTask } from '../../../api/starling.js';
 import { subnetsOf } from '../../../model/subnets.js';
 import type { OverlayView, Touched } from '../directory.js';
+import { DesiredEntries, type Entry } from './desired-entries.js';
 import { address, chain, element } from './entries.js';
-import { type Entry, Ledger } from './ledger.js';
 
 /** A virtual IP or a published port, with the places that it leads to. */
 export interface Frontend {
@@ -41,7 +41,7 @@ export function arrange(before: readonly string[], backends: readonly string[]):
 }
 
 export class Plan {
-  readonly ledger = new Ledger();
+  readonly desired = new DesiredEntries();
   /** By service, then by frontend. */
   readonly #places = new Map<string, Map<string, readonly string[]>>();
 
@@ -51,24 +51,24 @@ export class Plan {
     readonly layout: Layout,
   ) {
     const gateways = subnetsOf(view.network).map(({ gateway, cidr }) => address(gateway, cidr.prefix));
-    this.ledger.set('gateways', gateways);
+    this.desired.set('gateways', gateways);
     this.update({ members: view.members.keys(), services: view.services.keys(), tasks: view.tasks.keys() });
   }
 
   update(touched: Record<keyof Omit<Touched, 'departed'>, Iterable<string>>): void {
-    const { view, layout, ledger } = this;
+    const { view, layout, desired } = this;
     for (const id of touched.members) {
       const member = view.members.get(id);
-      ledger.set(id, member ? layout.member(member) : []);
+      desired.set(id, member ? layout.member(member) : []);
     }
     for (const id of touched.tasks) {
       const task = view.tasks.get(id);
       const host = task && task.nodeId !== this.nodeId && view.members.get(task.nodeId);
-      ledger.set(id, host ? layout.remoteTask(task, host) : []);
+      desired.set(id, host ? layout.remoteTask(task, host) : []);
     }
     for (const id of touched.services) {
       const service = view.services.get(id);
-      ledger.set(id, service ? [...layout.service(service), ...this.#balance(service)] : []);
+      desired.set(id, service ? [...layout.service(service), ...this.#balance(service)] : []);
       if (!service) this.#places.delete(id);
     }
   }

@@ -2,19 +2,29 @@
 
 import {
   ContainerSpec_DNSConfig,
-  ContainerSpec_Isolation,
   type ContainerSpec_Ulimit,
   Driver,
   HealthConfig,
   type ServiceSpec,
 } from '../../../api/swarmkit.js';
-import { parseIp } from '../../../model/ip.js';
+import { hostLine, ISOLATIONS } from '../../../compose/notation/container.js';
+import { containerOf, taskOf } from '../../../compose/notation/spec.js';
+import {
+  asText,
+  boolean,
+  commaList,
+  cut,
+  duration,
+  integer,
+  oneOf,
+  pair,
+  pairList,
+  shellWords,
+} from '../../../compose/notation/values.js';
 import { flag } from '../../command.js';
 import { usageError } from '../../errors.js';
-import { asText, boolean, commaList, cut, duration, integer, oneOf, pair, pairList, shellWords } from '../../values.js';
 import {
   collection,
-  containerOf,
   custom,
   dictionary,
   field,
@@ -22,28 +32,14 @@ import {
   inSection,
   listAt,
   type Setting,
-  taskOf,
   within,
 } from './setting.js';
-
-export const ISOLATIONS = {
-  default: ContainerSpec_Isolation.ISOLATION_DEFAULT,
-  process: ContainerSpec_Isolation.ISOLATION_PROCESS,
-  hyperv: ContainerSpec_Isolation.ISOLATION_HYPERV,
-};
 
 export const envName = (entry: string): string => cut(entry, '=')[0];
 
 function envEntry(text: string): string {
   if (!/^[^=\s]+(=|$)/.test(text)) throw new Error('expected NAME=VALUE');
   return text;
-}
-
-/** Takes Docker's `name:address` or `name=address`, and gives the line of /etc/hosts. */
-export function hostLine(text: string): string {
-  const [, name, address = ''] = /^([^:=\s]+)[:=]\s*\[?(.*?)\]?$/.exec(text) ?? [];
-  if (!parseIp(address) && address !== 'host-gateway') throw new Error('expected NAME:ADDRESS');
-  return `${address} ${name}`;
 }
 
 function ulimit(text: string): ContainerSpec_Ulimit {

@@ -2,11 +2,12 @@
 import { PluginSpec } from '../../../api/starling.js';
 import type { ServiceSpec } from '../../../api/swarmkit.js';
 import { encode } from '../../../api/wire.js';
+import { taskOf } from '../../../compose/notation/spec.js';
+import { asText, commaList, pair, pairList } from '../../../compose/notation/values.js';
 import { flag } from '../../command.js';
 import { usageError } from '../../errors.js';
 import type { Flags } from '../../flags.js';
-import { asText, commaList, pair, pairList } from '../../values.js';
-import { inSection, type Setting, taskOf } from './setting.js';
+import { inSection, type Setting } from './setting.js';
 
 const KIND = 'plugin';
 const TYPE_URL = 'types.docker.com/RuntimePlugin';

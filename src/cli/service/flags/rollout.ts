@@ -1,23 +1,18 @@
 // The flags for restarts, updates and rollbacks.
+
 import {
   RestartPolicy,
   RestartPolicy_RestartCondition,
   UpdateConfig,
   UpdateConfig_FailureAction,
-  UpdateConfig_UpdateOrder,
 } from '../../../api/swarmkit.js';
-import { boolean, count, duration, oneOf, ratio } from '../../values.js';
-import { custom, field, inSection, type Setting, taskOf, whole, within } from './setting.js';
+import { CONDITIONS, FAILURE_ACTIONS, ORDERS } from '../../../compose/notation/rollout.js';
+import { taskOf } from '../../../compose/notation/spec.js';
+import { boolean, count, duration, oneOf, ratio } from '../../../compose/notation/values.js';
+import { custom, field, inSection, type Setting, whole, within } from './setting.js';
 
-const { NONE, ON_FAILURE, ANY } = RestartPolicy_RestartCondition;
-const { PAUSE, CONTINUE, ROLLBACK } = UpdateConfig_FailureAction;
-
-export const CONDITIONS = { any: ANY, failure: ON_FAILURE, 'on-failure': ON_FAILURE, none: NONE };
-export const FAILURE_ACTIONS = { pause: PAUSE, continue: CONTINUE, rollback: ROLLBACK };
-export const ORDERS = {
-  'stop-first': UpdateConfig_UpdateOrder.STOP_FIRST,
-  'start-first': UpdateConfig_UpdateOrder.START_FIRST,
-};
+const { ANY } = RestartPolicy_RestartCondition;
+const { PAUSE, CONTINUE } = UpdateConfig_FailureAction;
 
 const restart = within(taskOf, 'restart', { create: () => RestartPolicy.create({ condition: ANY }) });
 

@@ -5,46 +5,26 @@ import {
   type GenericResource,
   Placement,
   type PlacementPreference,
-  type Platform,
   ResourceRequirements,
   Resources,
   ResourceType,
-  type ServiceSpec,
 } from '../../../api/swarmkit.js';
-import { amountOf, checkGenericReservations, kindOf, parseGenericResources } from '../../../model/generic-resources.js';
-import { modeOf } from '../../../model/tasks.js';
-import { usageError } from '../../errors.js';
-import { asText, bytes, commaList, count, integer, nanoCpus, oneOf, pair, pairList } from '../../values.js';
+import { MODES, platform, setReplicas } from '../../../compose/notation/scheduling.js';
+import { containerOf, taskOf } from '../../../compose/notation/spec.js';
 import {
-  collection,
-  containerOf,
-  custom,
-  dictionary,
-  field,
-  inSection,
-  listAt,
-  type Setting,
-  taskOf,
-  whole,
-  within,
-} from './setting.js';
-
-export const MODES: Readonly<Record<string, () => Partial<ServiceSpec>>> = {
-  replicated: () => ({ replicated: { replicas: 1 } }),
-  global: () => ({ global: {} }),
-  'replicated-job': () => ({ replicatedJob: { maxConcurrent: 1, totalCompletions: 1 } }),
-  'global-job': () => ({ globalJob: {} }),
-};
-
-export function setReplicas(spec: ServiceSpec, replicas: number): void {
-  const { replicated, replicatedJob: job } = spec;
-  if (replicated) replicated.replicas = replicas;
-  else if (job) {
-    // As in Docker, a job whose concurrency was never limited stays so.
-    if (job.maxConcurrent === job.totalCompletions) job.maxConcurrent = replicas;
-    job.totalCompletions = replicas;
-  } else throw usageError(`a ${modeOf(spec)} service has one task on each node, so its replicas cannot be set`);
-}
+  asText,
+  bytes,
+  commaList,
+  count,
+  integer,
+  nanoCpus,
+  oneOf,
+  pair,
+  pairList,
+} from '../../../compose/notation/values.js';
+import { amountOf, checkGenericReservations, kindOf, parseGenericResources } from '../../../model/generic-resources.js';
+import { usageError } from '../../errors.js';
+import { collection, custom, dictionary, field, inSection, listAt, type Setting, whole, within } from './setting.js';
 
 const annotations = within(whole, 'annotations', Annotations);
 const placement = within(taskOf, 'placement', Placement);
@@ -104,12 +84,6 @@ function preference(text: string): PlacementPreference {
   const [strategy, spreadDescriptor] = pair(text);
   if (strategy.toLowerCase() !== 'spread') throw new Error('expected spread=LABEL, such as spread=node.labels.zone');
   return { spread: { spreadDescriptor } };
-}
-
-export function platform(text: string): Platform {
-  const [, os, architecture = ''] = /^(\w+)(?:\/(\w+)(?:\/\w+)?)?$/.exec(text) ?? [];
-  if (!os) throw new Error('expected OS[/ARCHITECTURE], such as linux/arm64');
-  return { os, architecture };
 }
 
 function genericResources(text: string): GenericResource[] {

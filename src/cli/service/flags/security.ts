@@ -1,27 +1,18 @@
 // The flags for what a container may do.
+
 import {
-  ConfigReference,
   Privileges,
   Privileges_AppArmorOpts_AppArmorMode,
   type Privileges_CredentialSpec,
   type Privileges_SELinuxContext,
-  Privileges_SeccompOpts,
-  Privileges_SeccompOpts_SeccompMode,
-  type ServiceSpec,
 } from '../../../api/swarmkit.js';
+import { capability, seccomp, setCredentialSpec } from '../../../compose/notation/security.js';
+import { containerOf } from '../../../compose/notation/spec.js';
+import { asText, boolean, commaList, oneOf, readFields } from '../../../compose/notation/values.js';
 import { flag } from '../../command.js';
-import { decodeText, readFile } from '../../input.js';
-import { asText, boolean, commaList, oneOf, readFields } from '../../values.js';
-import { containerOf, custom, field, inSection, type Setting, within } from './setting.js';
+import { custom, field, inSection, type Setting, within } from './setting.js';
 
 const privileges = within(containerOf, 'privileges', Privileges);
-
-/** As Docker stores it: `net_admin` is CAP_NET_ADMIN. */
-export function capability(text: string): string {
-  const name = text.trim().toUpperCase();
-  if (!/^\w+$/.test(name)) throw new Error('expected a capability such as NET_ADMIN, or ALL');
-  return name === 'ALL' || name.startsWith('CAP_') ? name : `CAP_${name}`;
-}
 
 type Capabilities = 'capabilityAdd' | 'capabilityDrop';
 
@@ -35,15 +26,6 @@ function capabilities(name: string, help: string, alias: string, to: Capabilitie
       container[to] = [...new Set([...container[to].map(capability), ...given])].sort();
     },
   };
-}
-
-export function seccomp(text: string, read: (path: string) => Buffer = readFile): Privileges_SeccompOpts {
-  const { DEFAULT, UNCONFINED, CUSTOM } = Privileges_SeccompOpts_SeccompMode;
-  if (text === 'default' || text === 'unconfined') {
-    return Privileges_SeccompOpts.create({ mode: text === 'default' ? DEFAULT : UNCONFINED });
-  }
-  const profile: unknown = JSON.parse(decodeText(read(text)));
-  return { mode: CUSTOM, profile: Buffer.from(JSON.stringify(profile)) };
 }
 
 function selinux(text: string): Privileges_SELinuxContext {
@@ -67,14 +49,6 @@ function credentialSpec(text: string): Privileges_CredentialSpec | undefined {
   const [, source, name] = /^(file|registry|config):\/\/(.+)$/.exec(text) ?? [];
   if (!source) throw new Error('expected file://NAME, registry://NAME or config://NAME');
   return { [source]: name };
-}
-
-/** A config that holds a credential spec must also be sent to the node, with no file of its own. */
-export function setCredentialSpec(spec: ServiceSpec, value: Privileges_CredentialSpec | undefined): void {
-  const container = containerOf(spec);
-  privileges(spec).credentialSpec = value;
-  container.configs = container.configs.filter(({ runtime }) => !runtime);
-  if (value?.config) container.configs.push(ConfigReference.create({ configName: value.config, runtime: {} }));
 }
 
 const APPARMOR = {

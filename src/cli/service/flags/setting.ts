@@ -1,9 +1,9 @@
-// A setting is a flag together with what it does to a service's spec.
-import { ContainerSpec, type ServiceSpec, TaskSpec } from '../../../api/swarmkit.js';
+import type { ServiceSpec } from '../../../api/swarmkit.js';
+import type { Parser } from '../../../compose/notation/values.js';
+import { loosePair, type Pair, pairList } from '../../../compose/notation/values.js';
 import { type Flag, flag } from '../../command.js';
 import { usageError } from '../../errors.js';
-import type { Flags, Parser } from '../../flags.js';
-import { loosePair, type Pair, pairList } from '../../values.js';
+import type { Flags } from '../../flags.js';
 
 export interface Setting extends Flag {
   /** The one of `create` and `update` that has the flag, if not both. */
@@ -13,18 +13,6 @@ export interface Setting extends Flag {
 }
 
 type More = Partial<Pick<Setting, 'aliases' | 'choices' | 'only'>>;
-
-export function taskOf(spec: ServiceSpec): TaskSpec {
-  spec.task ??= TaskSpec.create();
-  return spec.task;
-}
-
-export function containerOf(spec: ServiceSpec): ContainerSpec {
-  const task = taskOf(spec);
-  if (task.generic) throw usageError(`a service of the ${task.generic.kind} runtime has no container to set up`);
-  task.container ??= ContainerSpec.create();
-  return task.container;
-}
 
 /** Says where a value lives, making the messages on the way there. */
 export type Holder<H> = (spec: ServiceSpec) => H;

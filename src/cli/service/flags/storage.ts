@@ -1,43 +1,40 @@
 // The flags for mounts, secrets and configs.
+
 import {
   ConfigReference,
   Driver,
   type FileTarget,
   Mount,
   Mount_BindOptions,
-  Mount_BindOptions_Propagation,
-  Mount_Consistency,
   Mount_TmpfsOptions,
   Mount_Type,
   Mount_VolumeOptions,
   SecretReference,
 } from '../../../api/swarmkit.js';
+import {
+  CONSISTENCIES,
+  execOption,
+  MOUNT_TYPES,
+  PROPAGATIONS,
+  parseTmpfs,
+  RECURSIONS,
+} from '../../../compose/notation/mounts.js';
+import { containerOf } from '../../../compose/notation/spec.js';
+import type { Parser } from '../../../compose/notation/values.js';
+import {
+  boolean,
+  bytes,
+  commaList,
+  cut,
+  fileMode,
+  loosePair,
+  oneOf,
+  readFields,
+} from '../../../compose/notation/values.js';
 import { flag } from '../../command.js';
-import type { Parser } from '../../flags.js';
-import { boolean, bytes, commaList, cut, fileMode, loosePair, oneOf, readFields } from '../../values.js';
-import { collection, containerOf, type Items, inSection, listAt, merged, type Place, type Setting } from './setting.js';
+import { collection, type Items, inSection, listAt, merged, type Place, type Setting } from './setting.js';
 
-const { BIND, VOLUME, TMPFS, NPIPE, CLUSTER } = Mount_Type;
-const { RPRIVATE, PRIVATE, RSHARED, SHARED, RSLAVE, SLAVE } = Mount_BindOptions_Propagation;
-const { DEFAULT, CONSISTENT, CACHED, DELEGATED } = Mount_Consistency;
-
-export const MOUNT_TYPES = { bind: BIND, volume: VOLUME, tmpfs: TMPFS, npipe: NPIPE, cluster: CLUSTER };
-export const PROPAGATIONS = {
-  rprivate: RPRIVATE,
-  private: PRIVATE,
-  rshared: RSHARED,
-  shared: SHARED,
-  rslave: RSLAVE,
-  slave: SLAVE,
-};
-export const CONSISTENCIES = { default: DEFAULT, consistent: CONSISTENT, cached: CACHED, delegated: DELEGATED };
-
-export const RECURSIONS = {
-  enabled: {},
-  disabled: { nonrecursive: true },
-  writable: { readonlynonrecursive: true },
-  readonly: { readonlyforcerecursive: true },
-};
+const { BIND, VOLUME, NPIPE } = Mount_Type;
 
 /** Docker's `--mount`. */
 export function parseMount(text: string): Mount {
@@ -86,27 +83,6 @@ export function parseMount(text: string): Mount {
     if (mount[`${kind}Options`] && mount.type !== MOUNT_TYPES[kind])
       throw new Error(`${kind}-* options need type=${kind}`);
   }
-  return mount;
-}
-
-/** Docker keeps a tmpfs's options as JSON in this string. */
-const execOption = (allowed: boolean): string => JSON.stringify([[allowed ? 'exec' : 'noexec']]);
-
-export function parseTmpfs(text: string): Mount {
-  const [target, options] = cut(text, ':');
-  if (!target.startsWith('/')) throw new Error('expected /PATH[:OPTIONS]');
-  const mount = Mount.create({ type: TMPFS, target });
-  const set = (fields: Partial<Mount_TmpfsOptions>): void => {
-    mount.tmpfsOptions = Mount_TmpfsOptions.create({ ...mount.tmpfsOptions, ...fields });
-  };
-  readFields(options ?? '', {
-    size: (value) => set({ sizeBytes: bytes(value) }),
-    mode: (value) => set({ mode: fileMode(value) }),
-    ro: () => Object.assign(mount, { readonly: true }),
-    rw: () => Object.assign(mount, { readonly: false }),
-    exec: () => set({ options: execOption(true) }),
-    noexec: () => set({ options: execOption(false) }),
-  });
   return mount;
 }
 

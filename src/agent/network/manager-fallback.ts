@@ -7,7 +7,7 @@ import { childController } from '../../runtime/signals.js';
 import { sleep } from '../../runtime/waiting.js';
 import { CALL_TIMEOUT_MS, type Session, type SessionWork } from '../session/session.js';
 
-export interface Ways {
+export interface ManagerAccess {
   managers(): readonly string[];
   readonly dial: Dialer;
 }
@@ -21,7 +21,12 @@ async function heartbeats(clock: Clock, { id: sessionId, channel, signal }: Sess
 }
 
 /** Rejects with Unimplemented only if every manager does. */
-export async function followAround(clock: Clock, ways: Ways, session: Session, work: SessionWork): Promise<void> {
+export async function withManagerFallback(
+  clock: Clock,
+  access: ManagerAccess,
+  session: Session,
+  work: SessionWork,
+): Promise<void> {
   let failure: unknown;
   try {
     return await work(session);
@@ -29,10 +34,10 @@ export async function followAround(clock: Clock, ways: Ways, session: Session, w
     if (!hasCode(error, Code.Unimplemented)) throw error;
     failure = error;
   }
-  for (const address of ways.managers().filter((other) => other !== session.address)) {
+  for (const address of access.managers().filter((other) => other !== session.address)) {
     session.signal.throwIfAborted();
     const life = childController(session.signal);
-    const detour = { id: session.id, address, channel: ways.dial(address), signal: life.signal };
+    const detour = { id: session.id, address, channel: access.dial(address), signal: life.signal };
     try {
       return await Promise.race([work(detour), heartbeats(clock, detour)]);
     } catch (error) {

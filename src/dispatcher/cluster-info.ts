@@ -12,7 +12,7 @@ const MIN_HEARTBEAT_MS = 10;
 type Shared = Pick<SessionMessage, 'managers' | 'networkBootstrapKeys' | 'RootCA'>;
 
 /** What every session is told alike. Each message repeats all of it, since agents forget what is left out. */
-export class ClusterNews {
+export class ClusterInfo {
   shared: Shared = { managers: [], networkBootstrapKeys: [], RootCA: Buffer.alloc(0) };
   heartbeatMs = DEFAULT_HEARTBEAT_MS;
 

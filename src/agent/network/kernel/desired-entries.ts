@@ -18,7 +18,7 @@ export interface Steps {
   readonly removed: readonly Entry[];
 }
 
-export class Ledger {
+export class DesiredEntries {
   readonly #groups = new Map<string, readonly Entry[]>();
   /** By key, then by group. Several groups may ask for one entry, and the first of them decides. */
   readonly #wanted = new Map<string, Map<string, Entry>>();

@@ -1,8 +1,8 @@
 import { once } from 'node:events';
 import { createServer, type IncomingMessage } from 'node:http';
-import { Code, hasCode, messageOf } from '../../api/errors.js';
-import { splitHostPort } from '../../model/address.js';
-import { listen } from '../../rpc/listeners.js';
+import { Code, hasCode, messageOf } from '../api/errors.js';
+import { splitHostPort } from '../model/address.js';
+import { listen } from '../rpc/listeners.js';
 
 export interface Page {
   readonly status?: number;

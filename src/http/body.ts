@@ -1,7 +1,7 @@
-// Bodies that we read ourselves. Those that only pass through to the Engine are streamed, and have no limit.
+// Reads a request's body, within a limit on its size and its time.
 import type { IncomingHttpHeaders } from 'node:http';
 import type { Readable } from 'node:stream';
-import type { Clock } from '../../runtime/clock.js';
+import type { Clock } from '../runtime/clock.js';
 import { HttpError } from './errors.js';
 
 export const MAX_BODY_BYTES = 4 * 1024 * 1024;

@@ -26,9 +26,11 @@ function intermediateAt(address: string): Promise<Buffer | undefined> {
 }
 
 /** The intermediate that a manager shows, if the root signed it. */
-export async function fetchBridge(address: string, root: Buffer): Promise<Buffer | undefined> {
+export async function fetchCrossSigned(address: string, root: Buffer): Promise<Buffer | undefined> {
   const pem = await intermediateAt(address);
   if (!pem) return undefined;
-  const [bridge] = parseCertificates(pem);
-  return bridge.x509.ca && parseCertificates(root).some((trusted) => isSignedBy(bridge, trusted)) ? pem : undefined;
+  const [crossSigned] = parseCertificates(pem);
+  return crossSigned.x509.ca && parseCertificates(root).some((trusted) => isSignedBy(crossSigned, trusted))
+    ? pem
+    : undefined;
 }

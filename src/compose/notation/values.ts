@@ -1,8 +1,9 @@
 // The notations of flags and Compose files. Each parser throws what it expected, and its caller says where.
-import { own } from '../api/objects.js';
-import type { Duration } from '../api/swarmkit.js';
-import { parseDuration, toDuration } from '../api/time.js';
-import type { Parser } from './flags.js';
+import { own } from '../../api/objects.js';
+import type { Duration } from '../../api/swarmkit.js';
+import { parseDuration, toDuration } from '../../api/time.js';
+
+export type Parser<T> = (text: string) => T;
 
 export const asText: Parser<string> = (text) => text;
 

@@ -1,16 +1,16 @@
-// What a leader sends on a short beat and not at once, since under steady writes each message costs more than its bytes.
+// What a leader sends at short intervals and not at once, since under steady writes each message costs more than its bytes.
 import type { Clock, Timer } from '../runtime/clock.js';
 import type { Leader } from './core/leader.js';
 import type { Log } from './core/log.js';
 
-const BEAT_MS = 10;
+const INTERVAL_MS = 10;
 
 /**
- * A write to a quiet log goes to every follower. Further ones go to the quickest majority, and to the rest once a
- * beat: so a follower that stalls delays a write by one beat, and loses its place. The commit index travels with
- * the entries, and gets a message of its own only after a beat without any.
+ * A write to a quiet log goes to every follower. Further ones go to the quickest majority, and to the rest once an
+ * interval: so a follower that stalls delays a write by one interval, and loses its place. The commit index travels
+ * with the entries, and gets a message of its own only after an interval without any.
  */
-export class Beat {
+export class SendPacer {
   #timer: Timer | undefined;
 
   constructor(
@@ -25,7 +25,7 @@ export class Beat {
     if (this.#timer || !leader?.followers.size) return;
     const { lastIndex } = log;
     leader.sparing = true;
-    this.#timer = this.clock.after(BEAT_MS, () => {
+    this.#timer = this.clock.after(INTERVAL_MS, () => {
       this.#timer = undefined;
       leader.sparing = false;
       const { leader: current } = this.core;

@@ -1,10 +1,8 @@
 import { once } from 'node:events';
 import type { OutgoingHttpHeaders, ServerResponse } from 'node:http';
-import type { Clock } from '../../runtime/clock.js';
-import { nextTurn } from '../../runtime/waiting.js';
-import { stringifyJson } from '../convert/json.js';
-import { type Shape, toJson } from '../convert/shape.js';
-import type { ApiVersion } from '../convert/version.js';
+import type { Clock } from '../runtime/clock.js';
+import { nextTurn } from '../runtime/waiting.js';
+import { stringifyJson } from './json.js';
 
 export type Chunks = AsyncIterable<Buffer | string>;
 
@@ -20,17 +18,6 @@ export interface Reply {
 
 export const OK: Reply = { status: 200 };
 export const NO_CONTENT: Reply = { status: 204 };
-
-export function objectReply<T>(shape: Shape<T>, value: T, version: ApiVersion): Reply {
-  return { status: 200, json: toJson(shape, value, version) };
-}
-
-export function listReply<T>(shape: Shape<T>, values: readonly T[], version: ApiVersion): Reply {
-  function* items(): Generator<unknown> {
-    for (const value of values) yield toJson(shape, value, version);
-  }
-  return { status: 200, items: items() };
-}
 
 const SLICE_CHARACTERS = 64 * 1024;
 

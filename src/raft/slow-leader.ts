@@ -9,7 +9,7 @@ const MOST_EXCUSED_TICKS = 50;
  * Tells a slow leader from a dead one. The kernel of a starved or paused process still accepts connections, and a
  * host without power does not. While the leader's port accepts, its silence is excused, for a while.
  */
-export class Patience {
+export class SlowLeaderDetector {
   #excusedTicks = 0;
   #knocking = false;
 

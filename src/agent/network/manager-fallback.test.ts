@@ -5,9 +5,9 @@ import { Code } from '../../api/errors.js';
 import { EndpointsDefinition, EndpointsMessage } from '../../api/starling.js';
 import { DispatcherDefinition } from '../../api/swarmkit.js';
 import { localChannel } from '../../rpc/local.js';
-import { followAround } from './detour.js';
 import { Directory } from './directory.js';
 import { Feed } from './feed.js';
+import { withManagerFallback } from './manager-fallback.js';
 
 const never = new Promise(() => {});
 
@@ -29,7 +29,9 @@ function connectedToStock(managers) {
   const { signal } = new AbortController();
   const feed = new Feed(runtime, signal, 'node', new Directory(), async () => {});
   const session = { id: 'session', address: 'stock1', channel: dial('stock1'), signal };
-  const following = followAround(runtime.clock, { dial, managers: () => managers }, session, (via) => feed.follow(via));
+  const following = withManagerFallback(runtime.clock, { dial, managers: () => managers }, session, (via) =>
+    feed.follow(via),
+  );
   following.catch(() => {});
   return { clock: runtime.clock, feed, silent, following };
 }

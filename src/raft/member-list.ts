@@ -10,15 +10,15 @@ import type { ReadSnapshot, SnapshotImage } from './storage/snapshot-file.js';
 const [VERSION_TAG, MEMBERSHIP_TAG, STORE_TAG] = [8, 18, 26];
 
 /** Immutable: applying a change makes a new one. */
-export class Roster {
+export class MemberList {
   constructor(
     readonly members: readonly RaftMember[] = [],
     /** These IDs never return. */
     readonly removed: ReadonlySet<string> = new Set(),
   ) {}
 
-  /** The roster in a snapshot, and its StoreSnapshot. */
-  static unpack({ metadata, data }: ReadSnapshot): { roster: Roster; store: Buffer } {
+  /** The member list in a snapshot, and its StoreSnapshot. */
+  static unpack({ metadata, data }: ReadSnapshot): { memberList: MemberList; store: Buffer } {
     const reader = new BinaryReader(data);
     let membership = ClusterSnapshot.create();
     let store = NO_BYTES;
@@ -33,7 +33,7 @@ export class Roster {
     const members = (metadata.confState?.voters ?? []).map(
       (raftId) => membership.members.find((member) => member.raftId === raftId) ?? RaftMember.create({ raftId }),
     );
-    return { roster: new Roster(members, new Set(membership.removed)), store };
+    return { memberList: new MemberList(members, new Set(membership.removed)), store };
   }
 
   get voters(): string[] {
@@ -55,25 +55,25 @@ export class Roster {
     return { metadata: { ...position, confState: ConfState.create({ voters: this.voters }) }, parts: [heading, store] };
   }
 
-  after(entry: Entry): Roster {
+  after(entry: Entry): MemberList {
     if (entry.Type !== EntryType.EntryConfChange) throw new Error(`entry ${entry.Index} is of an unknown type`);
     const { type, nodeId: raftId, context } = ConfChange.decode(entry.Data);
     const known = this.get(raftId);
     if (type === ConfChangeType.ConfChangeRemoveNode) {
       const members = this.members.filter((member) => member !== known);
-      return new Roster(members, new Set([...this.removed, raftId]));
+      return new MemberList(members, new Set([...this.removed, raftId]));
     }
     const member = { ...RaftMember.decode(context), raftId };
     if (type === ConfChangeType.ConfChangeAddNode && !known && !this.removed.has(raftId)) {
-      return new Roster([...this.members, member], this.removed);
+      return new MemberList([...this.members, member], this.removed);
     }
     if (type !== ConfChangeType.ConfChangeUpdateNode) return this;
     const members = this.members.map((other) => (other === known ? member : other));
-    return new Roster(members, this.removed);
+    return new MemberList(members, this.removed);
   }
 }
 
-/** The data of a log entry that changes the roster. */
+/** The data of a log entry that changes the member list. */
 export function encodeChange(index: number, type: ConfChangeType, member: RaftMember): Buffer {
   const context = type === ConfChangeType.ConfChangeRemoveNode ? NO_BYTES : encode(RaftMember, member);
   return encode(ConfChange, { id: String(index), type, nodeId: member.raftId, context });

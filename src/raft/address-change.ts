@@ -18,7 +18,7 @@ export async function announceAddress(running: Running, resumed: boolean): Promi
   let unsure = resumed && isWildcard(host);
 
   function wanted(): string | undefined {
-    const listed = replica.roster.get(replica.core.id)?.addr;
+    const listed = replica.memberList.get(replica.core.id)?.addr;
     if (!listed) return undefined;
     const current = isWildcard(host) ? joinHostPort(splitHostPort(listed).host, port) : address;
     return unsure || current !== listed ? current : undefined;
@@ -27,7 +27,7 @@ export async function announceAddress(running: Running, resumed: boolean): Promi
   while (!replica.signal.aborted) {
     try {
       await replica.until(() => wanted() !== undefined);
-      if (replica.term) await running.changes.admit(replica.options.nodeId, wanted() ?? address, replica.signal);
+      if (replica.leadership) await running.changes.admit(replica.options.nodeId, wanted() ?? address, replica.signal);
       else await askLeader(running);
       unsure = false;
     } catch (error) {

@@ -14,7 +14,7 @@ interface Wait {
 }
 
 /** The state machine's right to write, from when the leader has applied its whole log until it stops leading. */
-export class Term implements Leadership {
+export class RaftLeadership implements Leadership {
   readonly #controller = childController();
   readonly signal: AbortSignal = this.#controller.signal;
   #waits: Wait[] = [];

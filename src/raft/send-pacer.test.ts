@@ -16,16 +16,19 @@ test('under steady writes a majority syncs each one, and the other follower take
   for (const follower of followers) expect(follower.names()).toHaveLength(100);
 });
 
-test.each([1, 2])('follower %i stalls under steady writes, and delays one of them by a beat at most', async (index) => {
-  const quorum = await Quorum.of(3);
-  await quorum.put(...names(20));
-  const timed = async (name) => {
-    const start = quorum.clock.monotonic();
-    await quorum.put(name);
-    return quorum.clock.monotonic() - start;
-  };
-  const usual = await timed('usual');
-  quorum.managers[index].pause();
-  expect(await timed('first')).toBeLessThanOrEqual(usual + 10);
-  for (const name of ['second', 'third', 'fourth']) expect(await timed(name)).toBe(usual);
-});
+test.each([1, 2])(
+  'follower %i stalls under steady writes, and delays one of them by one interval at most',
+  async (index) => {
+    const quorum = await Quorum.of(3);
+    await quorum.put(...names(20));
+    const timed = async (name) => {
+      const start = quorum.clock.monotonic();
+      await quorum.put(name);
+      return quorum.clock.monotonic() - start;
+    };
+    const usual = await timed('usual');
+    quorum.managers[index].pause();
+    expect(await timed('first')).toBeLessThanOrEqual(usual + 10);
+    for (const name of ['second', 'third', 'fourth']) expect(await timed(name)).toBe(usual);
+  },
+);

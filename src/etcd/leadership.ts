@@ -16,7 +16,7 @@ import {
 import type { Mirror } from './mirror.js';
 import type { RequestOp } from './protocol.js';
 
-export interface TermParts {
+export interface LeadershipParts {
   readonly client: EtcdClient;
   readonly keyspace: Keyspace;
   readonly mirror: Mirror;
@@ -32,7 +32,7 @@ interface Proposal {
 }
 
 /** Lasts while the leader key stays as it was at `revision`. etcd checks that with every write, so none can be late. */
-export class EtcdTerm implements Leadership {
+export class EtcdLeadership implements Leadership {
   readonly #controller = childController();
   readonly signal: AbortSignal = this.#controller.signal;
   #lastIndex: number;
@@ -43,7 +43,7 @@ export class EtcdTerm implements Leadership {
 
   constructor(
     readonly revision: number,
-    private readonly parts: TermParts,
+    private readonly parts: LeadershipParts,
   ) {
     this.#lastIndex = parts.mirror.applied;
   }

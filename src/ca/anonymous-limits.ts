@@ -13,7 +13,7 @@ type Handler<Request, Response> = (request: Request, call: Call) => Promise<Resp
 export type Guard = <Request, Response>(handler: Handler<Request, Response>) => Handler<Request, Response>;
 
 /** A host that is refused too often is not heard at all for a second, which spares the work of refusing it. */
-export function strangerGuard(clock: Clock): Guard {
+export function anonymousGuard(clock: Clock): Guard {
   const calls = new RateLimit(clock, CALL_LIMIT);
   const refusals = new RateLimit(clock, REFUSAL_LIMIT);
   const paused = new Set<string>();

@@ -1,15 +1,11 @@
-// The sockets and ports that the Engine API is served on.
-
+// Reads the settings that say where the Engine API is served.
 import { execFileSync } from 'node:child_process';
-import { once } from 'node:events';
-import { chmodSync, chownSync, lstatSync, mkdirSync, readFileSync, unlinkSync } from 'node:fs';
-import { createServer, type Server, type ServerOptions } from 'node:http';
-import { createServer as createTlsServer } from 'node:https';
-import { dirname, resolve } from 'node:path';
+import { readFileSync } from 'node:fs';
+import { resolve } from 'node:path';
 import { createSecureContext } from 'node:tls';
-import { errnoOf, failedPrecondition, invalidArgument, messageOf } from '../../api/errors.js';
-import { type HostPort, splitHostPort } from '../../model/address.js';
-import { socketIsLive } from '../../rpc/connection.js';
+import { invalidArgument, messageOf } from '../../api/errors.js';
+import type { Endpoint } from '../../http/listeners.js';
+import { splitHostPort } from '../../model/address.js';
 
 export interface TlsFiles {
   readonly caFile?: string | undefined;
@@ -17,12 +13,10 @@ export interface TlsFiles {
   readonly keyFile?: string | undefined;
 }
 
-export type Endpoint =
-  | { readonly address: string; readonly path: string; readonly gid: number | undefined }
-  | ({ readonly address: string; readonly tls: { ca: Buffer; cert: Buffer; key: Buffer } } & HostPort);
-
 const TLS_PORT = 2376;
+
 const DEFAULT_GROUP = 'docker';
+
 /** The kernel's limit. Node would cut a longer path short without a word. */
 const MAX_SOCKET_PATH_BYTES = process.platform === 'linux' ? 107 : 103;
 
@@ -88,43 +82,4 @@ export function parseEndpoint(address: string, tls: TlsFiles, group: string | un
     throw invalidArgument(`the socket path ${path} is longer than ${MAX_SOCKET_PATH_BYTES} bytes`);
   }
   return { address, path, gid: socketGroup(group) };
-}
-
-async function removeStaleSocket(path: string): Promise<void> {
-  const existing = lstatSync(path, { throwIfNoEntry: false });
-  if (!existing) return;
-  if (!existing.isSocket()) throw new Error('the path exists and is not a socket');
-  if (await socketIsLive(path)) throw new Error('another process is listening there');
-  unlinkSync(path);
-}
-
-async function listenOnSocket(server: Server, path: string, gid: number | undefined): Promise<void> {
-  mkdirSync(dirname(path), { recursive: true });
-  await removeStaleSocket(path);
-  // The socket is made within `listen`, so it is never open to others, even for a moment.
-  const umask = process.umask(0o077);
-  try {
-    server.listen(path);
-  } finally {
-    process.umask(umask);
-  }
-  await once(server, 'listening');
-  if (gid !== undefined) chownSync(path, -1, gid);
-  chmodSync(path, 0o660);
-}
-
-export function createServerFor(endpoint: Endpoint, options: ServerOptions): Server {
-  if ('path' in endpoint) return createServer(options);
-  const verified = { requestCert: true, rejectUnauthorized: true, minVersion: 'TLSv1.2', allowHalfOpen: true } as const;
-  return createTlsServer({ ...options, ...endpoint.tls, ...verified });
-}
-
-export async function listen(server: Server, endpoint: Endpoint): Promise<void> {
-  try {
-    if ('path' in endpoint) await listenOnSocket(server, endpoint.path, endpoint.gid);
-    else await once(server.listen(endpoint.port, endpoint.host || undefined), 'listening');
-  } catch (error) {
-    const cause = errnoOf(error) === 'EADDRINUSE' ? 'the address is in use' : messageOf(error);
-    throw failedPrecondition(`cannot serve the Engine API on ${endpoint.address}: ${cause}`);
-  }
 }

@@ -1,5 +1,5 @@
 // JSON as Go's clients write and read it: 64-bit integers keep every digit, and keys match in any letter case.
-import { invalidArgument, messageOf } from '../../api/errors.js';
+import { invalidArgument, messageOf } from '../api/errors.js';
 
 export type JsonObject = Record<string, unknown>;
 

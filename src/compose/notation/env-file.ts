@@ -1,7 +1,7 @@
 // Files of NAME=value lines: `.env`, `env_file` and `--env-file`.
-import { messageOf } from '../api/errors.js';
-import { usageError } from './errors.js';
-import { decodeText, readFile } from './input.js';
+import { messageOf } from '../../api/errors.js';
+import { inputError } from './errors.js';
+import { decodeText, readFile } from './files.js';
 import { interpolate, type Lookup } from './interpolate.js';
 import type { Pair } from './values.js';
 
@@ -32,7 +32,7 @@ export function parseEnvFile(text: string, file: string, lookup: Lookup, raw = f
       if (value?.includes('\0')) throw new Error('a value cannot hold a NUL byte');
       if (value !== undefined) entries.set(name, value);
     } catch (error) {
-      throw usageError(`${file}:${number}: ${messageOf(error)}`);
+      throw inputError(`${file}:${number}: ${messageOf(error)}`);
     }
   }
   return [...entries];

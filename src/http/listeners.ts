@@ -1,0 +1,54 @@
+// Listening on a Unix socket, or on a port whose clients must show a certificate.
+
+import { once } from 'node:events';
+import { chmodSync, chownSync, lstatSync, mkdirSync, unlinkSync } from 'node:fs';
+import { createServer, type Server, type ServerOptions } from 'node:http';
+import { createServer as createTlsServer } from 'node:https';
+import { dirname } from 'node:path';
+import { errnoOf, failedPrecondition, messageOf } from '../api/errors.js';
+import type { HostPort } from '../model/address.js';
+import { socketIsLive } from '../rpc/connection.js';
+
+export type Endpoint =
+  | { readonly address: string; readonly path: string; readonly gid: number | undefined }
+  | ({ readonly address: string; readonly tls: { ca: Buffer; cert: Buffer; key: Buffer } } & HostPort);
+
+async function removeStaleSocket(path: string): Promise<void> {
+  const existing = lstatSync(path, { throwIfNoEntry: false });
+  if (!existing) return;
+  if (!existing.isSocket()) throw new Error('the path exists and is not a socket');
+  if (await socketIsLive(path)) throw new Error('another process is listening there');
+  unlinkSync(path);
+}
+
+async function listenOnSocket(server: Server, path: string, gid: number | undefined): Promise<void> {
+  mkdirSync(dirname(path), { recursive: true });
+  await removeStaleSocket(path);
+  // The socket is made within `listen`, so it is never open to others, even for a moment.
+  const umask = process.umask(0o077);
+  try {
+    server.listen(path);
+  } finally {
+    process.umask(umask);
+  }
+  await once(server, 'listening');
+  if (gid !== undefined) chownSync(path, -1, gid);
+  chmodSync(path, 0o660);
+}
+
+export function createServerFor(endpoint: Endpoint, options: ServerOptions): Server {
+  if ('path' in endpoint) return createServer(options);
+  const verified = { requestCert: true, rejectUnauthorized: true, minVersion: 'TLSv1.2', allowHalfOpen: true } as const;
+  return createTlsServer({ ...options, ...endpoint.tls, ...verified });
+}
+
+/** `what` names the service in an error. */
+export async function listen(server: Server, endpoint: Endpoint, what: string): Promise<void> {
+  try {
+    if ('path' in endpoint) await listenOnSocket(server, endpoint.path, endpoint.gid);
+    else await once(server.listen(endpoint.port, endpoint.host || undefined), 'listening');
+  } catch (error) {
+    const cause = errnoOf(error) === 'EADDRINUSE' ? 'the address is in use' : messageOf(error);
+    throw failedPrecondition(`cannot serve ${what} on ${endpoint.address}: ${cause}`);
+  }
+}
