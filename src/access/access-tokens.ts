@@ -1,7 +1,9 @@
 // Expiring tokens for people. The cluster keeps only their hashes.
+
 import { createHash } from 'node:crypto';
 import { type Binding, bind } from '../api/calls.js';
 import { ApiError, alreadyExists, Code, invalidArgument, notFound, resourceExhausted } from '../api/errors.js';
+import { TOKEN_ROLES, type TokenRole } from '../api/rpcs.js';
 import {
   type AccessToken,
   AccessTokensDefinition,
@@ -17,9 +19,6 @@ import { sameSecret } from '../ca/tokens.js';
 import type { View } from '../model/view.js';
 import { newId } from '../runtime/random.js';
 import type { Term } from '../store/term.js';
-
-export const TOKEN_ROLES = ['viewer', 'operator', 'admin'] as const;
-export type TokenRole = (typeof TOKEN_ROLES)[number];
 
 const FORMAT = 1;
 const DAY_MS = 24 * HOUR_MS;

@@ -1,18 +1,17 @@
 // Records each change at the manager where it enters the cluster, which is the one that knows who asked.
+
 import type { Caller } from '../api/calls.js';
 import { equal } from '../api/equal.js';
 import { Code } from '../api/errors.js';
 import { KINDS, nameOf, type StoredObject } from '../api/objects.js';
 import type { Membership } from '../api/replication.js';
+import { rpcPolicy } from '../api/rpcs.js';
 import type { View } from '../model/view.js';
 import { decodeRequest } from '../rpc/decoding.js';
 import { asApiError, type Invoke, type Method } from '../rpc/local.js';
 import type { AuditEntry } from './audit-log.js';
 import { shortName } from './permissions.js';
 
-/** Nodes' own traffic, and reads. So a new method is recorded unless it is named as one of these. */
-const UNRECORDED =
-  /^(Raft|\w+Peer|Health|Dispatcher|LogBroker|Endpoints|ExecRelay|Doctor|DoctorRelay|Usage|HostMeters|Hosts|Watch|Logs)\/|\/(List|Explain|Get(?!UnlockKey)|NodeCertificateStatus)/;
 const MAX_TEXT_LENGTH = 256;
 const MAX_PATHS = 20;
 const MAX_DEPTH = 4;
@@ -93,7 +92,7 @@ export function audited({ log, view, membership }: AuditOptions, next: Invoke): 
 
   return (method, input, call) => {
     const action = shortName(method.path);
-    if (UNRECORDED.test(action) || recordedElsewhere(call.caller)) return next(method, input, call);
+    if (!rpcPolicy(method.path).audited || recordedElsewhere(call.caller)) return next(method, input, call);
     const record = (target: Target, outcome: string): void =>
       log.record({ actor: actorOf(call.caller), action, ...target, outcome });
 

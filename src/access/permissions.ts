@@ -1,30 +1,11 @@
-// What each role of an access token may call, and see. A method that is not listed is for admins alone.
-import type { TokenRole } from './access-tokens.js';
-
-const FOR_VIEWERS = [
-  /^Control\/(Get|List)(Node|Task|Service|Network|Cluster|Secret|Config|Volume)s?$/,
-  /^Control\/ListServiceStatuses$/,
-  /^Watch\/Watch$/,
-  /^Logs\/SubscribeLogs$/,
-  /^Revisions\/ListRevisions$/,
-  /^Scheduling\/ExplainService$/,
-];
-
-const FOR_OPERATORS = [
-  ...FOR_VIEWERS,
-  /^Control\/(Create|Update|Remove)(Service|Task|Network|Secret|Config|Volume)$/,
-  /^Control\/UpdateNode$/,
-  /^Rollouts\/(PromoteUpdate|AbortUpdate)$/,
-  /^Revisions\/(RollBackTo|RotateSecret|RotateConfig)$/,
-];
+// What each role of an access token may call, and see.
+import { rpcPolicy, TOKEN_ROLES, type TokenRole } from '../api/rpcs.js';
 
 /** `Control/GetNode` for `/docker.swarmkit.v1.Control/GetNode`. */
 export const shortName = (path: string): string => path.slice(path.lastIndexOf('.') + 1);
 
 export function mayCall(role: TokenRole, path: string): boolean {
-  return (
-    role === 'admin' || (role === 'viewer' ? FOR_VIEWERS : FOR_OPERATORS).some((name) => name.test(shortName(path)))
-  );
+  return TOKEN_ROLES.indexOf(role) >= TOKEN_ROLES.indexOf(rpcPolicy(path).tokenRole);
 }
 
 export const HIDDEN = '<hidden>';

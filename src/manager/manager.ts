@@ -30,7 +30,7 @@ export interface ManagerOptions
   connect(address: string): Forwarder;
 }
 
-function changesStanding({ changes }: Commit): boolean {
+function mayChangeRights({ changes }: Commit): boolean {
   return changes.some(
     ({ kind, before, after }) => kind === 'cluster' || (kind === 'node' && before && before.role !== after?.role),
   );
@@ -98,7 +98,7 @@ export class Manager {
     );
     this.invoke = guard.invoke;
 
-    store.onCommit((commit) => changesStanding(commit) && guard.review(), signal);
+    store.onCommit((commit) => mayChangeRights(commit) && guard.review(), signal);
     store.onRestore(() => guard.review(), signal);
     store.onLead((head) => void this.#lead(head), signal);
     followClusterKeys({ runtime: forModule(runtime, 'ca'), keys, store, signal });

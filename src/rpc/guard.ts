@@ -1,7 +1,7 @@
 import type { Call } from '../api/calls.js';
 import { probes } from '../runtime/probes.js';
 import { childController, onAbort } from '../runtime/signals.js';
-import { authorize, type Standing } from './access.js';
+import { authorize, type KnownNodes } from './access.js';
 import { type Invoke, type Method, untilAborted } from './local.js';
 
 interface OpenStream {
@@ -15,7 +15,7 @@ export class Guard {
   readonly #streams = new Set<OpenStream>();
 
   constructor(
-    private readonly standing: Standing,
+    private readonly nodes: KnownNodes,
     private readonly next: Invoke,
   ) {}
 
@@ -31,7 +31,7 @@ export class Guard {
   };
 
   readonly #admit: Invoke = (method, input, call) => {
-    authorize(method.path, call.caller, this.standing);
+    authorize(method.path, call.caller, this.nodes);
     if (!method.requestStream && !method.responseStream) return this.next(method, input, call);
     const stream = { method, call, controller: childController(call.signal) };
     const { signal } = stream.controller;
@@ -46,7 +46,7 @@ export class Guard {
   review(): void {
     for (const { method, call, controller } of this.#streams) {
       try {
-        authorize(method.path, call.caller, this.standing);
+        authorize(method.path, call.caller, this.nodes);
       } catch (refusal) {
         controller.abort(refusal);
       }

@@ -1,6 +1,7 @@
 import { expect, it } from 'vitest';
 import { simulatedRuntime } from '../../test/support/runtime.js';
 import { Code, notLeading } from '../api/errors.js';
+import { SchedulingDefinition } from '../api/starling.js';
 import { ControlDefinition, WatchDefinition } from '../api/swarmkit.js';
 import { childController, Listeners, unlessAborted } from '../runtime/signals.js';
 import { Unreachable } from './connection.js';
@@ -63,6 +64,13 @@ it('never sends a write twice when the leader falls silent, but repeats a read',
   expect(write.reason.message).toContain('may or may not have taken effect');
   expect(read.value).toBe('done');
   expect(calls.filter((call) => call.endsWith('to c'))).toEqual(['ListNodes from 192.0.2.9:1 to c']);
+});
+
+it('repeats a read whatever its name, as it does ExplainService', async () => {
+  const { clock, channel, elect } = setUp({ b: () => never, c: async () => 'done' });
+  elect('b');
+  clock.after(1000, () => elect('c'));
+  expect(await clock.run(channel.client(SchedulingDefinition).explainService({}))).toBe('done');
 });
 
 it.each([new Unreachable('refused'), notLeading()])('repeats a write that had no effect: %s', async (error) => {

@@ -1,7 +1,9 @@
 // Takes a call to the leader: to this manager's own handlers while it leads, and otherwise over a connection.
+
 import type { Call, Caller } from '../api/calls.js';
 import { type ApiError, Code, hasCode, isNotLeading, resourceExhausted, unavailable } from '../api/errors.js';
 import type { Membership } from '../api/replication.js';
+import { rpcPolicy } from '../api/rpcs.js';
 import { HealthDefinition } from '../api/swarmkit.js';
 import type { Clock } from '../runtime/clock.js';
 import { childController, Listeners, onAbort } from '../runtime/signals.js';
@@ -46,8 +48,6 @@ interface Remote extends Target {
 const leaderChanged = (): ApiError =>
   unavailable('the leader changed during the call: it may or may not have taken effect');
 
-const isRead = ({ name }: Method): boolean => /^(Get|List)/.test(name);
-
 export class LeaderRoute {
   readonly #changed = new Listeners();
   #own: Target | undefined;
@@ -80,7 +80,7 @@ export class LeaderRoute {
           error instanceof Unreachable ||
           isNotLeading(error) ||
           (hasCode(error, Code.ResourceExhausted) && error.message.includes(SECOND_HOP)) ||
-          (isRead(method) && (cutOff || hasCode(error, Code.Unavailable)));
+          (rpcPolicy(method.path).readOnly && (cutOff || hasCode(error, Code.Unavailable)));
         if (!harmless || method.requestStream) throw cutOff && hasCode(error, Code.Canceled) ? leaderChanged() : error;
         if (this.options.clock.monotonic() >= deadline) throw this.#current(call) && !cutOff ? error : this.#noLeader();
         await this.#pause(RETRY_MS, call);
