@@ -1,6 +1,5 @@
 // The CA and NodeCA services, which the leader serves.
 
-import { accessTokenService } from '../access/access-tokens.js';
 import { type Binding, bind } from '../api/calls.js';
 import { invalidArgument, notFound } from '../api/errors.js';
 import { versionOf } from '../api/objects.js';
@@ -24,7 +23,6 @@ export function startCa(leader: CaTerm): Binding[] {
 
   return [
     ...securityServices(term, guarded),
-    accessTokenService(term),
     bind(CADefinition, {
       getRootCACertificate: guarded(async () => ({
         certificate: requireCluster(store.committed).rootCa?.caCert ?? Buffer.alloc(0),

@@ -1,5 +1,7 @@
 // Every top-level word of swarmctl. A run loads only the one that it names.
+
 import { type Command, type Flag, flag } from './command.js';
+import { DEFAULT_SOCKET } from './default-socket.js';
 
 export interface Topic {
   readonly name: string;
@@ -8,8 +10,6 @@ export interface Topic {
   /** Its subcommands, or the one command that it is. */
   load(): Promise<readonly Command[] | Command>;
 }
-
-export const DEFAULT_SOCKET = './swarmkitstate/swarmd.sock';
 
 export const GLOBAL_FLAGS: readonly Flag[] = [
   flag('-s, --socket <path>', `the manager's socket (default: $SWARM_SOCKET, or ${DEFAULT_SOCKET})`),
@@ -86,7 +86,7 @@ export const TOPICS: readonly Topic[] = [
   {
     name: 'completion',
     summary: 'Print a completion script for a shell',
-    load: async () => (await import('./completion.js')).command,
+    load: async () => (await import('./completion-scripts.js')).command,
   },
   {
     name: 'version',

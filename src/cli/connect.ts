@@ -6,7 +6,7 @@ import { errnoOf, messageOf, permissionDenied, unavailable } from '../api/errors
 import { readFile } from '../compose/notation/files.js';
 import { DEFAULT_PORT, joinHostPort, splitHostPort } from '../model/address.js';
 import { type Connection, dial, dialSocket, type TlsMaterial, Unreachable } from '../rpc/connection.js';
-import { DEFAULT_SOCKET } from './catalog.js';
+import { DEFAULT_SOCKET } from './default-socket.js';
 import { usageError } from './errors.js';
 import type { Flags } from './flags.js';
 import type { Environment } from './io.js';

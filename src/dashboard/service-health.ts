@@ -1,6 +1,7 @@
 // A service's state in a word, and the reason for it.
 import { type Service, type Task, TaskState, UpdateStatus_UpdateState as Update } from '../api/swarmkit.js';
 import { toMillis } from '../api/time.js';
+// biome-ignore lint/plugin: the counts of a service have no home in model/ yet.
 import { serviceStatus } from '../controlapi/service-status.js';
 import { HELD } from '../model/rollout.js';
 import { hasEnded, isJob, isLost, isRunning, isUpToDate, isWanted, stateOf } from '../model/tasks.js';

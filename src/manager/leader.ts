@@ -1,3 +1,4 @@
+import { accessTokenService } from '../access/access-tokens.js';
 import type { Binding } from '../api/calls.js';
 import { startCa } from '../ca/service.js';
 import { startControlApi } from '../controlapi/control-api.js';
@@ -27,6 +28,7 @@ const PARTS: Readonly<Record<string, Part>> = {
   doctor: startDoctor,
   roles: startRoleManager,
   ca: startCa,
+  access: (term: Term) => [accessTokenService(term)],
   control: startControlApi,
 };
 

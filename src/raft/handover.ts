@@ -2,21 +2,11 @@ import { failedPrecondition, unavailable } from '../api/errors.js';
 import { NOBODY } from './core/messages.js';
 import type { RaftLeadership } from './leadership.js';
 import type { Replica } from './replica.js';
+import { bestSuccessor } from './successor.js';
 
 export function currentLeadership({ leadership }: Replica): RaftLeadership {
   if (!leadership) throw unavailable('this manager is not the leader');
   return leadership;
-}
-
-/** A reachable follower: one of ours if there is one, and then the one with the most of the log. */
-export function bestSuccessor({ core, peers }: Replica): string | undefined {
-  const candidates = [...(core.leader?.followers ?? [])].flatMap(([raftId, { match, state }]) => {
-    const link = peers.get(raftId);
-    if (!link?.reachable) return [];
-    const fit = state === 'streaming' && !link.silent;
-    return [{ raftId, match, rank: (fit ? 2 : 0) + (link.implementation === 'starling' ? 1 : 0) }];
-  });
-  return candidates.sort((a, b) => b.rank - a.rank || b.match - a.match)[0]?.raftId;
 }
 
 /** Lets the writes in flight finish, and resolves once another member leads. If none takes over, we lead on. */

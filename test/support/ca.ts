@@ -1,5 +1,6 @@
 // A leader's CA and the nodes around it, in memory and on any clock.
 
+import { accessTokenService } from '../../src/access/access-tokens.js';
 import { unavailable } from '../../src/api/errors.js';
 import { ClusterSpec, KeyRotation, NodeDescription } from '../../src/api/swarmkit.js';
 import { identityOf, parseCertificates, verifiedIssuer } from '../../src/ca/certificate.js';
@@ -50,7 +51,7 @@ export async function caCluster({ runtime = simulatedRuntime(), spec = {}, ...op
   await run(writeFirstObjects(solo.head, keys));
   const cluster = () => clusterOf(solo.store.committed);
   const term = () => ({ ...soloTerm(runtime, solo, cluster().id), tls: () => keys.tls });
-  let handlers = handlerTable(startCa(term()));
+  let handlers = handlerTable([...startCa(term()), accessTokenService(term())]);
 
   /** As TLS would decide. */
   function callerWith(cert) {
@@ -82,7 +83,7 @@ export async function caCluster({ runtime = simulatedRuntime(), spec = {}, ...op
     client: (definition, holder = undefined) => ca.dial('leader:1', holder?.tls).client(definition),
     elect() {
       solo.elect();
-      handlers = handlerTable(startCa(term()));
+      handlers = handlerTable([...startCa(term()), accessTokenService(term())]);
     },
     join(role, { place = newPlace(), ...more } = {}) {
       const token = cluster().rootCa.joinTokens[role];

@@ -6,8 +6,9 @@ import { type Engine, EngineError, EngineUnreachable, hasStatus, ignoreStatus, p
 import { driverOf, ENGINE_DRIVER, isOverlay, NETWORK_ID_LABEL, SUBNETS_LABEL } from '../../model/networks.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import type { Directory } from './directory.js';
-import { ENGINE_TIMEOUT_MS } from './parts.js';
 import { Reconciler } from './reconciler.js';
+
+export const ENGINE_TIMEOUT_MS = 60_000;
 
 /** Short, since a booting Engine calls our driver before it answers anyone. */
 const LOOK_UP_TIMEOUT_MS = 3000;

@@ -9,8 +9,6 @@ import type { Feed } from './feed.js';
 import type { Kernel } from './kernel/kernel.js';
 import type { LocalEndpoints } from './plugin/local-endpoints.js';
 
-export const ENGINE_TIMEOUT_MS = 60_000;
-
 export interface Parts {
   readonly runtime: Runtime;
   readonly signal: AbortSignal;

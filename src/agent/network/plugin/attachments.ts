@@ -5,7 +5,8 @@ import { EndpointsDefinition } from '../../../api/starling.js';
 import { NetworkAttachmentConfig, ResourceAllocatorDefinition } from '../../../api/swarmkit.js';
 import { ignoreStatus, path } from '../../../engine/client.js';
 import { ENGINE_DRIVER } from '../../../model/networks.js';
-import { ENGINE_TIMEOUT_MS, type Parts } from '../parts.js';
+import { ENGINE_TIMEOUT_MS } from '../engine-networks.js';
+import type { Parts } from '../parts.js';
 import type { LocalEndpoint } from './local-endpoints.js';
 
 const CALL_TIMEOUT_MS = 10_000;

@@ -6,10 +6,11 @@ import { contains, familyOf, formatSubnet, type Ip, parseIp } from '../../../mod
 import { IP_OPTION, IP6_OPTION } from '../../../model/networks.js';
 import { subnetsOf } from '../../../model/subnets.js';
 import { sleep } from '../../../runtime/waiting.js';
+import { ENGINE_TIMEOUT_MS } from '../engine-networks.js';
 import { Commands } from '../kernel/commands.js';
 import { mtuOf, namespaceIdentity, plugIn } from '../kernel/devices.js';
 import { ipv4Of, macOf, namespacePath } from '../kernel/names.js';
-import { ENGINE_TIMEOUT_MS, type Parts } from '../parts.js';
+import type { Parts } from '../parts.js';
 import type { Attachments } from './attachments.js';
 import type { LocalEndpoint } from './local-endpoints.js';
 import type { Methods } from './server.js';
