@@ -1,4 +1,5 @@
 // A new cluster: its root, its first certificate, and its first two objects.
+
 import { invalidArgument } from '../api/errors.js';
 import { CLUSTER_NAME } from '../api/objects.js';
 import {
@@ -15,6 +16,7 @@ import {
 } from '../api/swarmkit.js';
 import { toDuration, toMillis } from '../api/time.js';
 import { encode } from '../api/wire.js';
+import { parseCidr } from '../model/ip.js';
 import { clusterOf } from '../model/view.js';
 import { newId } from '../runtime/random.js';
 import type { Runtime } from '../runtime/runtime.js';
@@ -34,6 +36,24 @@ export interface FoundingOptions {
   readonly subnetSize?: number | undefined;
   readonly dataPathPort?: number | undefined;
   readonly availability?: NodeSpec_Availability | undefined;
+}
+
+const MAX_SUBNET_SIZE = 29;
+
+/** The texts are Docker's. */
+export function checkNetworking({ defaultAddressPool = [], subnetSize, dataPathPort = 0 }: FoundingOptions): void {
+  if (dataPathPort !== 0 && (dataPathPort < 1024 || dataPathPort > 49_151)) {
+    throw invalidArgument(`Datapath port number is not in valid range (1024-49151) : ${dataPathPort}`);
+  }
+  const size = subnetSize || 24;
+  if (size > MAX_SUBNET_SIZE) throw invalidArgument(`subnet size is out of range: ${size}`);
+  for (const pool of defaultAddressPool) {
+    const cidr = parseCidr(pool);
+    if (cidr?.family !== 4)
+      throw invalidArgument(`invalid base pool ${pool}: expected an IPv4 subnet such as 10.20.0.0/16`);
+    if (size < cidr.prefix)
+      throw invalidArgument(`invalid CIDR: "${pool}". Subnet size is too small for pool: ${size}`);
+  }
 }
 
 function withDefaults(spec: ClusterSpec): ClusterSpec {
@@ -93,6 +113,7 @@ export function newNode(
 export async function foundCluster(place: KeyPlace, options: FoundingOptions = {}): Promise<KeyStore> {
   const { runtime } = place;
   const { random } = runtime;
+  checkNetworking(options);
   const spec = withDefaults(options.spec ?? ClusterSpec.create());
   const config = spec.caConfig as CAConfig;
   const root = firstRoot(runtime, config);

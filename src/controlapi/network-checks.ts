@@ -6,6 +6,7 @@ import { ensure, firstClash, quoted, shown } from '../model/checks.js';
 import { contains, formatSubnet, overlaps, parseAddress, parseCidr, parseIp } from '../model/ip.js';
 import { checkAnnotations } from '../model/names.js';
 import {
+  checkNetworkName,
   driverOf,
   isIngress,
   isOverlay,
@@ -123,7 +124,9 @@ export function checkNewNetwork(view: View, network: Network, spec: NetworkSpec)
   const ingress = isIngress(network) && all.find(isIngress);
   if (ingress) throw alreadyExists(`ingress network (${ingress.id}) is already present`);
   // The store refuses a name in use, and that is the clearer complaint when a command is run twice.
-  if (!isOverlay(network) || view.byName('network', nameOf(network))) return;
+  if (view.byName('network', nameOf(network))) return;
+  checkNetworkName(nameOf(network));
+  if (!isOverlay(network)) return;
   checkOverlay(spec, subnets);
   checkVxlanIds(network, all);
   planSubnets(network, all, clusterOf(view));

@@ -28,6 +28,7 @@ test.each([
   [{ ingress: true, attachable: true }, 'cannot be attachable'],
   [{ ingress: true }, 'is already present', Code.AlreadyExists],
   [{ annotations: { name: 'Ingress' } }, 'already exists', Code.AlreadyExists],
+  [{ annotations: { name: 'none' } }, 'none is a pre-defined network', Code.PermissionDenied],
   [{ annotations: { name: 'a', labels: { [PREDEFINED_LABEL]: '' } } }, 'predefined', Code.PermissionDenied],
 ])('a network %j is refused', async (spec, message, code = Code.InvalidArgument) => {
   const leader = await networkedLeader();

@@ -65,8 +65,11 @@ export interface Backend {
   init(request: InitRequest): Promise<void>;
   /** Resolves once the node is a member, and a manager's `channel` works. A failure leaves nothing behind. */
   join(request: JoinRequest): Promise<void>;
-  /** Stops the node, and removes its containers, its networks and its state. It then waits for `init` or `join`. */
-  leave(): Promise<void>;
+  /**
+   * Stops the node, and removes its containers, its networks and its state. It then waits for `init` or `join`.
+   * A node that is in no cluster, or a manager that is not forced, refuses with FailedPrecondition.
+   */
+  leave(options: { readonly force: boolean }): Promise<void>;
   /** Takes the `SWMKEY-1-…` text. A malformed key is InvalidArgument, and a wrong one Unauthenticated. */
   unlock(key: string): Promise<void>;
 }

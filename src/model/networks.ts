@@ -1,5 +1,6 @@
 // What managers and agents both need to know about networks.
 
+import { permissionDenied } from '../api/errors.js';
 import { own } from '../api/objects.js';
 import {
   type Network,
@@ -112,4 +113,12 @@ export function whyNotOnOverlay(node: Node, network: Network): string | undefine
   if (problem) return `overlay networks are unavailable: ${problem}`;
   if (!isEncrypted(network) || dataPathOf(node)?.encrypted) return undefined;
   return `network ${network.spec?.annotations?.name} is encrypted, and the data path is not a WireGuard interface`;
+}
+
+/** Every Engine keeps these names for itself, so no node could create a cluster network that has one. */
+export const ENGINE_NETWORK_NAMES: readonly string[] = ['bridge', 'host', 'none', 'default'];
+
+export function checkNetworkName(name: string): void {
+  if (ENGINE_NETWORK_NAMES.includes(name))
+    throw permissionDenied(`${name} is a pre-defined network and cannot be created`);
 }

@@ -50,14 +50,7 @@ function localNodeService({ node, config, started }: ControlSocketOptions): Bind
         .join({ ...addresses(request), remoteAddresses, token, availability: availabilityOf(config) })
         .then(state);
     },
-    async leave({ force }) {
-      if (node.state().isManager && !force) {
-        throw failedPrecondition(
-          "this node is a manager, and leaving erases its copy of the cluster's state: demote it first, or use --force",
-        );
-      }
-      return node.leave().then(state);
-    },
+    leave: ({ force }) => node.leave({ force }).then(state),
     unlock: ({ key }) => node.unlock(key).then(state),
   });
 }

@@ -90,3 +90,28 @@ test('a manager that founds a cluster or resumes it warns of nothing', async () 
     await node.stop();
   }
 });
+
+test.each([
+  [{ defaultAddressPool: ['fd00::/8'] }, 'invalid base pool fd00::/8'],
+  [{ defaultAddressPool: ['10.0.0.0/26'] }, 'Subnet size is too small for pool: 24'],
+  [{ subnetSize: 30 }, 'subnet size is out of range: 30'],
+  [{ dataPathPort: 80 }, 'not in valid range (1024-49151) : 80'],
+])('no front door can found a cluster with %j', async (options, refusal) => {
+  const { node } = nodeIn(scratch());
+  await expect(node.found(anyPort, options)).rejects.toThrow(refusal);
+  expect(node.state().state).toBe('inactive');
+});
+
+test('no front door can join without an address', async () => {
+  const { node } = nodeIn(scratch());
+  await expect(node.join({ ...anyPort, remoteAddresses: [], token: '' })).rejects.toThrow('at least 1 RemoteAddr');
+});
+
+test('a manager leaves only by force, whichever front door asks', async () => {
+  const { node } = nodeIn(scratch());
+  await node.found(anyPort, {});
+  await expect(node.leave({ force: false })).rejects.toThrow('Removing the last manager erases all current state');
+  expect(node.state().isManager).toBe(true);
+  await node.leave({ force: true });
+  expect(node.state().state).toBe('inactive');
+});

@@ -2,9 +2,9 @@
 
 import type { TokenDoor } from '../access/token-channel.js';
 import type { Channel } from '../api/calls.js';
-import { failedPrecondition, unavailable } from '../api/errors.js';
+import { failedPrecondition, invalidArgument, unavailable } from '../api/errors.js';
 import { type CAConfig, ClusterSpec } from '../api/swarmkit.js';
-import { type FoundingOptions, foundCluster } from '../ca/founding.js';
+import { checkNetworking, type FoundingOptions, foundCluster } from '../ca/founding.js';
 import { joinCluster, withdraw } from '../ca/joining.js';
 import { KEY_FILE, type KeyPlace, type KeyStore, type LockedKeys, openKeys } from '../ca/key-store.js';
 import { type RestoreOptions, restoreCluster } from '../ca/restore.js';
@@ -13,6 +13,7 @@ import { forModule } from '../runtime/runtime.js';
 import { childController, Listeners } from '../runtime/signals.js';
 import { deferred, sleep } from '../runtime/waiting.js';
 import type { Host } from './host.js';
+import { whyNodeMustStay } from './leaving.js';
 import type { ManagerStart } from './manager-role.js';
 import { Member, removeWorkload } from './member.js';
 import type { NodeRecord } from './state-directory.js';
@@ -109,10 +110,13 @@ export class LocalNode implements Backend {
     });
   }
 
-  init(request: InitRequest & { readonly caConfig?: CAConfig | undefined }): Promise<void> {
+  async init(request: InitRequest & { readonly caConfig?: CAConfig | undefined }): Promise<void> {
     const { autoLock, forceNewCluster, listenAddress, advertiseAddress, dataPathAddress } = request;
     const addresses = { listenAddress, advertiseAddress, dataPathAddress };
-    if (forceNewCluster && this.#member) return this.forceNewCluster(addresses);
+    if (forceNewCluster && this.#member) {
+      checkNetworking(request);
+      return this.forceNewCluster(addresses);
+    }
     return this.found(addresses, {
       ...request,
       spec: ClusterSpec.create({ caConfig: request.caConfig, encryptionConfig: { autoLockManagers: autoLock } }),
@@ -166,6 +170,7 @@ export class LocalNode implements Backend {
     const managers = addresses.map((addr) => ({ nodeId: '', addr }));
     let admitted: KeyStore | undefined;
     await this.#enter({ listenAddress, advertiseAddress, dataPathAddress, managers }, async () => {
+      if (addresses.length === 0) throw invalidArgument('at least 1 RemoteAddr is required to join');
       admitted = await joinCluster(this.#place, { ...request, addresses, dial, signal, patienceMs });
       return admitted;
     }).catch(async (error) => {
@@ -193,9 +198,11 @@ export class LocalNode implements Backend {
     });
   }
 
-  leave(): Promise<void> {
+  leave({ force }: { readonly force: boolean }): Promise<void> {
     return this.#inTurn(async () => {
       if (!this.#member && !this.#locked) throw failedPrecondition('This node is not part of a swarm');
+      const refusal = force ? undefined : await whyNodeMustStay(this.state(), this.channel());
+      if (refusal) throw failedPrecondition(refusal);
       await this.#member?.leave();
       if (this.#locked) await removeWorkload(this.host, this.#locked.keys.identity.nodeId, this.#locked.record);
       await this.host.directory.clear();

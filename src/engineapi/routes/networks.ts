@@ -5,7 +5,7 @@ import { parseDuration, toMillis } from '../../api/time.js';
 import { EngineUnreachable } from '../../engine/client.js';
 import { member } from '../../http/json.js';
 import { NO_CONTENT, type Reply } from '../../http/reply.js';
-import { isIngress, NETWORK_ID_LABEL, OVERLAY } from '../../model/networks.js';
+import { checkNetworkName, ENGINE_NETWORK_NAMES, isIngress, NETWORK_ID_LABEL, OVERLAY } from '../../model/networks.js';
 import { type Context, controlIfManager, controlOf } from '../cluster.js';
 import { type NetworkJson, type NetworkRequest, networkRequest } from '../convert/engine-network.js';
 import { formatVersion } from '../convert/version.js';
@@ -17,8 +17,6 @@ import { localNetworks, whenRegistered } from '../local-networks.js';
 import { findNetwork, mergedNetworks } from '../merged-networks.js';
 import { parsed, whenDown } from '../upstream.js';
 import { inspectNetwork } from './network-inspect.js';
-
-const BUILT_IN = ['bridge', 'host', 'none', 'default'];
 
 function danglingFilter(filters: Filters): boolean | undefined {
   const [value, second] = filters.get('dangling');
@@ -36,7 +34,7 @@ function listFilter(filters: Filters): (network: NetworkJson) => boolean {
   return (network) =>
     filters.allows('driver', network.Driver) &&
     filters.allows('scope', network.Scope) &&
-    filters.allows('type', BUILT_IN.includes(network.Name) ? 'builtin' : 'custom') &&
+    filters.allows('type', ENGINE_NETWORK_NAMES.includes(network.Name) ? 'builtin' : 'custom') &&
     filters.allowsLabels(network.Labels ?? undefined) &&
     name(network.Name) &&
     id(network.Id);
@@ -56,7 +54,7 @@ async function listNetworks(context: Context, request: ApiRequest): Promise<Repl
 async function createInCluster(context: Context, request: ApiRequest, { spec, ipv4 }: NetworkRequest): Promise<Reply> {
   const name = spec.annotations?.name ?? '';
   const { state, isManager } = context.backend.state();
-  if (BUILT_IN.includes(name)) throw permissionDenied(`${name} is a pre-defined network and cannot be created`);
+  checkNetworkName(name);
   if (state === 'active' && !isManager) {
     throw permissionDenied(
       'Cannot create a multi-host network from a worker node. Please create the network from a manager node.',
