@@ -1,5 +1,7 @@
 // What each role of an access token may call, and see.
+
 import { rpcPolicy, TOKEN_ROLES, type TokenRole } from '../api/rpcs.js';
+import { maskOptions, maskVariable } from '../model/masking.js';
 
 /** `Control/GetNode` for `/docker.swarmkit.v1.Control/GetNode`. */
 export const shortName = (path: string): string => path.slice(path.lastIndexOf('.') + 1);
@@ -13,11 +15,8 @@ export const HIDDEN = '<hidden>';
 type Mask = (value: never) => unknown;
 const nothing: Mask = () => undefined;
 const noBytes: Mask = () => Buffer.alloc(0);
-const namesOnly: Mask = (env: string[]) => env.map((entry) => entry.replace(/=.*/s, `=${HIDDEN}`));
-const keysOnly: Mask = (options: object) =>
-  Array.isArray(options) || typeof options !== 'object'
-    ? options
-    : Object.fromEntries(Object.keys(options).map((key) => [key, HIDDEN]));
+const namesOnly: Mask = (env: string[]) => env.map((entry) => maskVariable(entry, HIDDEN));
+const keysOnly: Mask = (options: unknown) => maskOptions(options, HIDDEN);
 
 // By field name, wherever it occurs, so that a new message which embeds a spec is covered too.
 const FROM_OPERATORS: [string, Mask][] = [

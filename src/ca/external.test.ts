@@ -33,7 +33,7 @@ describe.skipIf(!hasCfssl)('with cfssl', () => {
     expect(isSignedBy(worker.leaf, parseCertificates(root.cert)[0])).toBe(true);
     expect(Math.round((worker.leaf.notAfter - Date.now()) / HOUR_MS)).toBe(720);
     await second.stop();
-    await expect(ca.join('worker', { patienceMs: 0 })).rejects.toThrow(
+    await expect(ca.join('worker', { retryForMs: 0 })).rejects.toThrow(
       /external CA https:.*ECONNREFUSED.*; external CA/,
     );
     await ca.update({}, { workerJoinToken: true });

@@ -118,7 +118,7 @@ export interface JoinOptions {
   readonly dial: SecureDialer;
   readonly signal?: AbortSignal | undefined;
   /** How long to keep trying managers that are out of reach or have no leader. A refusal ends it at once. */
-  readonly patienceMs?: number | undefined;
+  readonly retryForMs?: number | undefined;
 }
 
 const PASSING = [
@@ -133,7 +133,7 @@ const PASSING = [
 /** The role in the result's identity is the token's. A manager has still to join the Raft group. */
 export async function joinCluster(place: KeyPlace, options: JoinOptions): Promise<KeyStore> {
   const { runtime } = place;
-  const { addresses, dial, signal, availability, patienceMs = 15_000 } = options;
+  const { addresses, dial, signal, availability, retryForMs = 15_000 } = options;
   const token = options.token.trim();
   const pinned = parseJoinToken(token);
   if (pinned.fips)
@@ -165,7 +165,7 @@ export async function joinCluster(place: KeyPlace, options: JoinOptions): Promis
   }
 
   const backoff = new Backoff(runtime.random, 100, 2000);
-  const deadline = runtime.clock.monotonic() + patienceMs;
+  const deadline = runtime.clock.monotonic() + retryForMs;
   for (let tries = 1; ; tries++) {
     try {
       return await attempt(addresses[(tries - 1) % addresses.length] as string);

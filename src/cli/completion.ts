@@ -39,8 +39,9 @@ const LOOKUP_TIMEOUT_MS = 2000;
 async function namesOf(kind: string, before: readonly string[], known: readonly Flag[], io: Io): Promise<string[]> {
   if (kind === 'shell') return Object.keys(SCRIPTS);
   if (kind === 'role') return ['worker', 'manager'];
-  const [{ displayName, isListed, list }, { Context }] = await Promise.all([
+  const [{ displayName, list }, { isListed }, { Context }] = await Promise.all([
     import('./lookup.js'),
+    import('../rpc/lookup.js'),
     import('./context.js'),
   ]);
   if (!isListed(kind)) return [];

@@ -1,12 +1,13 @@
 // What every listing and `inspect` shares: --quiet, --format, --filter and --watch.
 import { labelsOf, type Objects, own } from '../api/objects.js';
 import { cut, pair } from '../compose/notation/values.js';
+import type { Listed } from '../rpc/lookup.js';
 import { follow, type Interest } from './changes.js';
 import { type Command, type Flag, flag } from './command.js';
 import type { Context } from './context.js';
 import { usageError } from './errors.js';
 import type { Flags } from './flags.js';
-import { displayName, find, type Listed } from './lookup.js';
+import { displayName, find } from './lookup.js';
 import { jsonText, toJson } from './output/json.js';
 import { table } from './output/layout.js';
 import { LiveLines } from './output/live.js';

@@ -1,6 +1,7 @@
 // What a page can ask for and do. Every call is made as its token, which decides what is allowed and what is seen.
+
 import type { Channel } from '../api/calls.js';
-import { invalidArgument, isOutOfSequence, messageOf, notFound } from '../api/errors.js';
+import { invalidArgument, messageOf, notFound } from '../api/errors.js';
 import { nameOf } from '../api/objects.js';
 import {
   type ExplainServiceResponse_Finding,
@@ -14,6 +15,7 @@ import { availability } from '../engineapi/convert/node.js';
 import { fromJson, record } from '../engineapi/convert/shape.js';
 import { uint64 } from '../engineapi/convert/values.js';
 import type { RouteTable } from '../http/router.js';
+import { retryOnConflict } from '../rpc/conflicts.js';
 import { describeRevisions } from './history.js';
 import type { Finding, LogLine } from './protocol.js';
 
@@ -48,14 +50,8 @@ function given<K extends keyof ReturnType<typeof choices.read>>({ body }: Asked,
 
 /** The cluster changes objects too, so a write is tried again on a fresh read. */
 async function retried(write: () => Promise<unknown>): Promise<object> {
-  for (let attempt = 1; ; attempt++) {
-    try {
-      await write();
-      return {};
-    } catch (error) {
-      if (!isOutOfSequence(error) || attempt === ATTEMPTS) throw error;
-    }
-  }
+  await retryOnConflict(ATTEMPTS, write);
+  return {};
 }
 
 async function getService(asked: Asked): Promise<api.Service> {

@@ -1,5 +1,7 @@
 // The Engine's networks. Some stand for a cluster network on this node, and are shown as that network.
+
 import { invalidArgument } from '../api/errors.js';
+import { bestMatches } from '../model/lookup.js';
 import { ENGINE_DRIVER, NETWORK_ID_LABEL, OVERLAY, SUBNETS_LABEL } from '../model/networks.js';
 import { childController } from '../runtime/signals.js';
 import type { Context } from './cluster.js';
@@ -44,10 +46,12 @@ export async function localNetworks(
 
 /** By its ID, then by its name, then by the start of its ID. */
 export function pickNetwork<T extends KnownNetwork>(networks: readonly T[], term: string): T | undefined {
-  const exact = networks.find(({ Id, localId }) => Id === term || localId === term);
-  if (exact) return exact;
   const named = networks.filter(({ Name }) => Name === term);
-  const found = named.length > 0 ? named : networks.filter(({ Id }) => Id.startsWith(term));
+  const found = bestMatches({
+    byId: networks.filter(({ Id, localId }) => Id === term || localId === term).slice(0, 1),
+    byName: named,
+    byIdPrefix: networks.filter(({ Id }) => Id.startsWith(term)),
+  });
   if (found.length <= 1) return found[0];
   const basis = named.length > 0 ? 'name' : 'ID prefix';
   throw invalidArgument(`network ${term} is ambiguous (${found.length} matches found based on ${basis})`);

@@ -162,8 +162,8 @@ export class LocalNode implements Backend {
     });
   }
 
-  /** `patienceMs` is how long to keep trying managers that are out of reach. */
-  async join(request: JoinRequest, patienceMs?: number): Promise<void> {
+  /** `retryForMs` is how long to keep trying managers that are out of reach. */
+  async join(request: JoinRequest, retryForMs?: number): Promise<void> {
     const { listenAddress, advertiseAddress, dataPathAddress, remoteAddresses: addresses } = request;
     const { dial, runtime } = this.host;
     const { signal } = this.#life;
@@ -171,7 +171,7 @@ export class LocalNode implements Backend {
     let admitted: KeyStore | undefined;
     await this.#enter({ listenAddress, advertiseAddress, dataPathAddress, managers }, async () => {
       if (addresses.length === 0) throw invalidArgument('at least 1 RemoteAddr is required to join');
-      admitted = await joinCluster(this.#place, { ...request, addresses, dial, signal, patienceMs });
+      admitted = await joinCluster(this.#place, { ...request, addresses, dial, signal, retryForMs });
       return admitted;
     }).catch(async (error) => {
       if (admitted) await withdraw({ runtime, dial }, admitted, addresses);

@@ -1,9 +1,11 @@
 // Founding, joining, leaving and unlocking: the routes that change what this node is.
+
 import { equal } from '../../api/equal.js';
-import { ApiError, alreadyExists, Code, hasCode, isOutOfSequence, unavailable } from '../../api/errors.js';
+import { ApiError, alreadyExists, Code, hasCode, unavailable } from '../../api/errors.js';
 import { ClusterSpec } from '../../api/swarmkit.js';
 import { member } from '../../http/json.js';
 import { OK } from '../../http/reply.js';
+import { retryOnConflict } from '../../rpc/conflicts.js';
 import { within } from '../../runtime/waiting.js';
 import { remoteAddress, resolveAddresses, resolveFounderAddresses, systemInterfaces } from '../addresses.js';
 import type { InitRequest } from '../backend.js';
@@ -22,19 +24,14 @@ const SPEC_ATTEMPTS = 5;
 
 async function applySpec(context: Context, given: unknown): Promise<void> {
   const control = controlOf(context);
-  for (let attempt = 1; ; attempt++) {
+  // A new leader writes to the cluster too, while it sets up.
+  await retryOnConflict(SPEC_ATTEMPTS, async () => {
     const { id, meta, spec: current = ClusterSpec.create() } = await getCluster(control);
     const spec = mergeClusterSpec(current, given);
     const namesRoot = spec.caConfig?.signingCaCert.length || spec.caConfig?.signingCaKey.length;
     if (!namesRoot && equal(toJson(clusterSpec, spec), toJson(clusterSpec, current))) return;
-    try {
-      await control.updateCluster({ clusterId: id, clusterVersion: meta?.version, spec });
-      return;
-    } catch (error) {
-      // A new leader writes to the cluster too, while it sets up.
-      if (!isOutOfSequence(error) || attempt === SPEC_ATTEMPTS) throw error;
-    }
-  }
+    await control.updateCluster({ clusterId: id, clusterVersion: meta?.version, spec });
+  });
 }
 
 export function membershipRoutes(context: Context): Routes {

@@ -23,7 +23,7 @@ export interface NamespaceHost {
   readonly nodeId: string;
   readonly directory: Directory;
   path(): LocalPath;
-  /** Resolves once the host drops VXLAN packets of strangers. */
+  /** Resolves once the host drops VXLAN packets from hosts outside the cluster. */
   guarded(): Promise<void>;
   /** A namespace has been made anew, or removed. */
   namespaceChanged(namespace: Namespace): void;
