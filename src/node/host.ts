@@ -33,7 +33,7 @@ export interface WorkloadContext {
 export interface Host {
   readonly runtime: Runtime;
   readonly directory: StateDirectory;
-  readonly raft: Pick<ManagerOptions, 'knock' | 'heartbeatTick' | 'electionTick' | 'openReplication'>;
+  readonly raft: Pick<ManagerOptions, 'probePort' | 'heartbeatTick' | 'electionTick' | 'openReplication'>;
   readonly plugins?: Plugins;
   readonly dial: SecureDialer;
   /** For Raft, where there is a cheaper way than `dial`. */

@@ -4,7 +4,7 @@ import { Engine, ignoreStatus, path } from '../engine/client.js';
 import { startGossipRelay } from '../manager/network/gossip-relay.js';
 import type { ManagedPlugin } from '../plugins/discovery.js';
 import { Plugins } from '../plugins/plugins.js';
-import { tcpKnock } from '../raft/transport/knock.js';
+import { probeTcpPort } from '../raft/transport/port-probe.js';
 import { dial } from '../rpc/connection.js';
 import { forwarderOn } from '../rpc/forwarding.js';
 import { listenRemote } from '../rpc/listeners.js';
@@ -47,7 +47,7 @@ export function systemHost(
   return {
     runtime,
     directory,
-    raft: { knock: tcpKnock, heartbeatTick, electionTick, openReplication: replicationOf(config.current) },
+    raft: { probePort: probeTcpPort, heartbeatTick, electionTick, openReplication: replicationOf(config.current) },
     plugins,
     dial,
     forwardTo: (address, options) => forwarderOn(new PeerConnection(address, options)),

@@ -94,7 +94,7 @@ export class Replica {
     this.#applier = applier;
     this.#saver = saver;
     this.#compactor = new Compactor(options, { core, storage, applier, saver, signal, wake });
-    this.#slowLeader = new SlowLeaderDetector(core, this.peers, options.knock);
+    this.#slowLeader = new SlowLeaderDetector(core, this.peers, options.probePort);
     this.#pacer = new SendPacer(runtime.clock, core, wake);
     for (const peer of storage.peers) this.peers.meet(peer.raftId, peer.address, peer.implementation);
     this.#memberListChanged(undefined);

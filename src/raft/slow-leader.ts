@@ -1,8 +1,8 @@
 import type { Raft } from './core/raft.js';
 import type { Peers } from './transport/peers.js';
-import type { Knock } from './types.js';
+import type { PortProbe } from './types.js';
 
-const KNOCK_AFTER_TICKS = 4;
+const PROBE_AFTER_TICKS = 4;
 const MOST_EXCUSED_TICKS = 50;
 
 /**
@@ -11,12 +11,12 @@ const MOST_EXCUSED_TICKS = 50;
  */
 export class SlowLeaderDetector {
   #excusedTicks = 0;
-  #knocking = false;
+  #probing = false;
 
   constructor(
     private readonly core: Raft,
     private readonly peers: Peers,
-    private readonly knock: Knock | undefined,
+    private readonly probePort: PortProbe | undefined,
   ) {}
 
   heardLeader(): void {
@@ -24,17 +24,17 @@ export class SlowLeaderDetector {
   }
 
   tick(): void {
-    const { core, knock } = this;
+    const { core, probePort } = this;
     const { leaderId } = core;
     const link = this.peers.get(leaderId);
-    if (!knock || this.#knocking || core.idleTicks < KNOCK_AFTER_TICKS) return;
+    if (!probePort || this.#probing || core.idleTicks < PROBE_AFTER_TICKS) return;
     // A process that answers pings but sends no heartbeats is not slow: it has stopped leading.
     if (link?.implementation !== 'starling' || !link.silent || this.#excusedTicks >= MOST_EXCUSED_TICKS) return;
-    this.#knocking = true;
-    void knock(link.provenAddress)
+    this.#probing = true;
+    void probePort(link.provenAddress)
       .catch(() => false)
       .then((accepted) => {
-        this.#knocking = false;
+        this.#probing = false;
         if (!accepted || core.leaderId !== leaderId) return;
         this.#excusedTicks += core.idleTicks;
         core.idleTicks = 0;

@@ -5,7 +5,7 @@ import type { Disk } from '../runtime/disk.js';
 import type { Runtime } from '../runtime/runtime.js';
 
 /** Whether the kernel at `host:port` accepts a connection. It does so even while the process is too busy to answer. */
-export type Knock = (address: string) => Promise<boolean>;
+export type PortProbe = (address: string) => Promise<boolean>;
 
 export interface RaftOptions {
   readonly runtime: Runtime;
@@ -17,7 +17,7 @@ export interface RaftOptions {
   readonly address: string;
   readonly dial: Dialer;
   /** Tells a slow leader from a dead one. Without it, both are replaced after the election time-out. */
-  readonly knock?: Knock;
+  readonly probePort?: PortProbe;
   /** It must be empty: each `openRaft` needs a new one. */
   readonly machine: StateMachine;
   readonly keys: DataKeys;

@@ -61,7 +61,7 @@ export class Machine {
       ...linksOf(world, this.name, alive),
       runtime: { clock, random: world.random, log: world.loggerFor(this, alive) },
       directory: new StateDirectory(disk, '/state'),
-      raft: { knock: world.network.knocker(this.name) },
+      raft: { probePort: world.network.portProbe(this.name) },
       guessOwnHost: async () => this.name,
       openWorkload: async () => ({
         agent: { executor: this.engine.executor(clock), storage: memoryStorage(this.#savedTasks) },

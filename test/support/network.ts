@@ -12,7 +12,7 @@ import { childController, onAbort } from '../../src/runtime/signals.js';
 
 /** A stream's writer waits once this many of its messages are unread. */
 const WINDOW = 64;
-const KNOCK_TIMEOUT_MS = 400;
+const PROBE_TIMEOUT_MS = 400;
 
 export class SimulatedNetwork {
   /** The one-way delay of each message. A function may vary it. */
@@ -61,12 +61,12 @@ export class SimulatedNetwork {
     };
   }
 
-  /** Raft's Knock, for a process on `host`. */
-  knocker(host) {
+  /** Raft's PortProbe, for a process on `host`. */
+  portProbe(host) {
     return (address) => {
       const to = splitHostPort(address).host;
       const open = this.#carries(host, to) && this.#carries(to, host);
-      const ms = open ? 2 * this.delayMs(host, to) : KNOCK_TIMEOUT_MS;
+      const ms = open ? 2 * this.delayMs(host, to) : PROBE_TIMEOUT_MS;
       return new Promise((resolve) => this.clock.after(ms, () => resolve(open && this.#listeners.has(address))));
     };
   }

@@ -129,7 +129,7 @@ export class Manager {
         address: this.address,
         // A dead process may still have promises to settle, but it reaches nobody.
         dial: (address) => (this.clock === clock ? dial(address) : network.dialer('nowhere')('nowhere:1')),
-        knock: network.knocker(this.host),
+        probePort: network.portProbe(this.host),
         machine: store,
         keys: this.keys,
         settings: () => this.quorum.settings,

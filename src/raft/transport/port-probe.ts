@@ -3,8 +3,8 @@ import { splitHostPort } from '../../model/address.js';
 
 const TIMEOUT_MS = 400;
 
-/** The real network's Knock. */
-export function tcpKnock(address: string): Promise<boolean> {
+/** The real network's PortProbe. */
+export function probeTcpPort(address: string): Promise<boolean> {
   return new Promise((resolve) => {
     const socket = connect({ ...splitHostPort(address), timeout: TIMEOUT_MS });
     const answer = (accepted: boolean) => (): void => {
