@@ -1,10 +1,12 @@
 // The agent: runs the tasks that the managers assign to this node, and reports on them.
+
 import type { Dialer } from '../api/calls.js';
 import { messageOf } from '../api/errors.js';
 import type { GenericResource, NodeDescription, NodeTLSInfo, SessionMessage } from '../api/swarmkit.js';
 import { Resources } from '../api/swarmkit.js';
 import { forModule, type Runtime } from '../runtime/runtime.js';
 import { childController, unlessAborted } from '../runtime/signals.js';
+import { supervise } from '../runtime/supervise.js';
 import { deferred } from '../runtime/waiting.js';
 import type { Executor } from './executor.js';
 import { serveExecs } from './session/exec.js';
@@ -101,7 +103,7 @@ export function startAgent(options: AgentOptions): Agent {
       ready.resolve();
       void keepWorking(runtime, () => publishLogs(runtime, worker, session), session);
       void keepWorking(runtime, () => serveExecs(runtime.log, worker, session), session);
-      void keepWorking(runtime, () => reportUsage(runtime.clock, worker, session), session);
+      void keepWorking(runtime, () => reportUsage(runtime, worker, session), session);
       void keepWorking(runtime, () => reportHostUsage(runtime.clock, session), session);
       if (volumes) void keepWorking(runtime, () => volumes.report(session), session);
       return reportStatuses(runtime.clock, worker, session);
@@ -116,7 +118,7 @@ export function startAgent(options: AgentOptions): Agent {
     } catch (error) {
       runtime.log.warn(`cannot read this node's saved tasks, and asks the managers: ${messageOf(error)}`);
     }
-    await keeper.run(online.signal);
+    await supervise(runtime, 'session', online.signal, () => keeper.run(online.signal));
   }
   const running = run();
 

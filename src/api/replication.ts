@@ -10,6 +10,8 @@ export interface Leadership {
   propose(data: Buffer): void;
   /** Resolves once a majority has confirmed this term and all that was committed before the call is applied. */
   barrier(): Promise<void>;
+  /** Ends the term, if it still lasts. An election follows, which this manager may win. */
+  resign(): void;
 }
 
 export interface StateMachine {

@@ -1,10 +1,12 @@
 // Keeps a manager's key file in step with its own copy of the cluster's state.
+
 import { messageOf } from '../api/errors.js';
 import { versionOf } from '../api/objects.js';
 import { RotateDataKeyRequest } from '../api/starling.js';
 import { NodeRole } from '../api/swarmkit.js';
 import { clusterOf } from '../model/view.js';
 import { forModule, type Runtime } from '../runtime/runtime.js';
+import { supervise } from '../runtime/supervise.js';
 import { Backoff, Wakeup } from '../runtime/waiting.js';
 import type { Store } from '../store/store.js';
 import { isoTime, MANAGER } from './certificate.js';
@@ -78,5 +80,5 @@ export function followClusterKeys({ runtime, keys, store, signal }: ManagerKeysO
   }, signal);
   store.onRestore(() => wakeup.wake(), signal);
   keys.onChange(() => wakeup.wake(), signal);
-  void run();
+  void supervise(runtime, 'manager keys', signal, run);
 }

@@ -1,8 +1,10 @@
 // Keeps a node's certificate fresh: before it expires, when its role changes, and when the root is rotated.
+
 import { Code, hasCode, messageOf, unavailable } from '../api/errors.js';
 import { ExpiredCADefinition } from '../api/starling.js';
 import { IssuanceStatus_State, type Node } from '../api/swarmkit.js';
 import { forModule, type Runtime } from '../runtime/runtime.js';
+import { supervise } from '../runtime/supervise.js';
 import { Backoff, Wakeup } from '../runtime/waiting.js';
 import { CA_NAME, isoTime, MANAGER, type ParsedCertificate, recordedExpiry, roleName } from './certificate.js';
 import { fetchCrossSigned, isUntrustedChain } from './cross-signed.js';
@@ -48,7 +50,7 @@ export class Renewal {
     this.#runtime = forModule(options.runtime, 'ca');
     this.#jitter = options.runtime.random.fraction();
     options.keys.onChange(() => this.#wakeup.wake(), options.signal);
-    void this.#run();
+    void supervise(this.#runtime, 'certificate renewal', options.signal, () => this.#run());
   }
 
   readonly sawNode = (node: Node): void => {

@@ -1,8 +1,10 @@
 // Writes what the dispatcher has concluded about absent nodes: their state, and in the end their tasks' too.
+
 import { type Node, NodeStatus_State, type Task, TaskState } from '../api/swarmkit.js';
 import { toMillis, toTimestamp } from '../api/time.js';
 import type { Timer } from '../runtime/clock.js';
 import { onAbort } from '../runtime/signals.js';
+import { supervise } from '../runtime/supervise.js';
 import { forEachSliced } from '../runtime/waiting.js';
 import type { Term } from '../store/term.js';
 import type { Change, Stage } from '../store/view.js';
@@ -31,9 +33,11 @@ export class NodeStates implements Stage {
       for (const timer of this.#orphanTimers.values()) timer.cancel();
     });
     // The last leader may have removed a node and fallen before it came to the tasks.
-    void forEachSliced(runtime.clock, head.all('task'), (task) => {
-      if (isLiveOnNode(task) && !head.get('node', task.nodeId)) this.#orphans.add(task.id);
-    }).then(() => head.wake());
+    void supervise(runtime, 'orphaned tasks', head.signal, () =>
+      forEachSliced(runtime.clock, head.all('task'), (task) => {
+        if (isLiveOnNode(task) && !head.get('node', task.nodeId)) this.#orphans.add(task.id);
+      }).then(() => head.wake()),
+    );
   }
 
   set(nodeId: string, state: NodeStatus_State, message: string): void {

@@ -1,7 +1,9 @@
 // One connection to the Engine's event stream, kept up for everyone who listens.
+
 import { messageOf } from '../api/errors.js';
 import type { Runtime } from '../runtime/runtime.js';
 import { Listeners, unlessAborted } from '../runtime/signals.js';
+import { supervise } from '../runtime/supervise.js';
 import { Backoff, deferred, sleep } from '../runtime/waiting.js';
 import type { Engine } from './client.js';
 import { jsonLines } from './framing.js';
@@ -26,7 +28,7 @@ export class EngineEvents {
     private readonly engine: Engine,
     signal: AbortSignal,
   ) {
-    void this.#follow(signal);
+    void supervise(runtime, 'Engine events', signal, () => this.#follow(signal));
   }
 
   /** Resolves while the stream is open. No event after that is missed without `connected` firing. */

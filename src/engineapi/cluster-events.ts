@@ -1,9 +1,11 @@
 // One watch of the cluster, shared by every client of `/events`, with a short history for `--since`.
+
 import type { Channel } from '../api/calls.js';
 import { Code, hasCode, messageOf } from '../api/errors.js';
 import { type Version, WatchActionKind, WatchDefinition } from '../api/swarmkit.js';
 import { toTimestamp } from '../api/time.js';
 import { childController, Listeners } from '../runtime/signals.js';
+import { supervise } from '../runtime/supervise.js';
 import { Backoff, sleep } from '../runtime/waiting.js';
 import type { Context } from './cluster.js';
 import { type DockerEvent, EVENT_KINDS, toDockerEvent } from './convert/event.js';
@@ -30,7 +32,9 @@ export class ClusterEvents {
     if (channel === this.#following?.channel) return;
     this.#following?.stop.abort();
     this.#following = channel && { channel, stop: childController(this.context.signal) };
-    if (this.#following) void this.#follow(this.#following.channel, this.#following.stop.signal);
+    if (!channel || !this.#following) return;
+    const { signal } = this.#following.stop;
+    void supervise(this.context.runtime, 'cluster events', signal, () => this.#follow(channel, signal));
   }
 
   /** A broken watch resumes where it was, so a change of leader loses no event. */

@@ -81,6 +81,11 @@ export class EtcdLeadership implements Leadership {
     this.signal.throwIfAborted();
   }
 
+  /** The member then writes the leader key anew, which starts a new term. */
+  resign(): void {
+    this.end();
+  }
+
   end(): void {
     this.#controller.abort(unavailable('this manager is no longer the leader'));
   }

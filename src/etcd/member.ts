@@ -5,6 +5,7 @@ import type { Member } from '../api/replication.js';
 import { isWildcard, joinHostPort, splitHostPort } from '../model/address.js';
 import type { Ending, RaftOptions } from '../raft/types.js';
 import { Listeners } from '../runtime/signals.js';
+import { supervise } from '../runtime/supervise.js';
 import { deferred, sleep } from '../runtime/waiting.js';
 import { Unreadable } from './cipher.js';
 import { type EtcdClient, isPresent, unchangedSince } from './client.js';
@@ -38,6 +39,7 @@ export class EtcdMember {
   readonly #mirror: Mirror;
   readonly #tried = deferred();
   #following = false;
+  #leasing = false;
   #campaigning = false;
   #handingOver = false;
   #snapshotting = false;
@@ -61,7 +63,7 @@ export class EtcdMember {
       failed: (error) => this.#note(error),
     });
     signal.addEventListener('abort', () => this.#leadership?.end());
-    void this.#follow();
+    void supervise(options.runtime, 'etcd log', signal, () => this.#follow());
   }
 
   /** Resolves after the first attempt to read etcd, however that went. */
@@ -122,13 +124,12 @@ export class EtcdMember {
 
   async #follow(): Promise<void> {
     const { options, keyspace, signal, end } = this.parts;
-    let first = true;
     while (!signal.aborted) {
       try {
         await this.#mirror.catchUp();
         this.#following = true;
-        if (first) void this.session.run();
-        first = false;
+        if (!this.#leasing) void supervise(options.runtime, 'etcd lease', signal, () => this.session.run());
+        this.#leasing = true;
         this.#review();
         this.#tried.resolve();
         await this.#mirror.follow();

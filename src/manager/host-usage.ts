@@ -1,7 +1,9 @@
 // Collects how busy each host is, for as long as someone watches.
+
 import { type Binding, bind } from '../api/calls.js';
 import { HostMetersDefinition, HostsDefinition, type HostUsage } from '../api/starling.js';
 import { childController, onAbort } from '../runtime/signals.js';
+import { supervise } from '../runtime/supervise.js';
 import { sleep, Wakeup } from '../runtime/waiting.js';
 import type { Term } from '../store/term.js';
 
@@ -14,7 +16,8 @@ const ANSWER_MS = 500;
 
 const fraction = (value: number): number => (value > 0 ? Math.min(value, 1) : 0);
 
-export function startHostUsage({ runtime: { clock }, head, membership }: Term): Binding[] {
+export function startHostUsage({ runtime, head, membership }: Term): Binding[] {
+  const { clock } = runtime;
   const meters = new Map<string, Wakeup>();
   const readings = new Map<string, HostUsage>();
   const watchers = new Set<Wakeup>();
@@ -76,7 +79,7 @@ export function startHostUsage({ runtime: { clock }, head, membership }: Term): 
         const wakeup = new Wakeup();
         watchers.add(wakeup);
         wakeup.wake();
-        if (!measuring) void measure();
+        if (!measuring) void supervise(runtime, 'host usage', head.signal, measure);
         yield* each(
           wakeup,
           signal,

@@ -15,11 +15,13 @@ import { type Forwarder, LeaderRoute } from '../rpc/leader-route.js';
 import { handlerTable, type Invoke } from '../rpc/local.js';
 import { forModule } from '../runtime/runtime.js';
 import { childController } from '../runtime/signals.js';
-import { deferred } from '../runtime/waiting.js';
+import { deferred, sleep } from '../runtime/waiting.js';
 import { Store } from '../store/store.js';
 import type { Commit, Head } from '../store/view.js';
 import { startLeader } from './leader.js';
 import { checkNewcomer } from './newcomers.js';
+
+const LEAD_AGAIN_MS = 1000;
 
 export interface ManagerOptions
   extends Omit<RaftOptions, 'nodeId' | 'machine' | 'keys' | 'settings' | 'checkNewcomer'> {
@@ -145,7 +147,9 @@ export class Manager {
       if (head.signal.aborted) return;
       runtime.log.error({ err }, 'this manager cannot act as the leader, and hands over');
       this.#led.reject(err);
-      await replication.transferLeadership().catch(() => {});
+      // With nobody to take over, a new term is the way to start afresh.
+      await replication.transferLeadership().catch(() => sleep(runtime.clock, LEAD_AGAIN_MS, head.signal));
+      head.resign();
     }
   }
 }

@@ -1,12 +1,15 @@
 import { mkdtempSync, readFileSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { expect, onTestFinished, test } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { recordingLogger } from '../../test/support/runtime.js';
+import { eventually } from '../../test/support/wait.js';
 import { ControlDefinition } from '../api/swarmkit.js';
+import { Rebalancer } from '../manager/scheduler/rebalance.js';
 import { clusterOf } from '../model/view.js';
 import { systemDisk } from '../runtime/disk.js';
 import { systemRuntime } from '../runtime/runtime.js';
+import { LeaderHead } from '../store/head.js';
 import { LiveConfig } from './config/live-config.js';
 import { LocalNode } from './node.js';
 import { startNode } from './startup.js';
@@ -114,4 +117,19 @@ test('a manager leaves only by force, whichever front door asks', async () => {
   expect(node.state().isManager).toBe(true);
   await node.leave({ force: true });
   expect(node.state().state).toBe('inactive');
+});
+
+test('a lone manager whose loops fail to start tries again in a new term', async () => {
+  const addStage = vi.spyOn(LeaderHead.prototype, 'addStage');
+  onTestFinished(() => addStage.mockRestore());
+  const { node, log } = nodeIn(scratch());
+  await node.found(anyPort, {});
+  // The rebalancer is added last, once the scheduler has counted the tasks.
+  await eventually(() => addStage.mock.calls.some(([stage]) => stage instanceof Rebalancer));
+  addStage.mockImplementationOnce(() => {
+    throw new Error('bug');
+  });
+  addStage.mock.contexts[0].resign();
+  await eventually(() => log.errors().length > 0);
+  expect((await node.channel().client(ControlDefinition).listNodes({})).nodes).toHaveLength(1);
 });

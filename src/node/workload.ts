@@ -1,4 +1,5 @@
 // Builds what the agent runs tasks with, from swarmd's settings.
+
 import { join } from 'node:path';
 import { systemMachine } from '../agent/doctor/machine.js';
 import { answerProbes } from '../agent/doctor/probes.js';
@@ -15,6 +16,7 @@ import { parseGenericResources } from '../model/generic-resources.js';
 import { UnmanagedDrivers } from '../plugins/unmanaged-drivers.js';
 import { forModule, type Runtime } from '../runtime/runtime.js';
 import { childController } from '../runtime/signals.js';
+import { supervise } from '../runtime/supervise.js';
 import { labelsOf } from './config/config.js';
 import type { LiveConfig } from './config/live-config.js';
 import type { Config } from './config/settings.js';
@@ -66,7 +68,7 @@ async function dockerRunner(
   networking.changed.add(describeAgain, life.signal);
   const drivers = plugins && new UnmanagedDrivers(runtime.clock, plugins, config['csi-plugin']);
   drivers?.changed.add(describeAgain, life.signal);
-  void drivers?.watch(life.signal);
+  if (drivers) void supervise(runtime, 'plugin discovery', life.signal, () => drivers.watch(life.signal));
   const executor = createDockerExecutor({
     ...shared,
     networking,

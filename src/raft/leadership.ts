@@ -23,6 +23,7 @@ export class RaftLeadership implements Leadership {
     readonly leader: Leader,
     private readonly log: Log,
     private readonly wake: () => void,
+    private readonly stepDown: () => void,
   ) {}
 
   nextIndex(): number {
@@ -48,6 +49,10 @@ export class RaftLeadership implements Leadership {
     if (shared?.round !== round) return this.#wait(round, this.log.commit);
     shared.index = this.log.commit;
     return shared.done.promise;
+  }
+
+  resign(): void {
+    if (!this.signal.aborted) this.stepDown();
   }
 
   /** Answers those whose wait is over. */

@@ -4,6 +4,7 @@ import type { Member } from '../api/replication.js';
 import type { RaftMember } from '../api/swarmkit.js';
 import { forModule } from '../runtime/runtime.js';
 import { childController, Listeners } from '../runtime/signals.js';
+import { exitOnFailure, supervise } from '../runtime/supervise.js';
 import { deferred } from '../runtime/waiting.js';
 import { announceAddress } from './address-change.js';
 import { Changes } from './changes.js';
@@ -164,7 +165,8 @@ class RaftReplication implements Replication, Host {
   #run(start: Start, resumed: boolean): Replica {
     const replica = new Replica(this.options, this.storage, start);
     this.#stored = undefined;
-    this.running = { replica, changes: new Changes(replica) };
+    const running = { replica, changes: new Changes(replica) };
+    this.running = running;
     let seen: [revision: number, leaderId: string] | undefined;
     const look = (): void => {
       if (seen?.[0] === replica.revision && seen[1] === replica.core.leaderId) return;
@@ -173,8 +175,13 @@ class RaftReplication implements Replication, Host {
     };
     look();
     replica.afterPass.add(look, replica.signal);
-    void replica.ended.then((ending) => this.#close(ending));
-    void announceAddress(this.running, resumed);
+    const { runtime } = replica.options;
+    exitOnFailure(
+      runtime,
+      'closing Raft',
+      replica.ended.then((ending) => this.#close(ending)),
+    );
+    void supervise(runtime, 'address change', replica.signal, () => announceAddress(running, resumed));
     this.#started.resolve();
     return replica;
   }

@@ -188,7 +188,7 @@ export class Replica {
     if (this.leadership && this.leadership.leader !== leader) this.endLeadership();
     if (this.leadership || !leader || leader.transferee || log.applied < log.lastIndex) return;
     this.options.runtime.log.info({ term: this.core.term }, 'this manager is the leader');
-    this.leadership = new RaftLeadership(leader, log, this.wake);
+    this.leadership = new RaftLeadership(leader, log, this.wake, () => this.#stepDown());
     this.options.machine.lead(this.leadership);
   }
 
@@ -266,6 +266,11 @@ export class Replica {
     if (successor) this.#send(newMessage(MessageType.MsgTimeoutNow, core.id, successor, { term: core.term }));
     core.benched = full;
     this.revision++;
+    this.#stepDown();
+  }
+
+  #stepDown(): void {
+    const { core } = this;
     this.#guard(() => {
       if (core.leader || core.election) core.stepDown();
       this.wake();

@@ -1,13 +1,14 @@
-import { notLeading, unavailable } from '../api/errors.js';
+import { ApiError, Code, notLeading, unavailable } from '../api/errors.js';
 import type { Kind, Objects } from '../api/objects.js';
 import type { Leadership } from '../api/replication.js';
 import type { View } from '../model/view.js';
 import { probes } from '../runtime/probes.js';
 import type { Runtime } from '../runtime/runtime.js';
 import { childController, onAbort } from '../runtime/signals.js';
-import { type Deferred, deferred, SLICE_MS } from '../runtime/waiting.js';
+import { type Deferred, deferred, SLICE_MS, sleep } from '../runtime/waiting.js';
 import { Batch, FULL_BATCH_BYTES } from './batch.js';
 import { Overlay } from './overlay.js';
+import type { StageRests } from './stage-rests.js';
 import { OpenTransaction } from './transaction.js';
 import type { Head, Stage, Transaction } from './view.js';
 
@@ -27,6 +28,7 @@ export interface Committed {
 /** The leader's write path: transactions in, batches out. */
 export class LeaderHead extends Overlay implements Head {
   readonly signal: AbortSignal;
+  readonly #life: AbortController;
   readonly #stages: Stage[] = [];
   /** Stages that threw, and sit out until their timer fires. */
   readonly #resting = new Set<Stage>();
@@ -43,9 +45,11 @@ export class LeaderHead extends Overlay implements Head {
     private readonly runtime: Runtime,
     private readonly store: Committed,
     private readonly leadership: Leadership,
+    private readonly rests: StageRests,
   ) {
     super(store.committed);
-    this.signal = childController(leadership.signal).signal;
+    this.#life = childController(leadership.signal);
+    this.signal = this.#life.signal;
     onAbort(this.signal, () => this.#drop());
   }
 
@@ -95,12 +99,21 @@ export class LeaderHead extends Overlay implements Head {
 
   addStage(stage: Stage): void {
     this.#stages.push(stage);
+    const restMs = this.rests.msLeft(stage.name);
+    if (restMs > 0) this.#rest(stage, restMs);
     this.wake();
   }
 
   wake(): void {
     this.#stagesHaveWork = true;
     this.#schedule();
+  }
+
+  resign(): void {
+    if (this.signal.aborted) return;
+    this.#life.abort(unavailable('this manager is no longer the leader: it met an internal error'));
+    // Replication may be what called us.
+    this.runtime.clock.defer(() => this.leadership.resign());
   }
 
   async drain(): Promise<void> {
@@ -136,7 +149,7 @@ export class LeaderHead extends Overlay implements Head {
       result = this.write(run);
     } catch (error) {
       // A refusal may rest on a write that is never committed.
-      await this.#confirm();
+      if (!this.signal.aborted) await this.#confirm();
       throw error;
     }
     const batch = this.#open;
@@ -174,7 +187,15 @@ export class LeaderHead extends Overlay implements Head {
         try {
           stage.changed(change);
         } catch (err) {
-          this.runtime.log.error({ err, stage: stage.name }, 'a leader loop failed to note a change');
+          this.runtime.log.error(
+            { err, stage: stage.name },
+            'a leader loop failed to note a change, so this term ends',
+          );
+          this.resign();
+          throw new ApiError(
+            Code.Internal,
+            `nothing was changed, because of an internal error in the leader's ${stage.name}: see its log`,
+          );
         }
       }
     }
@@ -206,7 +227,7 @@ export class LeaderHead extends Overlay implements Head {
 
   /** One broken loop must neither stop the others nor spin. */
   #step(stage: Stage): boolean {
-    if (this.#resting.has(stage)) return false;
+    if (this.#resting.has(stage) || this.signal.aborted) return false;
     try {
       const { clock } = this.runtime;
       const start = clock.monotonic();
@@ -214,14 +235,21 @@ export class LeaderHead extends Overlay implements Head {
       if (worked) probes.step.emit({ stage: stage.name, ms: clock.monotonic() - start });
       return worked;
     } catch (err) {
+      if (this.signal.aborted) return false;
       this.runtime.log.error({ err, stage: stage.name }, 'a leader loop failed, and will run again shortly');
-      this.#resting.add(stage);
-      this.runtime.clock.after(RETRY_FAILED_STAGE_MS, () => {
-        this.#resting.delete(stage);
-        this.wake();
-      });
+      this.#rest(stage, RETRY_FAILED_STAGE_MS);
       return false;
+    } finally {
+      if (this.signal.aborted) this.rests.endedTerm(stage.name);
     }
+  }
+
+  #rest(stage: Stage, ms: number): void {
+    this.#resting.add(stage);
+    void sleep(this.runtime.clock, ms, this.signal).then(() => {
+      this.#resting.delete(stage);
+      this.wake();
+    });
   }
 
   #drop(): void {

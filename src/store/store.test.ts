@@ -12,6 +12,10 @@ const config = (id, name = id, size = 1) =>
   Config.create({ id, spec: { annotations: { name }, data: Buffer.alloc(size) } });
 const ids = (objects) => objects.map(({ id }) => id).sort();
 
+function bug() {
+  throw new Error('bug');
+}
+
 function setUp() {
   const runtime = simulatedRuntime();
   const solo = soloStore(runtime);
@@ -158,6 +162,48 @@ describe('the head', () => {
     await write((tx) => tx.create('config', config('a')));
     await clock.until(() => steps === 2);
     expect(log.errors()).toMatchObject([{ stage: 'broken' }]);
+  });
+
+  it('ends the term when a stage cannot note a change, and drops the write that caused it', async () => {
+    const { solo, write, clock, store } = setUp();
+    const { head } = solo;
+    head.addStage({ name: 'broken', changed: bug, step: () => false });
+    await expect(write((tx) => tx.create('config', config('a')))).rejects.toMatchObject({ code: Code.Internal });
+    expect(head.signal.aborted).toBe(true);
+    await clock.until(() => solo.head !== head);
+    await write((tx) => tx.create('config', config('b')));
+    expect(ids(store.committed.all('config'))).toEqual(['b']);
+  });
+
+  it("ends the term when one of the term's listeners fails on a commit, but not for another's", async () => {
+    const { solo, write, store } = setUp();
+    const { head } = solo;
+    store.onCommit(bug, forever);
+    await write((tx) => tx.create('config', config('a')));
+    expect(head.signal.aborted).toBe(false);
+    store.onCommit(bug, head.signal);
+    await write((tx) => tx.create('config', config('b')));
+    expect(head.signal.aborted).toBe(true);
+  });
+
+  it('keeps a leader that takes writes while one stage ends every term that it runs in', async () => {
+    const { solo, write, clock, store } = setUp();
+    let terms = 0;
+    store.onLead((head) => {
+      if (++terms > 20) return;
+      head.addStage({ name: 'broken', changed: ({ id }) => id === 'poison' && bug(), step: () => false });
+      head.addStage({
+        name: 'writer',
+        changed() {},
+        step: () => !head.get('config', 'poison') && !!head.write((tx) => tx.create('config', config('poison'))),
+      });
+    }, forever);
+    solo.elect();
+    await clock.advance(60_000);
+    expect(terms).toBeGreaterThan(2);
+    expect(terms).toBeLessThan(10);
+    await write((tx) => tx.create('config', config('a')));
+    expect(ids(store.committed.all('config'))).toEqual(['a']);
   });
 
   it('agrees with a plain model, a follower and a snapshot under random writes', async () => {

@@ -8,6 +8,7 @@ import { type Action, decodeEntry, REMOVE } from './actions.js';
 import { LeaderHead } from './head.js';
 import { checkAction } from './rules.js';
 import { decodeSnapshot, encodeSnapshot } from './snapshot.js';
+import { StageRests } from './stage-rests.js';
 import { Tables } from './tables.js';
 import type { Change, Commit, Head } from './view.js';
 import { Watches, type WatchOptions } from './watches.js';
@@ -21,8 +22,11 @@ export class Store implements StateMachine {
   readonly #onLead = new Listeners<[Head]>();
   #index = 0;
   #head: LeaderHead | undefined;
+  readonly #rests: StageRests;
 
-  constructor(private readonly runtime: Runtime) {}
+  constructor(private readonly runtime: Runtime) {
+    this.#rests = new StageRests(runtime.clock);
+  }
 
   /** What reads, watches, assignments and every side effect follow. */
   get committed(): View {
@@ -38,13 +42,17 @@ export class Store implements StateMachine {
     return this.#watches.count;
   }
 
-  /** Calls back in step with the committed state, for each entry that changed it. Keep the listener short. */
+  /**
+   * Calls back in step with the committed state, for each entry that changed it. Keep the listener short. If it lives
+   * by the head's signal and throws, the term ends.
+   */
   onCommit(listener: (commit: Commit) => void, signal: AbortSignal): void {
     this.#onCommit.add((commit) => {
       try {
         listener(commit);
       } catch (err) {
         this.runtime.log.error({ err, index: commit.index }, 'a listener failed on a committed entry');
+        if (signal === this.#head?.signal) this.#head.resign();
       }
     }, signal);
   }
@@ -98,7 +106,7 @@ export class Store implements StateMachine {
   }
 
   lead(leadership: Leadership): void {
-    this.#head = new LeaderHead(this.runtime, this, leadership);
+    this.#head = new LeaderHead(this.runtime, this, leadership, this.#rests);
     this.#onLead.emit(this.#head);
   }
 

@@ -37,7 +37,10 @@ export interface Commit {
 /** A loop of the leader that turns changes into further writes, in the same entry where they fit. */
 export interface Stage {
   readonly name: string;
-  /** Told of each write to the head, its own too, right after the transaction. It notes the change and must not write. */
+  /**
+   * Told of each write to the head, its own too, right after the transaction. It notes the change and must not write.
+   * If it throws, the stage has missed a change, and so the term ends.
+   */
   changed(change: Change): void;
   /** Does about a millisecond of work with `Head.write`. Returns false if there was nothing to do. */
   step(): boolean;
@@ -66,4 +69,6 @@ export interface Head extends View {
   addStage(stage: Stage): void;
   /** Has the stages take steps although nothing changed: for a stage's timers. */
   wake(): void;
+  /** Ends the term, because what was derived from the head can no longer be trusted. The next term derives it anew. */
+  resign(): void;
 }

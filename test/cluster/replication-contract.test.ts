@@ -31,6 +31,22 @@ for (const kind of ['raft', 'etcd']) {
       expect([b.digest(), c.digest()]).toEqual([a.digest(), a.digest()]);
     });
 
+    it.each([1, 3])('finds a working leader among %i after an internal error has ended a term', async (size) => {
+      const quorum = new LiveQuorum(etcd);
+      await quorum.form(size);
+      const { leader } = quorum;
+      const { head } = leader;
+      const changed = () => {
+        throw new Error('bug');
+      };
+      head.addStage({ name: 'broken', changed, step: () => false });
+      await expect(leader.put('lost')).rejects.toThrow('internal error');
+      expect(head.signal.aborted).toBe(true);
+      await (await quorum.level()).put('kept');
+      await quorum.level();
+      for (const manager of quorum.managers) expect(manager.names()).toEqual(['kept']);
+    });
+
     it('brings a newcomer and a restarted manager level from a snapshot, under a rotated data key', async () => {
       const quorum = new LiveQuorum(etcd, { snapshotInterval: 5, logEntriesForSlowFollowers: 0 });
       const [a, , c] = await quorum.form(3);

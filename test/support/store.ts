@@ -47,6 +47,7 @@ export function soloStore(runtime) {
           runtime.clock.defer(commit);
         },
         barrier: async () => signal.throwIfAborted(),
+        resign: () => signal.aborted || solo.elect(),
       });
       return solo.head;
     },

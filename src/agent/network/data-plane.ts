@@ -1,4 +1,5 @@
 // A node's networking: it follows the leader, programs the kernel, serves names and is the Engine's network driver.
+
 import { rm } from 'node:fs/promises';
 import type { Server } from 'node:http';
 import type { Dialer } from '../../api/calls.js';
@@ -11,6 +12,7 @@ import type { EngineEvent, EngineEvents } from '../../engine/events.js';
 import { DATA_PATH_LABELS, ENGINE_DRIVER, isOverlay, OVERLAY } from '../../model/networks.js';
 import { forModule, type Runtime } from '../../runtime/runtime.js';
 import { childController, Listeners } from '../../runtime/signals.js';
+import { supervise } from '../../runtime/supervise.js';
 import { sleep } from '../../runtime/waiting.js';
 import type { Session } from '../session/session.js';
 import { type Changes, Directory } from './directory.js';
@@ -100,7 +102,7 @@ export class DataPlane implements TaskNetworking {
       names.inheritRedirects();
       this.#plugin = await servePlugin(this.#driver.methods());
       await this.#findPath();
-      void this.#audit();
+      void supervise(runtime, 'network audit', this.#parts.signal, () => this.#audit());
     } catch (error) {
       this.#problem = messageOf(error);
     }

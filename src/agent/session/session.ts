@@ -1,4 +1,5 @@
 // One session with one manager: registration, heartbeats and assignments. It ends with the first failure of any.
+
 import type { Channel, Client } from '../../api/calls.js';
 import { ApiError, Code, hasCode, messageOf, unavailable } from '../../api/errors.js';
 import {
@@ -10,6 +11,7 @@ import {
 } from '../../api/swarmkit.js';
 import { toMillis } from '../../api/time.js';
 import type { Runtime } from '../../runtime/runtime.js';
+import { supervise } from '../../runtime/supervise.js';
 import { Backoff, sleep } from '../../runtime/waiting.js';
 
 /** Stock managers hang up on keepalive pings, so silence is found by deadlines. */
@@ -101,13 +103,19 @@ export async function runSession(
   }
 }
 
-export async function keepWorking({ clock, log, random }: Runtime, work: SessionWork, session: Session): Promise<void> {
+export function keepWorking(runtime: Runtime, work: SessionWork, session: Session): Promise<void> {
+  return supervise(runtime, 'session work', session.signal, () => reopenStreams(runtime, work, session));
+}
+
+/** A call that fails is routine. Any other error is ours, and is left to the supervisor. */
+async function reopenStreams({ clock, log, random }: Runtime, work: SessionWork, session: Session): Promise<void> {
   const backoff = new Backoff(random, 200, 10_000);
   while (!session.signal.aborted) {
     try {
       return await work(session);
     } catch (error) {
       if (session.signal.aborted || hasCode(error, Code.Unimplemented)) return;
+      if (!(error instanceof ApiError)) throw error;
       log.debug(`a stream to the manager failed, and is opened again: ${messageOf(error)}`);
       await sleep(clock, backoff.next(), session.signal);
     }

@@ -1,9 +1,12 @@
 // Measures the tasks that the leader autoscales. With none of them, nothing runs.
+
 import { unavailable } from '../../api/errors.js';
 import { type TaskUsage, UsageDefinition, type UsageWanted } from '../../api/starling.js';
 import { TaskState } from '../../api/swarmkit.js';
 import type { Clock } from '../../runtime/clock.js';
+import type { Runtime } from '../../runtime/runtime.js';
 import { childController } from '../../runtime/signals.js';
+import { supervise } from '../../runtime/supervise.js';
 import { sleep, Wakeup } from '../../runtime/waiting.js';
 import type { TaskDriver } from '../tasks/driver.js';
 import type { Worker } from '../tasks/worker.js';
@@ -11,7 +14,8 @@ import { CALL_TIMEOUT_MS, type Session } from './session.js';
 
 const SHORTEST_PERIOD_MS = 200;
 
-export async function reportUsage(clock: Clock, worker: Worker, { channel, signal }: Session): Promise<void> {
+export async function reportUsage(runtime: Runtime, worker: Worker, { channel, signal }: Session): Promise<void> {
+  const { clock } = runtime;
   const client = channel.client(UsageDefinition);
   const life = childController(signal);
   const changed = new Wakeup();
@@ -33,7 +37,7 @@ export async function reportUsage(clock: Clock, worker: Worker, { channel, signa
   }
 
   worker.statusChanged.add(() => wanted.serviceIds.length > 0 && changed.wake(), life.signal);
-  void report();
+  void supervise(runtime, 'usage reports', life.signal, report);
   try {
     for await (const message of client.listenUsageWanted({}, { signal })) {
       wanted = message;

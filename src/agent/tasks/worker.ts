@@ -1,4 +1,5 @@
 // All that is assigned to this node: a driver for each task, and its secrets and configs, in memory only.
+
 import { messageOf } from '../../api/errors.js';
 import {
   AssignmentChange_AssignmentAction as Action,
@@ -12,6 +13,7 @@ import {
 } from '../../api/swarmkit.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import { Listeners } from '../../runtime/signals.js';
+import { exitOnFailure, supervise } from '../../runtime/supervise.js';
 import { Backoff, sleep } from '../../runtime/waiting.js';
 import type { Executor } from '../executor.js';
 import type { NodeVolumes } from '../volumes/node-volumes.js';
@@ -74,7 +76,8 @@ export class Worker {
       else this.#assign(task);
     }
     for (const id of missing) this.#unassign(id);
-    if (complete && !this.#swept) void this.#sweepUntilDone();
+    if (complete && !this.#swept)
+      void supervise(this.options.runtime, 'leftover tasks', this.options.signal, () => this.#sweepUntilDone());
   }
 
   /** Stops and removes every task. Rejects if the executor cannot say what there is. */
@@ -117,7 +120,12 @@ export class Worker {
   #add(task: Task, confirmed: boolean, status = task.status): TaskDriver {
     const driver = new TaskDriver(this.#driverOptions, task, confirmed, status);
     this.drivers.set(task.id, driver);
-    void driver.done.then(() => this.#forget(driver));
+    // A driver that started over could run its task twice.
+    exitOnFailure(
+      this.options.runtime,
+      'task driver',
+      driver.done.then(() => this.#forget(driver)),
+    );
     this.added.emit(driver);
     return driver;
   }

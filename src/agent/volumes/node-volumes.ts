@@ -1,5 +1,6 @@
 // Mounts the cluster volumes that the managers assign to this node, and unmounts those that they take back.
 // It keeps nothing on disk: each session names every volume again, and every CSI call is safe to repeat.
+
 import { messageOf } from '../../api/errors.js';
 import {
   AssignmentChange_AssignmentAction as Action,
@@ -13,6 +14,7 @@ import {
 import { CsiDriver, secretsFor } from '../../plugins/csi/driver.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import { childController, Listeners, unlessAborted } from '../../runtime/signals.js';
+import { exitOnFailure, supervise } from '../../runtime/supervise.js';
 import { Backoff, deferred, sleep, Wakeup, within } from '../../runtime/waiting.js';
 import type { Session } from '../session/session.js';
 import type { NodePlugins } from './node-plugins.js';
@@ -87,7 +89,8 @@ export class NodeVolumes {
     const asked = names.map((name) =>
       within(runtime.clock, DESCRIBE_TIMEOUT_MS, this.#ask(name), () => new Error('it does not answer')).catch(
         (error) => {
-          if (!this.#described.has(name)) void this.#await(name, error);
+          if (!this.#described.has(name))
+            exitOnFailure(this.options.runtime, 'volume plugin wait', this.#await(name, error));
         },
       ),
     );
@@ -127,7 +130,7 @@ export class NodeVolumes {
     this.#entries.set(assignment.id, entry);
     this.#released.delete(assignment.id);
     if (entry.pause) entry.pause.abort();
-    else void this.#work(entry);
+    else void supervise(this.options.runtime, 'node volume', this.options.signal, () => this.#work(entry));
   }
 
   async #work(entry: Entry): Promise<void> {

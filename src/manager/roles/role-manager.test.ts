@@ -1,4 +1,4 @@
-import { expect, test } from 'vitest';
+import { expect, test, vi } from 'vitest';
 import { simulatedRuntime } from '../../../test/support/runtime.js';
 import { soloStore, soloTerm } from '../../../test/support/store.js';
 import { unavailable } from '../../api/errors.js';
@@ -59,4 +59,16 @@ test('a new leader evicts members with no node, finishes what was begun, and dem
   await clock.advance(1000);
   expect(quorum.removals.map(([id]) => id)).toEqual(['gone', 'leader']);
   expect(['leader', 'left', 'stays'].map(roleOf)).toEqual([MANAGER, WORKER, MANAGER]);
+});
+
+test('the loop is started again after an error that it did not expect', async () => {
+  const runtime = simulatedRuntime();
+  const term = soloTerm(runtime, soloStore(runtime));
+  const members = vi.spyOn(term.membership, 'members').mockReturnValue([]);
+  members.mockImplementationOnce(() => {
+    throw new Error('bug');
+  });
+  startRoleManager(term);
+  await runtime.clock.until(() => members.mock.calls.length > 1);
+  expect(runtime.log.errors()).toMatchObject([{ loop: 'role changes' }]);
 });

@@ -1,7 +1,9 @@
 // Brings each node's role to the one desired. A manager leaves the quorum before it becomes a worker.
+
 import { messageOf } from '../../api/errors.js';
 import { type Node, NodeRole } from '../../api/swarmkit.js';
 import { forModule } from '../../runtime/runtime.js';
+import { supervise } from '../../runtime/supervise.js';
 import { Backoff, Wakeup } from '../../runtime/waiting.js';
 import type { Term } from '../../store/term.js';
 
@@ -83,5 +85,5 @@ export function startRoleManager({ runtime, store, head, membership, nodeId: sel
     }
   }, signal);
   membership.onChange(() => wakeup.wake(), signal);
-  void run();
+  void supervise(runtime, 'role changes', signal, run);
 }

@@ -19,6 +19,9 @@ export interface Group {
   signature?: string;
   /** Runs until the blocked tasks are told of a new reason. */
   restating?: Timer;
+  /** Runs while the group sits out after an internal error. */
+  resting?: Timer;
+  restMs?: number;
 }
 
 export function isPending(task: Task): boolean {
@@ -32,6 +35,11 @@ function isIndividual(task: Task): boolean {
 function keyOf(task: Task): string {
   if (!task.specVersion || !task.serviceId) return task.id;
   return `${task.serviceId}/${task.specVersion.index}/${isIndividual(task)}/${followsStartOrder(task)}`;
+}
+
+function cancelTimers({ restating, resting }: Group): void {
+  restating?.cancel();
+  resting?.cancel();
 }
 
 export class Queue {
@@ -67,7 +75,7 @@ export class Queue {
   }
 
   cancelTimers(): void {
-    for (const { restating } of this.#groups.values()) restating?.cancel();
+    for (const group of this.#groups.values()) cancelTimers(group);
   }
 
   #add(key: string, task: Task): void {
@@ -86,7 +94,7 @@ export class Queue {
     group.untried.delete(id);
     group.blocked.delete(id);
     if (group.untried.size + group.blocked.size > 0) return;
-    group.restating?.cancel();
+    cancelTimers(group);
     this.#groups.delete(key);
     this.ready.delete(group);
     this.watching.delete(group);

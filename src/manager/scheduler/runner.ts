@@ -18,6 +18,8 @@ import { StepBudget } from './step-budget.js';
 /** A larger group hears of a new reason only after a millisecond for each task, or each joining node would rewrite it. */
 const RESTATED_AT_ONCE = 100;
 const COUNTED_PER_STEP = 500;
+const FIRST_REST_MS = 1000;
+const LONGEST_REST_MS = 30_000;
 
 export class Runner implements Stage, Surroundings {
   readonly name = 'scheduler';
@@ -83,12 +85,30 @@ export class Runner implements Stage, Surroundings {
     const [group] = ready;
     if (!group) return false;
     ready.delete(group);
-    try {
+    this.#attempt(group, () => {
       this.#serve(group);
-    } finally {
       if (group.untried.size > 0 || (group.retry && group.blocked.size > 0)) ready.add(group);
-    }
+    });
     return true;
+  }
+
+  /** A group that throws sits out alone, for longer each time, and then has all its tasks tried again. */
+  #attempt(group: Group, work: () => void): void {
+    if (group.resting) return;
+    try {
+      work();
+    } catch (err) {
+      if (this.view.signal.aborted) throw err;
+      const [id = ''] = group.untried.size > 0 ? group.untried : group.blocked;
+      const service = this.view.get('task', id)?.serviceId;
+      this.runtime.log.error({ err, service }, "cannot assign a service's tasks, and will try again");
+      group.restMs = group.restMs ? Math.min(2 * group.restMs, LONGEST_REST_MS) : FIRST_REST_MS;
+      group.resting = this.runtime.clock.after(group.restMs, () => {
+        group.resting = undefined;
+        this.#queue.reopen(group);
+        this.view.wake();
+      });
+    }
   }
 
   #count(task: Task): void {
@@ -115,9 +135,11 @@ export class Runner implements Stage, Surroundings {
       const [id = ''] = group.blocked;
       const task = this.view.get('task', id);
       if (!task) continue;
-      const demand = new Demand(this, task);
-      const mayFit = !demand.waitsFor && nodes.some((usage) => this.#mayFit(group, demand, usage, task));
-      if (mayFit || demand.signature !== group.signature) this.#queue.retry(group);
+      this.#attempt(group, () => {
+        const demand = new Demand(this, task);
+        const mayFit = !demand.waitsFor && nodes.some((usage) => this.#mayFit(group, demand, usage, task));
+        if (mayFit || demand.signature !== group.signature) this.#queue.retry(group);
+      });
     }
   }
 

@@ -7,6 +7,7 @@ import { CSI_NODE_ID, csiInfoOf, driverOf, publicationOn } from '../../model/vol
 import { type CsiDialer, CsiDriver, csiDialer, type Secrets, secretsFor } from '../../plugins/csi/driver.js';
 import type { Plugins } from '../../plugins/plugins.js';
 import { childController } from '../../runtime/signals.js';
+import { supervise } from '../../runtime/supervise.js';
 import { Backoff, sleep } from '../../runtime/waiting.js';
 import type { Term } from '../../store/term.js';
 import { creationErrorOf, withCreationError } from './creation-error.js';
@@ -64,7 +65,7 @@ class VolumeController {
 
   look(id: string): void {
     if (this.#busy.has(id)) this.#busy.get(id)?.abort();
-    else void this.#work(id);
+    else void supervise(this.term.runtime, 'volume controller', this.term.head.signal, () => this.#work(id));
   }
 
   async #work(id: string): Promise<void> {

@@ -5,6 +5,7 @@ import type { Member } from '../../api/replication.js';
 import type { RaftGreeting } from '../../api/starling.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import { childController } from '../../runtime/signals.js';
+import { supervise } from '../../runtime/supervise.js';
 import { Backoff, sleep } from '../../runtime/waiting.js';
 import { type Carriage, carryByCalls, carryOnStream } from './carriers.js';
 import { isMemberRemoved } from './removal.js';
@@ -61,7 +62,7 @@ export class Link {
     this.provenAddress = address;
     this.#life = childController(options.signal);
     this.#backoff = new Backoff(options.runtime.random, FIRST_RETRY_MS, LONGEST_RETRY_MS);
-    void this.#run();
+    void supervise(options.runtime, 'Raft link', this.#life.signal, () => this.#run());
   }
 
   get address(): string {

@@ -1,5 +1,6 @@
 // One published port of one service. Several nodes on a machine may all want it: the one that binds it balances
 // over the tasks of all, which the others tell it on a Unix socket. When that socket closes, they race for the port.
+
 import { createHash } from 'node:crypto';
 import { once } from 'node:events';
 import { rm } from 'node:fs/promises';
@@ -11,6 +12,7 @@ import { jsonLines } from '../../../engine/framing.js';
 import { joinHostPort } from '../../../model/address.js';
 import type { Runtime } from '../../../runtime/runtime.js';
 import { childController, onAbort, unlessAborted } from '../../../runtime/signals.js';
+import { supervise } from '../../../runtime/supervise.js';
 import { Backoff, deferred, sleep, Wakeup, within } from '../../../runtime/waiting.js';
 import { ownFolder } from '../files.js';
 import { Balancer } from './balancer.js';
@@ -39,7 +41,7 @@ export class PublishedPort {
     signal: AbortSignal,
   ) {
     this.#life = childController(signal);
-    void this.#run();
+    void supervise(runtime, 'published port', this.signal, () => this.#run());
   }
 
   /** Aborts once nobody wants the port. It cannot be claimed again after that. */
