@@ -1,4 +1,5 @@
 // A node's TLS key, certificates and data keys. They share one file, so every change is one atomic write.
+
 import { join } from 'node:path';
 import type { Identity } from '../api/calls.js';
 import { equal } from '../api/equal.js';
@@ -7,6 +8,7 @@ import type { DataKey, DataKeys } from '../api/replication.js';
 import type { Cluster, NodeTLSInfo } from '../api/swarmkit.js';
 import type { TlsMaterial } from '../rpc/connection.js';
 import { type Disk, writeAtomically } from '../runtime/disk.js';
+import { Mutex } from '../runtime/mutex.js';
 import type { Random } from '../runtime/random.js';
 import type { Runtime } from '../runtime/runtime.js';
 import { Listeners } from '../runtime/signals.js';
@@ -126,7 +128,7 @@ export class KeyStore {
   readonly #onRotate = new Listeners();
   #state: KeyState;
   #derived: Derived;
-  #writes: Promise<unknown> = Promise.resolve();
+  readonly #writes = new Mutex();
   #closed = false;
 
   constructor(
@@ -231,11 +233,11 @@ export class KeyStore {
   /** Resolves once nothing more will be written, so that the folder can be removed. */
   async close(): Promise<void> {
     this.#closed = true;
-    await this.#writes;
+    await this.#writes.idle();
   }
 
   #change(edit: (state: KeyState) => Partial<KeyState>): Promise<void> {
-    const done = this.#writes.then(async () => {
+    return this.#writes.run(async () => {
       if (this.#closed) throw new Error('the key store is closed');
       const state = { ...this.#state, ...edit(this.#state) };
       if (equal(state, this.#state)) return;
@@ -248,7 +250,5 @@ export class KeyStore {
       if (rotated) this.#onRotate.emit();
       if (changed) this.#onChange.emit();
     });
-    this.#writes = done.catch(() => {});
-    return done;
   }
 }

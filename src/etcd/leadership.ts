@@ -1,5 +1,6 @@
 import { messageOf, unavailable } from '../api/errors.js';
 import type { Leadership } from '../api/replication.js';
+import { Mutex } from '../runtime/mutex.js';
 import { childController, unlessAborted } from '../runtime/signals.js';
 import { type EtcdClient, unchangedSince } from './client.js';
 import {
@@ -38,7 +39,7 @@ export class EtcdLeadership implements Leadership {
   #lastIndex: number;
   readonly #waiting: Proposal[] = [];
   #writing = false;
-  #lastRead: Promise<unknown> = Promise.resolve();
+  readonly #reads = new Mutex();
   #nextRead: Promise<void> | undefined;
 
   constructor(
@@ -62,11 +63,9 @@ export class EtcdLeadership implements Leadership {
   /** Callers that arrive while a read is in flight share the next. */
   barrier(): Promise<void> {
     this.#nextRead ??= unlessAborted(
-      this.#lastRead.then(() => {
+      this.#reads.run(() => {
         this.#nextRead = undefined;
-        const read = this.#confirm();
-        this.#lastRead = read.catch(() => {});
-        return read;
+        return this.#confirm();
       }),
       this.signal,
     );

@@ -1,4 +1,5 @@
 // Replication through an etcd cluster that the site already runs, in place of the built-in Raft.
+
 import { type Binding, bind, type Channel, type Dialer } from '../api/calls.js';
 import { Code, failedPrecondition, hasCode, messageOf, unavailable } from '../api/errors.js';
 import type { Member } from '../api/replication.js';
@@ -9,6 +10,7 @@ import { newRaftId } from '../raft/raft-id.js';
 import { reachedAt } from '../raft/services.js';
 import { manifestPath } from '../raft/storage/manifest.js';
 import type { Ending, RaftOptions, Replication, StoreImage } from '../raft/types.js';
+import { Mutex } from '../runtime/mutex.js';
 import { forModule } from '../runtime/runtime.js';
 import { childController, Listeners } from '../runtime/signals.js';
 import { deferred, within } from '../runtime/waiting.js';
@@ -60,7 +62,7 @@ class EtcdReplication implements Replication {
   #member: EtcdMember | undefined;
   #members: readonly Member[] = [];
   #ending = false;
-  #saved: Promise<unknown> = Promise.resolve();
+  readonly #saves = new Mutex();
 
   constructor(
     private readonly options: EtcdOptions,
@@ -217,9 +219,7 @@ class EtcdReplication implements Replication {
 
   #save(file: KeyFile): Promise<void> {
     this.file = file;
-    const saved = this.#saved.then(() => writeKeyFile(this.options, file));
-    this.#saved = saved.catch(() => {});
-    return saved;
+    return this.#saves.run(() => writeKeyFile(this.options, file));
   }
 
   async #startAlone(): Promise<void> {
@@ -272,7 +272,7 @@ class EtcdReplication implements Replication {
     this.#life.abort(unavailable(ending.message));
     this.#client.close();
     try {
-      await this.#saved;
+      await this.#saves.idle();
       if (ending.reason === 'removed') await removeKeyFile(this.options);
       this.#ended.resolve(ending);
     } catch (error) {

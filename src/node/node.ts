@@ -9,6 +9,7 @@ import { joinCluster, withdraw } from '../ca/joining.js';
 import { KEY_FILE, type KeyPlace, type KeyStore, type LockedKeys, openKeys } from '../ca/key-store.js';
 import { type RestoreOptions, restoreCluster } from '../ca/restore.js';
 import type { Backend, InitRequest, JoinRequest, NodeAddresses, NodeState } from '../engineapi/backend.js';
+import { Mutex } from '../runtime/mutex.js';
 import { forModule } from '../runtime/runtime.js';
 import { childController, Listeners } from '../runtime/signals.js';
 import { deferred, sleep } from '../runtime/waiting.js';
@@ -40,7 +41,7 @@ export class LocalNode implements Backend {
   #member: Member | undefined;
   #locked: { readonly keys: LockedKeys; readonly record: NodeRecord; readonly start: ManagerStart } | undefined;
   #entering = false;
-  #operations: Promise<unknown> = Promise.resolve();
+  readonly #operations = new Mutex();
 
   constructor(private readonly host: Host) {
     const { runtime, directory } = host;
@@ -264,8 +265,6 @@ export class LocalNode implements Backend {
   }
 
   #inTurn<T>(operation: () => Promise<T>): Promise<T> {
-    const done = this.#operations.then(operation).finally(() => this.#changed.emit());
-    this.#operations = done.catch(() => {});
-    return done;
+    return this.#operations.run(() => operation().finally(() => this.#changed.emit()));
   }
 }

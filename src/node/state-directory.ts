@@ -1,9 +1,11 @@
 // The layout of a node's state directory, its lock, and the record of where the node listens and whom it knows.
+
 import { join, resolve } from 'node:path';
 import { Level } from 'level';
 import { errnoOf, failedPrecondition, messageOf } from '../api/errors.js';
 import type { Peer } from '../api/swarmkit.js';
 import { type Disk, writeAtomically } from '../runtime/disk.js';
+import { Mutex } from '../runtime/mutex.js';
 
 const FORMAT = 1;
 
@@ -25,7 +27,7 @@ export class StateDirectory {
   readonly #record: string;
   readonly #leaving: string;
   readonly #removingLog: string;
-  #writes: Promise<unknown> = Promise.resolve();
+  readonly #writes = new Mutex();
 
   constructor(
     readonly disk: Disk,
@@ -86,12 +88,12 @@ export class StateDirectory {
 
   writeRecord(record: NodeRecord): Promise<void> {
     const bytes = Buffer.from(`${JSON.stringify({ format: FORMAT, ...record }, null, 2)}\n`);
-    return this.#inTurn(() => writeAtomically(this.disk, this.#record, bytes));
+    return this.#writes.run(() => writeAtomically(this.disk, this.#record, bytes));
   }
 
   /** Forgets the cluster. A marker makes it all or nothing: after a crash, `finishClearing` does the rest. */
   clear(): Promise<void> {
-    return this.#inTurn(async () => {
+    return this.#writes.run(async () => {
       await writeAtomically(this.disk, this.#leaving, Buffer.alloc(0));
       await this.finishClearing();
     });
@@ -99,7 +101,7 @@ export class StateDirectory {
 
   /** For a worker. It is all or nothing too, or a later promotion would find half a log. */
   removeLog(): Promise<void> {
-    return this.#inTurn(async () => {
+    return this.#writes.run(async () => {
       if ((await this.disk.list(this.raft)).length === 0) return;
       await writeAtomically(this.disk, this.#removingLog, Buffer.alloc(0));
       await this.finishClearing();
@@ -122,11 +124,5 @@ export class StateDirectory {
     await this.disk.syncFolder(this.path);
     await this.disk.remove(marker);
     await this.disk.syncFolder(this.path);
-  }
-
-  #inTurn(work: () => Promise<void>): Promise<void> {
-    const done = this.#writes.then(work);
-    this.#writes = done.catch(() => {});
-    return done;
   }
 }

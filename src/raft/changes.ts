@@ -1,9 +1,11 @@
 // Changes of membership, on the leader.
+
 import type { Channel } from '../api/calls.js';
 import { failedPrecondition, messageOf, unavailable } from '../api/errors.js';
 import { ConfChangeType } from '../api/raftpb.js';
 import type { Member } from '../api/replication.js';
 import { HealthCheckResponse_ServingStatus, HealthDefinition, type RaftMember } from '../api/swarmkit.js';
+import { Mutex } from '../runtime/mutex.js';
 import { currentLeadership, handOver } from './handover.js';
 import { encodeChange } from './member-list.js';
 import { describeMembers, whyNotRemove } from './members.js';
@@ -14,7 +16,7 @@ const HEALTH_TIMEOUT_MS = 5000;
 const ROLL_CALL_MS = 2000;
 
 export class Changes {
-  #last: Promise<unknown> = Promise.resolve();
+  readonly #changes = new Mutex();
 
   constructor(private readonly replica: Replica) {}
 
@@ -69,13 +71,11 @@ export class Changes {
   }
 
   #inTurn<T>(change: () => Promise<T>): Promise<T> {
-    const result = this.#last.then(async () => {
+    return this.#changes.run(async () => {
       // The member list is current only if we really lead. This also keeps a change out of a log that has no majority.
       await currentLeadership(this.replica).barrier();
       return change();
     });
-    this.#last = result.catch(() => {});
-    return result;
   }
 
   #commit(type: ConfChangeType, member: RaftMember): Promise<void> {

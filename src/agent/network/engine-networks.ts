@@ -1,9 +1,11 @@
 // The cluster's networks as the local Engine knows them: each under its own name, for as long as it is needed.
+
 import { messageOf } from '../../api/errors.js';
 import { labelsOf, nameOf } from '../../api/objects.js';
 import type { Network } from '../../api/swarmkit.js';
 import { type Engine, EngineError, EngineUnreachable, hasStatus, ignoreStatus, path } from '../../engine/client.js';
 import { driverOf, ENGINE_DRIVER, isOverlay, NETWORK_ID_LABEL, SUBNETS_LABEL } from '../../model/networks.js';
+import { Mutex } from '../../runtime/mutex.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import type { Directory } from './directory.js';
 import { Reconciler } from './reconciler.js';
@@ -61,7 +63,7 @@ export class EngineNetworks {
   /** The networks of tasks that may have no container yet, by task. */
   readonly #held = new Map<string, readonly string[]>();
   /** The Engine lets two networks of one name be created at once, so changes take turns. */
-  #turn: Promise<unknown> = Promise.resolve();
+  readonly #changes = new Mutex();
   readonly #complaints = new Map<string, string>();
 
   constructor(
@@ -70,7 +72,7 @@ export class EngineNetworks {
     private readonly engine: Engine,
     private readonly directory: Directory,
   ) {
-    const sweep = (): Promise<void> => this.#inTurn(() => this.#sweep());
+    const sweep = (): Promise<void> => this.#changes.run(() => this.#sweep());
     this.#sweeper = new Reconciler(runtime, signal, "bring the Engine's networks up to date", sweep);
   }
 
@@ -84,7 +86,7 @@ export class EngineNetworks {
       taskId,
       networks.map(({ id }) => id),
     );
-    return this.#inTurn(async () => {
+    return this.#changes.run(async () => {
       const all = await this.#list();
       for (const network of networks) await this.#ensure(network, all);
     });
@@ -120,12 +122,6 @@ export class EngineNetworks {
         await this.#call('POST', path`/networks/${Id}/disconnect`, { Container, Force: true }).catch(ignoreStatus(404));
       }
     }
-  }
-
-  #inTurn<T>(work: () => Promise<T>): Promise<T> {
-    const result = this.#turn.then(work);
-    this.#turn = result.catch(() => {});
-    return result;
   }
 
   #call<T>(method: string, route: string, body?: object, timeoutMs = ENGINE_TIMEOUT_MS): Promise<T> {

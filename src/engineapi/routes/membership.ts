@@ -6,6 +6,7 @@ import { ClusterSpec } from '../../api/swarmkit.js';
 import { member } from '../../http/json.js';
 import { OK } from '../../http/reply.js';
 import { retryOnConflict } from '../../rpc/conflicts.js';
+import { Mutex } from '../../runtime/mutex.js';
 import { within } from '../../runtime/waiting.js';
 import { remoteAddress, resolveAddresses, resolveFounderAddresses, systemInterfaces } from '../addresses.js';
 import type { InitRequest } from '../backend.js';
@@ -36,18 +37,13 @@ async function applySpec(context: Context, given: unknown): Promise<void> {
 
 export function membershipRoutes(context: Context): Routes {
   const { backend, runtime } = context;
-  let last: Promise<unknown> = Promise.resolve();
-  const inTurn = <T>(change: () => Promise<T>): Promise<T> => {
-    const result = last.then(change);
-    last = result.catch(() => {});
-    return result;
-  };
+  const changes = new Mutex();
 
   return {
     'POST /swarm/init': async (request) => {
       const given = await request.read(initRequest);
       const spec = member(await request.json(), 'Spec');
-      return inTurn(async () => {
+      return changes.run(async () => {
         const { state, isManager } = backend.state();
         if (state !== 'inactive' && !given.forceNewCluster) throw unavailable(ALREADY_MEMBER);
         if (state === 'locked') throw whyNoManager(backend.state());
@@ -68,7 +64,7 @@ export function membershipRoutes(context: Context): Routes {
 
     'POST /swarm/join': async (request) => {
       const given = await request.read(joinRequest);
-      const joining = inTurn(async () => {
+      const joining = changes.run(async () => {
         if (backend.state().state !== 'inactive') throw unavailable(ALREADY_MEMBER);
         const addresses = resolveAddresses(given, systemInterfaces());
         const remoteAddresses = given.remoteAddresses.map(remoteAddress);
@@ -79,7 +75,7 @@ export function membershipRoutes(context: Context): Routes {
     },
 
     'POST /swarm/leave': ({ query }) =>
-      inTurn(async () => {
+      changes.run(async () => {
         await backend.leave({ force: query.flag('force') }).catch((error: unknown) => {
           // Docker answers a refusal to leave with 503.
           throw hasCode(error, Code.FailedPrecondition) ? unavailable(error.message) : error;
@@ -89,7 +85,7 @@ export function membershipRoutes(context: Context): Routes {
 
     'POST /swarm/unlock': async (request) => {
       const { key } = await request.read(unlockRequest);
-      return inTurn(async () => {
+      return changes.run(async () => {
         if (backend.channel()) throw alreadyExists('swarm is not locked');
         if (backend.state().state !== 'locked') throw whyNoManager(backend.state());
         await backend.unlock(key).catch((error: unknown) => {

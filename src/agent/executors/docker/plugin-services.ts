@@ -1,5 +1,6 @@
 // Services whose runtime is `plugin`: each task keeps an Engine plugin installed. The plugin outlasts a task, so that
 // an update upgrades it in place, and goes with the last of its service's tasks on this node.
+
 import { join } from 'node:path';
 import { messageOf } from '../../../api/errors.js';
 import { PluginSpec } from '../../../api/starling.js';
@@ -8,6 +9,7 @@ import { encode } from '../../../api/wire.js';
 import { ignoreStatus, path } from '../../../engine/client.js';
 import { fullReference, parseReference, withDefaultTag } from '../../../model/image-reference.js';
 import { type Disk, writeAtomically } from '../../../runtime/disk.js';
+import { Mutex } from '../../../runtime/mutex.js';
 import { inertController, rejectingController, type TaskController } from '../../executor.js';
 import { imageName } from './create-request.js';
 import { ANY_PLUGIN, type EngineHost } from './host.js';
@@ -32,7 +34,7 @@ interface Installed {
 export class PluginServices {
   /** The tasks on this node, as `serviceId name`. */
   readonly #users = new Map<string, string>();
-  #turn: Promise<unknown> = Promise.resolve();
+  readonly #steps = new Mutex();
 
   constructor(
     private readonly host: EngineHost,
@@ -65,9 +67,7 @@ export class PluginServices {
   }
 
   #inTurn<T>(signal: AbortSignal, step: () => Promise<T>): Promise<T> {
-    const result = this.#turn.then(() => this.host.patiently(signal, step));
-    this.#turn = result.catch(() => {});
-    return result;
+    return this.#steps.run(() => this.host.patiently(signal, step));
   }
 
   async #apply({ id: taskId, serviceId }: Task, name: string, spec: PluginSpec): Promise<void> {
