@@ -13,9 +13,9 @@ import {
 } from '../api/starling.js';
 import { formatDuration, toMillis, toTimestamp } from '../api/time.js';
 import { isoTime } from '../ca/certificate.js';
-import { Records } from '../ca/records.js';
 import { HOUR_MS } from '../ca/signing.js';
 import { sameSecret } from '../ca/tokens.js';
+import { Records } from '../model/records.js';
 import type { View } from '../model/view.js';
 import { newId } from '../runtime/random.js';
 import type { Term } from '../store/term.js';

@@ -172,9 +172,13 @@ const RPCS: { readonly [S in Service as S['fullName']]: Readonly<Record<MethodNa
   'starling.v1.Rollouts': {
     PromoteUpdate: write('managers', 'operator'),
     AbortUpdate: write('managers', 'operator'),
+    RollBack: write('managers', 'operator'),
+    ScaleService: write('managers', 'operator'),
+    RunJob: write('managers', 'operator'),
   },
   'starling.v1.Scheduling': {
     RebalanceService: write('managers', 'admin'),
+    AssessServices: read('managers', 'viewer'),
     ExplainService: read('managers', 'viewer'),
     MoveNetwork: write('managers', 'admin'),
   },

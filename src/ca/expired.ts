@@ -5,11 +5,11 @@ import { own } from '../api/objects.js';
 import { Readmission, type RenewExpiredRequest, type RenewExpiredResponse } from '../api/starling.js';
 import { type Duration, NodeStatus_State } from '../api/swarmkit.js';
 import { formatDuration, toMillis, toTimestamp } from '../api/time.js';
+import { Records } from '../model/records.js';
 import type { TlsMaterial } from '../rpc/connection.js';
 import { renewNode, requireCluster } from './authority.js';
 import { identityOf, isoTime, parseCertificates, recordedExpiry, verifiedIssuer } from './certificate.js';
 import type { CaTerm } from './issuer.js';
-import { Records } from './records.js';
 import { HOUR_MS } from './signing.js';
 
 export const READMIT_COMMAND = 'swarmctl cluster readmit';

@@ -4,6 +4,7 @@ import { messageOf } from '../api/errors.js';
 import { versionOf } from '../api/objects.js';
 import { RotateDataKeyRequest } from '../api/starling.js';
 import { NodeRole } from '../api/swarmkit.js';
+import { Records } from '../model/records.js';
 import { clusterOf } from '../model/view.js';
 import { forModule, type Runtime } from '../runtime/runtime.js';
 import { supervise } from '../runtime/supervise.js';
@@ -12,7 +13,6 @@ import type { Store } from '../store/store.js';
 import { isoTime, MANAGER } from './certificate.js';
 import { issue } from './issuer.js';
 import type { KeyStore } from './key-store.js';
-import { Records } from './records.js';
 import { LONGEST_WAIT_MS } from './renewal.js';
 import { createCsr, newKeyPair } from './signing.js';
 

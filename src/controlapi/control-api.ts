@@ -10,6 +10,7 @@ import { logServices } from './logs/broker.js';
 import { networkHandlers } from './networks.js';
 import { nodeHandlers } from './nodes.js';
 import { revisionService } from './revisions/service.js';
+import { rolloutService } from './rollouts.js';
 import { configHandlers, secretHandlers } from './secrets.js';
 import { serviceHandlers } from './services.js';
 import { taskHandlers } from './tasks.js';
@@ -34,5 +35,6 @@ export function startControlApi(term: Term): Binding[] {
     ...logServices(term),
     ...execServices(term),
     revisionService(term),
+    rolloutService(term),
   ];
 }

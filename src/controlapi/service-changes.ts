@@ -1,15 +1,17 @@
-// The three ways in which a caller changes a service. Update status is the orchestrator's from here on.
+// The ways in which a service changes. Each is checked against the cluster here, whoever asks for it.
 
 import { equal } from '../api/equal.js';
-import { failedPrecondition, invalidArgument, unimplemented } from '../api/errors.js';
-import { nameOf, versionOf } from '../api/objects.js';
-import { type Service, type ServiceSpec, UpdateStatus_UpdateState } from '../api/swarmkit.js';
-import { toTimestamp } from '../api/time.js';
+import { invalidArgument, unimplemented } from '../api/errors.js';
+import { versionOf } from '../api/objects.js';
+import type { Service, ServiceSpec } from '../api/swarmkit.js';
 import { recentSettingsOf } from '../model/capabilities.js';
 import { checkServiceLabels, withAutoscaledReplicas } from '../model/labels.js';
 import { checkPortsAreFree } from '../model/ports.js';
 import { danglingReference } from '../model/references.js';
+import { type Rollback, rollBack } from '../model/rollback.js';
+import { saveTransition } from '../model/rollout.js';
 import { modeOf, nextJobStatus } from '../model/tasks.js';
+import { updateTo } from '../model/update.js';
 import type { View } from '../model/view.js';
 import { newId } from '../runtime/random.js';
 import type { Term } from '../store/term.js';
@@ -34,43 +36,15 @@ export function createService(term: Term, tx: Transaction, spec: ServiceSpec): S
 export function replaceSpec(term: Term, tx: Transaction, service: Service, spec: ServiceSpec): Service {
   checkChangeIsPossible(service, spec);
   checkAgainstCluster(term, tx, spec, service);
-  return tx.update('service', {
-    ...superseded(service, withAutoscaledReplicas(service, spec), tx.now),
-    specVersion: { index: versionOf(service) },
-    updateStatus: undefined,
-  });
+  const target = { spec: withAutoscaledReplicas(service, spec), specVersion: { index: versionOf(service) } };
+  return saveTransition(tx, term.runtime.random, updateTo(tx, service, target, tx.now));
 }
 
-export function rollBack(term: Term, tx: Transaction, service: Service): Service {
-  const spec = service.previousSpec;
-  if (!spec) throw failedPrecondition(`service ${service.id} does not have a previous spec`);
-  checkCanReturnTo(tx, service, spec);
-  checkAgainstCluster(term, tx, spec, service);
-  return tx.update('service', {
-    ...superseded(service, spec, tx.now),
-    specVersion: service.previousSpecVersion,
-    updateStatus: {
-      state: UpdateStatus_UpdateState.ROLLBACK_STARTED,
-      message: 'manually requested rollback',
-      startedAt: toTimestamp(tx.now),
-    },
-  });
-}
-
-export function checkCanReturnTo(view: View, service: Service, spec: ServiceSpec): void {
-  const dangling = danglingReference(view, spec);
-  if (dangling) throw invalidArgument(`service ${nameOf(service)} cannot be rolled back: ${dangling}`);
-}
-
-/** Keeps the current spec as the previous one. */
-function superseded(service: Service, spec: ServiceSpec, now: number): Service {
-  return {
-    ...service,
-    spec,
-    previousSpec: service.spec,
-    previousSpecVersion: service.specVersion,
-    jobStatus: nextJobStatus(service, spec, now),
-  };
+/** A refusal comes before any write. */
+export function applyRollback(term: Term, tx: Transaction, service: Service, rollback: Rollback): Service {
+  const transition = rollBack(tx, service, rollback, tx.now);
+  checkAgainstCluster(term, tx, transition.service.spec as ServiceSpec, service);
+  return saveTransition(tx, term.runtime.random, transition);
 }
 
 function checkChangeIsPossible({ spec: current }: Service, spec: ServiceSpec): void {

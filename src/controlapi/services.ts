@@ -1,14 +1,15 @@
 import { type Service, UpdateServiceRequest_Rollback } from '../api/swarmkit.js';
+import { serviceStatus } from '../model/assess/counts.js';
 import { checkEnum } from '../model/checks.js';
 import { withDefaults } from '../model/defaults.js';
 import { checkServiceSpec } from '../model/spec/service.js';
+import { mapSliced } from '../runtime/waiting.js';
 import type { Term } from '../store/term.js';
 import { listMatching, oneOf, runtimeOf } from './filters.js';
 import type { ControlHandlers } from './handlers.js';
 import { existing, unchanged } from './lookup.js';
 import { read, readOne } from './reads.js';
-import { createService, replaceSpec, rollBack } from './service-changes.js';
-import { serviceStatuses } from './service-status.js';
+import { applyRollback, createService, replaceSpec } from './service-changes.js';
 
 export function serviceHandlers(term: Term): ControlHandlers {
   const { head } = term;
@@ -29,7 +30,10 @@ export function serviceHandlers(term: Term): ControlHandlers {
     },
 
     async listServiceStatuses({ services }) {
-      return { statuses: await serviceStatuses(term.runtime.clock, await read(term), services) };
+      const view = await read(term);
+      const unique = await mapSliced(term.runtime.clock, new Set(services), (id) => serviceStatus(view, id));
+      const byId = new Map(unique.map((status) => [status.serviceId, status]));
+      return { statuses: services.flatMap((id) => byId.get(id) ?? []) };
     },
 
     async updateService({ serviceId, serviceVersion, spec: given, rollback }) {
@@ -38,7 +42,7 @@ export function serviceHandlers(term: Term): ControlHandlers {
       const spec = rollback === UpdateServiceRequest_Rollback.NONE ? checkServiceSpec(given) : undefined;
       const service = await head.save('service', (tx) => {
         const current = unchanged(tx, 'service', serviceId, serviceVersion);
-        return spec ? replaceSpec(term, tx, current, spec) : rollBack(term, tx, current);
+        return spec ? replaceSpec(term, tx, current, spec) : applyRollback(term, tx, current, { to: 'previous' });
       });
       return { service };
     },

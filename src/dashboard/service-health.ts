@@ -1,9 +1,8 @@
 // A service's state in a word, and the reason for it.
 import { type Service, type Task, TaskState, UpdateStatus_UpdateState as Update } from '../api/swarmkit.js';
 import { toMillis } from '../api/time.js';
-// biome-ignore lint/plugin: the counts of a service have no home in model/ yet.
-import { serviceStatus } from '../controlapi/service-status.js';
-import { HELD } from '../model/rollout.js';
+import { serviceStatus } from '../model/assess/counts.js';
+import { HELD_WORDS as HELD } from '../model/rollout-status.js';
 import { hasEnded, isJob, isLost, isRunning, isUpToDate, isWanted, stateOf } from '../model/tasks.js';
 import type { View } from '../model/view.js';
 import type { ServiceRow, Tone } from './protocol.js';

@@ -7,7 +7,7 @@ import { readCronPattern } from './cron.js';
 import * as read from './label-values.js';
 
 const PREFIX = 'starling.';
-const STACK_LABEL = 'com.docker.stack.namespace';
+export const STACK_LABEL = 'com.docker.stack.namespace';
 
 /** For each field of a Policy, its label and how the value is read. Durations are milliseconds. */
 const REGISTRY = {

@@ -24,13 +24,15 @@ export interface TaskRecord {
   /** The rollout that last replaced the slot's task. Restarts pass it on. */
   readonly rollout?: string;
   /** The failure in this slot that counts against `rollout`. */
-  readonly failure?: { readonly task: string; readonly at: number };
+  readonly failure?: { readonly task: string; readonly at: number; readonly ending?: string };
   /** The task that keeps running until this one takes over. */
   readonly replaces?: string;
   /** That task stops as soon as this one has a node, and this one starts after it. */
   readonly stopFirst?: boolean;
   /** Another task is taking over from this one. */
   readonly leaving?: boolean;
+  /** Its version has been let through the start order, so it does not wait for other services. */
+  readonly cleared?: boolean;
   /** Rebalancing has chosen it, and it waits for its turn to move. */
   readonly misplaced?: boolean;
 }

@@ -3,6 +3,7 @@
 import { equal } from '../api/equal.js';
 import { own } from '../api/objects.js';
 import {
+  type Annotations,
   type EndpointSpec,
   type JobStatus,
   type Node,
@@ -17,6 +18,7 @@ import { toTimestamp } from '../api/time.js';
 import { kindOfNode } from './capabilities.js';
 import { meetsConstraints } from './constraints.js';
 import { CONTAINER_LABELS, policyOf } from './labels.js';
+import type { View } from './view.js';
 
 export type Mode = 'replicated' | 'global' | 'replicated-job' | 'global-job';
 
@@ -67,14 +69,20 @@ export function isOfCurrentRun(service: Service, task: Task): boolean {
   return task.jobIteration !== undefined && task.jobIteration.index === (service.jobStatus?.jobIteration?.index ?? 0);
 }
 
+/** The job status that starts the service's next run. */
+export function nextRun({ jobStatus }: Service, now: number): JobStatus {
+  return { jobIteration: { index: (jobStatus?.jobIteration?.index ?? 0) + 1 }, lastExecution: toTimestamp(now) };
+}
+
 /**
  * The job status that goes with `spec`, at creation or in place of `before`'s. Every update reruns a job, unless
- * it has a schedule: that one runs only once a tick has set `lastExecution`.
+ * it has a schedule: that one runs only once a tick or a forced update has set `lastExecution`.
  */
 export function nextJobStatus(before: Service | undefined, spec: ServiceSpec, now: number): JobStatus | undefined {
   if (!isJob(spec)) return undefined;
   const jobIteration = { index: before ? (before.jobStatus?.jobIteration?.index ?? 0) + 1 : 0 };
-  if (!policyOf(spec.annotations).cron) return { jobIteration, lastExecution: toTimestamp(now) };
+  const forced = before && BigInt(spec.task?.forceUpdate ?? 0) > BigInt(before.spec?.task?.forceUpdate ?? 0);
+  if (forced || !policyOf(spec.annotations).cron) return { jobIteration, lastExecution: toTimestamp(now) };
   return before && equal(before.spec?.replicatedJob, spec.replicatedJob) ? before.jobStatus : { jobIteration };
 }
 
@@ -128,7 +136,41 @@ export function isUpToDate(service: Pick<Service, 'spec' | 'specVersion'>, task:
   if (pullOptions && (stateOf(task) < TaskState.READY || stateOf(task) === TaskState.REJECTED)) return false;
   if (task.endpoint && !sameEndpoint(spec.endpoint, task.endpoint.spec)) return false;
   if (!suitsPublishAddress(spec, task, node)) return false;
-  return CONTAINER_LABELS.every(
-    (label) => own(spec.annotations?.labels, label) === own(task.serviceAnnotations?.labels, label),
+  return sameContainerLabels(spec.annotations, task.serviceAnnotations);
+}
+
+function sameContainerLabels(a: Annotations | undefined, b: Annotations | undefined): boolean {
+  return CONTAINER_LABELS.every((label) => own(a?.labels, label) === own(b?.labels, label));
+}
+
+/** Whether two specs make the same tasks. They may differ in the scale, the update settings and other labels. */
+export function makeSameTasks(a: ServiceSpec | undefined, b: ServiceSpec | undefined): boolean {
+  if (!a?.task || !b?.task) return a?.task === b?.task;
+  const { placement, rest } = differenceOf(a.task, b.task);
+  const isLimited = ({ annotations }: ServiceSpec): boolean => policyOf(annotations).publishAddress !== undefined;
+  return (
+    !rest &&
+    !placement &&
+    sameEndpoint(a.endpoint, b.endpoint) &&
+    isLimited(a) === isLimited(b) &&
+    sameContainerLabels(a.annotations, b.annotations)
   );
+}
+
+/** The tasks that say how a slot stands: not those that are being removed, nor those of a job's earlier runs. */
+export function isOwn(service: Service, task: Task): boolean {
+  return task.desiredState < TaskState.REMOVE && (!isJob(service.spec) || isOfCurrentRun(service, task));
+}
+
+export function isServing(view: View, task: Task): boolean {
+  return isWanted(task) && isRunning(task, view.get('node', task.nodeId));
+}
+
+/** How a task ended. It completes "the task…". */
+export function endingOf({ status }: Task): string {
+  const code = status?.container?.exitCode;
+  if (status?.state === TaskState.COMPLETE) return 'exited with code 0';
+  if (status?.state === TaskState.REJECTED) return `was rejected: ${status.err}`;
+  if (status?.state !== TaskState.FAILED) return 'was stopped';
+  return code ? `exited with code ${code}${status.err ? ` (${status.err})` : ''}` : `failed: ${status.err}`;
 }

@@ -14,6 +14,14 @@ export interface View {
   count(kind: Kind): number;
 }
 
+/** Reads see its own writes. Each write sets `meta`, and returns the object as stored. */
+export interface Writer extends View {
+  /** Throws AlreadyExists if the ID or the name is taken. */
+  create<K extends Kind>(kind: K, object: Objects[K]): Objects[K];
+  update<K extends Kind>(kind: K, object: Objects[K]): Objects[K];
+  remove(kind: Kind, id: string): void;
+}
+
 /** The one Cluster object. It is missing only until the founder's first entry, or a joiner's, is applied. */
 export function clusterOf(view: View): Cluster | undefined {
   return view.all('cluster')[0];

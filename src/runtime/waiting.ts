@@ -62,6 +62,19 @@ export async function forEachSliced<T>(clock: Clock, items: Iterable<T>, visit: 
   }
 }
 
+/** For items that each take long enough to be worth a look at the clock. */
+export async function mapSliced<T, R>(clock: Clock, items: Iterable<T>, map: (item: T) => R): Promise<R[]> {
+  const results: R[] = [];
+  let deadline = clock.monotonic() + SLICE_MS;
+  for (const item of items) {
+    results.push(map(item));
+    if (clock.monotonic() < deadline) continue;
+    await nextTurn(clock);
+    deadline = clock.monotonic() + SLICE_MS;
+  }
+  return results;
+}
+
 /** Doubling delays with jitter, so that many retrying callers spread out. */
 export class Backoff {
   #failures = 0;

@@ -1,16 +1,11 @@
 // How the rest of Starling reads and writes the store.
 import type { Kind, Objects } from '../api/objects.js';
-import type { View } from '../model/view.js';
+import type { View, Writer } from '../model/view.js';
 
-/** Reads see the transaction's own writes. Each write sets `meta`, and returns the object as stored. */
-export interface Transaction extends View {
+export interface Transaction extends Writer {
   /** The entry that this transaction goes into, and so the version of all that it writes. */
   readonly index: number;
   readonly now: number;
-  /** Throws AlreadyExists if the ID or the name is taken. */
-  create<K extends Kind>(kind: K, object: Objects[K]): Objects[K];
-  update<K extends Kind>(kind: K, object: Objects[K]): Objects[K];
-  remove(kind: Kind, id: string): void;
   /** Throws unless `version`, which a caller read, is committed and is still the object's version. */
   checkVersion(kind: Kind, id: string, version: number): void;
 }

@@ -5,7 +5,7 @@ import { labelsOf, own } from '../../api/objects.js';
 import { type Service, type Task, TaskState, UpdateStatus_UpdateState as Update } from '../../api/swarmkit.js';
 import { toMillis } from '../../api/time.js';
 import { updateConfigOf } from '../../model/defaults.js';
-import { HELD } from '../../model/rollout.js';
+import { HELD_WORDS as HELD } from '../../model/rollout-status.js';
 import { hasEnded, isGlobal, isJob, isOfCurrentRun, isWanted, stateOf } from '../../model/tasks.js';
 import type { Counts } from './status.js';
 

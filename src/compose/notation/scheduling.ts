@@ -1,6 +1,7 @@
 // How a service's mode, replicas and platforms are written.
+import { messageOf } from '../../api/errors.js';
 import type { Platform, ServiceSpec } from '../../api/swarmkit.js';
-import { modeOf } from '../../model/tasks.js';
+import { withReplicas } from '../../model/scaling.js';
 import { inputError } from './errors.js';
 
 export const MODES: Readonly<Record<string, () => Partial<ServiceSpec>>> = {
@@ -11,13 +12,11 @@ export const MODES: Readonly<Record<string, () => Partial<ServiceSpec>>> = {
 };
 
 export function setReplicas(spec: ServiceSpec, replicas: number): void {
-  const { replicated, replicatedJob: job } = spec;
-  if (replicated) replicated.replicas = replicas;
-  else if (job) {
-    // As in Docker, a job whose concurrency was never limited stays so.
-    if (job.maxConcurrent === job.totalCompletions) job.maxConcurrent = replicas;
-    job.totalCompletions = replicas;
-  } else throw inputError(`a ${modeOf(spec)} service has one task on each node, so its replicas cannot be set`);
+  try {
+    Object.assign(spec, withReplicas(spec, replicas));
+  } catch (error) {
+    throw inputError(messageOf(error));
+  }
 }
 
 export function platform(text: string): Platform {

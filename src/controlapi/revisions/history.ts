@@ -1,5 +1,8 @@
 // A service's revisions. Only specs that were replaced are stored, so a service that never changes costs nothing.
+
 import { equal } from '../../api/equal.js';
+import { notFound } from '../../api/errors.js';
+import { nameOf } from '../../api/objects.js';
 import { type ServiceRevision, StoredRevision } from '../../api/starling.js';
 import { Annotations, type Resource, type Service, type ServiceSpec, type Timestamp } from '../../api/swarmkit.js';
 import { encode } from '../../api/wire.js';
@@ -67,6 +70,15 @@ function revisionsWithin(view: View, service: Service): { revisions: ServiceRevi
 
 export function revisionsOf(view: View, service: Service): ServiceRevision[] {
   return revisionsWithin(view, service).revisions;
+}
+
+/** Throws NotFound. */
+export function revisionSpec(view: View, service: Service, number: number): ServiceSpec {
+  const revisions = revisionsOf(view, service);
+  const spec = revisions.find((revision) => revision.number === number)?.spec;
+  if (spec) return spec;
+  const kept = `${revisions[0]?.number} to ${revisions.at(-1)?.number}`;
+  throw notFound(`service ${nameOf(service)} has no revision ${number}: it has ${kept}`);
 }
 
 /** Sees every change of a spec, the orchestrator's own rollbacks too. */

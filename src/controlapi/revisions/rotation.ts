@@ -8,6 +8,7 @@ import type { ServiceSpec } from '../../api/swarmkit.js';
 import { ensure, required, shown } from '../../model/checks.js';
 import { checkFileSpec } from '../../model/file-spec.js';
 import type { FileKind } from '../../model/references.js';
+import { saveTransition } from '../../model/rollout.js';
 import {
   asReplaced,
   type File,
@@ -18,6 +19,7 @@ import {
   successorOf,
 } from '../../model/rotation-marks.js';
 import { hasEnded } from '../../model/tasks.js';
+import { updateTo } from '../../model/update.js';
 import type { View } from '../../model/view.js';
 import { newId } from '../../runtime/random.js';
 import type { Term } from '../../store/term.js';
@@ -46,7 +48,7 @@ export async function rotate(
   // Judged before the services move, so that each keeps the value that its rollback needs.
   const spare = changed ? replaced.filter((file) => file.id !== swap.replacedId && !isInUse(head, kind, file)) : [];
   for (const serviceId of serviceIds) {
-    while (!(await head.transact((tx) => repoint(tx, serviceId, oldIds, current.id))));
+    while (!(await head.transact((tx) => repoint(term, tx, serviceId, oldIds, current.id))));
   }
   const volumes = kind === 'secret' ? replaced.flatMap(({ id }) => head.find('volume', 'secret', id)) : [];
   await Promise.all(volumes.map(({ id }) => head.transact((tx) => repointVolume(tx, id, oldIds, current.id))));
@@ -103,18 +105,16 @@ function isInUse(view: View, kind: FileKind, { id }: File): boolean {
 }
 
 /** Returns false if it must wait for the next entry, since a spec changes at most once in each. */
-function repoint(tx: Transaction, serviceId: string, oldIds: ReadonlySet<string>, id: string): boolean {
+function repoint(term: Term, tx: Transaction, serviceId: string, oldIds: ReadonlySet<string>, id: string): boolean {
   const service = tx.get('service', serviceId);
   if (!service?.spec) return true;
   if (versionOf(service) === tx.index) return false;
+  const spec = withIds(service.spec, (old) => (oldIds.has(old) ? id : old));
+  const updated = updateTo(tx, service, { spec, specVersion: { index: versionOf(service) } }, tx.now);
   // A job keeps its status: the value is for its next run, and is no reason for one.
-  tx.update('service', {
-    ...service,
-    spec: withIds(service.spec, (old) => (oldIds.has(old) ? id : old)),
-    specVersion: { index: versionOf(service) },
-    previousSpec: service.spec,
-    previousSpecVersion: service.specVersion,
-    updateStatus: undefined,
+  saveTransition(tx, term.runtime.random, {
+    ...updated,
+    service: { ...updated.service, jobStatus: service.jobStatus },
   });
   return true;
 }

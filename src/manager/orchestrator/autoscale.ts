@@ -6,8 +6,8 @@ import { type TaskUsage, UsageDefinition } from '../../api/starling.js';
 import type { Service } from '../../api/swarmkit.js';
 import { policyOf } from '../../model/labels.js';
 import { isRollingOut } from '../../model/rollout.js';
+import { isServing } from '../../model/tasks.js';
 import type { Term } from '../../store/term.js';
-import { isServing } from './replacement.js';
 import { isAutoscaled, usageWanted } from './usage-wanted.js';
 
 const SAMPLE_LIFE_MS = 30_000;

@@ -1,20 +1,24 @@
 // Writes a plan's edits to the store.
+import { ApiError } from '../../api/errors.js';
 import { type Service, type Task, TaskState } from '../../api/swarmkit.js';
 import { toTimestamp } from '../../api/time.js';
+import { applyRollback } from '../../controlapi/service-changes.js';
+import { JOB_RUNS } from '../../model/assess/job-runs.js';
+import { type Failure, paused } from '../../model/rollback.js';
+import { FALLBACKS, rolloutOf, saveTransition } from '../../model/rollout.js';
 import { withRecord } from '../../model/task-record.js';
 import { isJob, stateOf } from '../../model/tasks.js';
 import { clusterOf } from '../../model/view.js';
-import { newId, type Random } from '../../runtime/random.js';
+import { newId } from '../../runtime/random.js';
+import type { Term } from '../../store/term.js';
 import type { Transaction } from '../../store/view.js';
 import type { Edit } from './plan.js';
 
 /** An edit of a task applies to the task as it is now, which may be newer than the plan. */
-export function applyEdit(tx: Transaction, random: Random, serviceId: string, edit: Edit): void {
-  if (edit.do === 'create' || edit.do === 'service') {
+export function applyEdit(term: Term, tx: Transaction, serviceId: string, edit: Edit): void {
+  if (!('id' in edit)) {
     const service = tx.get('service', serviceId);
-    if (!service) return;
-    if (edit.do === 'service') tx.update('service', { ...service, ...edit.change });
-    else tx.create('task', newTask(tx, newId(random), service, edit));
+    if (service) applyToService(term, tx, service, edit);
     return;
   }
   const task = tx.get('task', edit.id);
@@ -22,6 +26,31 @@ export function applyEdit(tx: Transaction, random: Random, serviceId: string, ed
   if (edit.do === 'record') tx.update('task', withRecord(task, edit.record));
   else if (edit.do === 'delete') tx.remove('task', task.id);
   else setDesiredState(tx, task, edit.desired);
+}
+
+function applyToService(term: Term, tx: Transaction, service: Service, edit: Exclude<Edit, { id: string }>): void {
+  const { random } = term.runtime;
+  if (edit.do === 'create') tx.create('task', newTask(tx, newId(random), service, edit));
+  else if (edit.do === 'run') tx.update('service', { ...service, jobStatus: edit.jobStatus });
+  else if (edit.do === 'save-fallback') FALLBACKS.put(tx, random, service.id, edit.fallback);
+  else if (edit.do === 'save-runs') JOB_RUNS.put(tx, random, service.id, edit.runs);
+  else if (edit.do === 'roll-back') rollBackOrPause(term, tx, service, edit.failure);
+  else {
+    const { rollout, updateStatus } = edit;
+    const shown = updateStatus === service.updateStatus ? service : { ...service, updateStatus };
+    saveTransition(tx, random, { service: shown, rollout });
+  }
+}
+
+function rollBackOrPause(term: Term, tx: Transaction, service: Service, failure: Failure): void {
+  try {
+    applyRollback(term, tx, service, { to: 'fallback', failure });
+  } catch (error) {
+    if (!(error instanceof ApiError)) throw error;
+    const [dueTo, cause] = [`${failure.dueTo}; ${error.message}`, `${failure.cause}; ${error.message}`];
+    const state = { service, rollout: rolloutOf(tx, service) };
+    saveTransition(tx, term.runtime.random, paused(state, { ...failure, dueTo, cause }, tx.now));
+  }
 }
 
 function setDesiredState(tx: Transaction, task: Task, desiredState: TaskState): void {

@@ -1,13 +1,18 @@
 // Replicated jobs, and the schedule of jobs of both kinds.
 
+import { Rollout_Phase } from '../../api/starling.js';
 import type { ReplicatedJob, Service } from '../../api/swarmkit.js';
-import { toMillis, toTimestamp } from '../../api/time.js';
+import { toMillis } from '../../api/time.js';
+import { jobRunsOf, unsavedRuns } from '../../model/assess/job-runs.js';
+import { slotsOf } from '../../model/assess/slots.js';
 import { nextTick } from '../../model/cron.js';
 import { policyOf } from '../../model/labels.js';
 import { statusTime } from '../../model/task-record.js';
+import { nextRun } from '../../model/tasks.js';
 import { type Context, type Edit, NOTHING, type Plan } from './plan.js';
 import { fill } from './replacement.js';
 import { allowance } from './replicated.js';
+import { completion } from './rollout.js';
 import type { Slots } from './slot-index.js';
 
 /** A change of the service counts from a little earlier, or it could swallow a tick that is just due. */
@@ -20,8 +25,17 @@ export function reconcileJob(context: Context, slots: Slots): Plan {
   const { cron } = policyOf(spec?.annotations);
   const begun = !cron || jobStatus?.lastExecution !== undefined;
   const edits = spec?.replicatedJob && begun ? nextCompletions(context, slots, spec.replicatedJob) : [];
+  if (edits.length === 0 && slots.count('working') === 0) edits.push(...closeRun(context));
   if (edits.length > 0) return { edits };
   return cron ? followSchedule(context, slots, cron) : NOTHING;
+}
+
+/** Once no task of the run is at work: keeps its outcome, and ends the rollback that began it. */
+function closeRun(context: Context): Edit[] {
+  const { view, service, rollout, now } = context;
+  const runs = unsavedRuns(view, service, jobRunsOf(view, service, slotsOf(view, service, now), now));
+  if (runs) return [{ do: 'save-runs', runs }];
+  return rollout.phase === Rollout_Phase.ROLLING_BACK ? [completion(context)] : [];
 }
 
 /** Each completion has a slot, numbered from 0 as in Swarm. One that has used up its attempts stays unfinished. */
@@ -44,8 +58,7 @@ function followSchedule({ service, now }: Context, slots: Slots, pattern: string
   const tick = nextTick(pattern, cronTimezone, since);
   if (tick === undefined) return NOTHING;
   if (tick > now) return { edits: [], wakeAt: Math.min(tick, now + LONGEST_SLEEP_MS) };
-  const jobIteration = { index: (service.jobStatus?.jobIteration?.index ?? 0) + 1 };
-  return { edits: [{ do: 'service', change: { jobStatus: { jobIteration, lastExecution: toTimestamp(now) } } }] };
+  return { edits: [{ do: 'run', jobStatus: nextRun(service, now) }] };
 }
 
 function scheduledSince({ meta, jobStatus }: Service): number {

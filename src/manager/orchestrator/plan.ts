@@ -1,11 +1,15 @@
 // What reconcilers are given, and what they answer with.
-import type { Service, Task, TaskState } from '../../api/swarmkit.js';
+import type { Rollout, StoredFallback, StoredJobRuns } from '../../api/starling.js';
+import type { JobStatus, Task, TaskState, UpdateStatus } from '../../api/swarmkit.js';
+import type { Failure } from '../../model/rollback.js';
+import type { Transition, Versioned } from '../../model/rollout.js';
 import type { TaskRecord } from '../../model/task-record.js';
 import type { View } from '../../model/view.js';
 
-export interface Context {
+export interface Context extends Transition {
   readonly view: View;
-  readonly service: Service;
+  /** The last version that fully ran, while the present one has yet to. */
+  readonly fallback?: Versioned;
   readonly now: number;
   /** Tasks kept for each slot. Below zero, all are. */
   readonly historyLimit: number;
@@ -20,6 +24,9 @@ export interface Slot {
   readonly tasks: readonly Task[];
 }
 
+/** What a task takes from a version of its service. */
+export type TaskVersion = Pick<Task, 'spec' | 'specVersion' | 'serviceAnnotations'>;
+
 /**
  * Each edit is a transaction of its own, since two tasks with a large spec may not fit in one. So every prefix of
  * a plan must be a state that the next leader can go on from: a replacement is created before its forerunner stops.
@@ -30,18 +37,25 @@ export type Edit =
       readonly slot: SlotKey;
       readonly desired: TaskState;
       readonly record?: TaskRecord;
-      /** A task whose spec to use in place of the service's. */
-      readonly like?: Task;
+      /** The version to run in place of the service's. */
+      readonly like?: TaskVersion;
     }
   | { readonly do: 'desire'; readonly id: string; readonly desired: TaskState }
   | { readonly do: 'record'; readonly id: string; readonly record: TaskRecord }
   | { readonly do: 'delete'; readonly id: string }
-  | { readonly do: 'service'; readonly change: Partial<Service> };
+  | { readonly do: 'run'; readonly jobStatus: JobStatus }
+  | { readonly do: 'phase'; readonly rollout: Rollout; readonly updateStatus: UpdateStatus | undefined }
+  /** The update's failure action. If the rollback is refused, the update pauses. */
+  | { readonly do: 'roll-back'; readonly failure: Failure }
+  | { readonly do: 'save-fallback'; readonly fallback: StoredFallback }
+  | { readonly do: 'save-runs'; readonly runs: StoredJobRuns };
 
 export interface Plan {
   readonly edits: readonly Edit[];
   /** When to look again although nothing changed. */
   readonly wakeAt?: number;
+  /** It depends on other services, so it is made again when one of these, or a task of one, changes. */
+  readonly awaits?: readonly string[];
 }
 
 export const NOTHING: Plan = { edits: [] };

@@ -1,5 +1,7 @@
 // Replicated services: as many filled slots as replicas.
+
 import { type Node, type Task, TaskState } from '../../api/swarmkit.js';
+import { canaryLimit, hasFailed, isHeldBack } from '../../model/rollout.js';
 import { isUpToDate, isWanted, stateOf } from '../../model/tasks.js';
 import { Spread } from '../scheduler/spread.js';
 import { evictionOf } from './eviction.js';
@@ -37,10 +39,17 @@ interface Candidate {
   readonly worth: number;
 }
 
+/** Scaling down must not leave a service to a version that is held back. A canary stays if some old task does too. */
+function keepsNewTasks(context: Context, slots: readonly Slot[], surplus: number): boolean {
+  if (!isHeldBack(context)) return true;
+  return !hasFailed(context.rollout) && slots.length - surplus > (canaryLimit(context) ?? 0);
+}
+
 /** First the slots that serve nothing, then those that leave the rest best spread. */
 function chooseSurplus(context: Context, slots: readonly Slot[], count: number): Slot[] {
   if (count === slots.length) return [...slots];
   const { view, service } = context;
+  const prefersNew = keepsNewTasks(context, slots, count);
   const idle: Candidate[] = [];
   const byNode = new Map<Node, Candidate[]>();
   for (const slot of slots) {
@@ -52,7 +61,7 @@ function chooseSurplus(context: Context, slots: readonly Slot[], count: number):
       continue;
     }
     const onNode = byNode.get(node) ?? [];
-    onNode.push({ slot, task, worth: 2 * stateOf(task) + Number(isUpToDate(service, task, node)) });
+    onNode.push({ slot, task, worth: 2 * stateOf(task) + Number(isUpToDate(service, task, node) === prefersNew) });
     byNode.set(node, onNode);
   }
 

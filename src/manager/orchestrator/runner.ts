@@ -1,10 +1,14 @@
 // Runs the reconcilers: marks what a change has made dirty, applies their plans in small steps, and keeps the timers.
+
 import type { Service, Task } from '../../api/swarmkit.js';
+import { JOB_RUNS } from '../../model/assess/job-runs.js';
+import { FALLBACKS, fallbackOf, ROLLOUTS, rolloutOf } from '../../model/rollout.js';
 import { isGlobal } from '../../model/tasks.js';
 import { clusterOf } from '../../model/view.js';
 import type { Timer } from '../../runtime/clock.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import { onAbort } from '../../runtime/signals.js';
+import type { Term } from '../../store/term.js';
 import type { Change, ChangeOf, Head, Stage } from '../../store/view.js';
 import { affectsPlacement } from '../scheduler/filters.js';
 import { pinnedKindOf } from '../scheduler/network-sides.js';
@@ -42,10 +46,15 @@ export class Runner implements Stage {
   /** Tasks of no service. */
   readonly #strays = new Set<string>();
 
-  constructor(
-    private readonly runtime: Runtime,
-    private readonly head: Head,
-  ) {
+  /** By service ID, the services whose updates wait for it. A missing one is waited for under the ID ''. */
+  readonly #awaited = new Map<string, Set<string>>();
+  private readonly runtime: Runtime;
+  private readonly head: Head;
+
+  constructor(private readonly term: Term) {
+    const { head } = term;
+    this.runtime = term.runtime;
+    this.head = head;
     for (const { id } of head.all('service')) this.#queue.add(id);
     for (const task of head.all('task')) if (!this.#queue.has(task.serviceId)) this.#strays.add(task.id);
     onAbort(head.signal, () => {
@@ -57,6 +66,7 @@ export class Runner implements Stage {
     const { head } = this;
     if (change.kind === 'task') this.#taskChanged(change);
     else if (change.kind === 'service') this.#serviceChanged(change);
+    else if (change.kind === 'resource') this.#recordChanged(change);
     else if (change.kind === 'node' && affectsPlacement(change)) {
       this.#touchTasks(head.find('task', 'node', change.id));
       for (const id of this.#globals) this.#touch(id, change.id);
@@ -83,6 +93,7 @@ export class Runner implements Stage {
   #taskChanged({ id, before, after }: ChangeOf<'task'>): void {
     const task = (after ?? before) as Task;
     const tracked = this.#tracked.get(task.serviceId);
+    this.#wakeWaiters(task.serviceId);
     if (tracked) {
       tracked.slots.put(task, !after);
       this.#touch(task.serviceId, WHOLE_SERVICE);
@@ -90,6 +101,7 @@ export class Runner implements Stage {
   }
 
   #serviceChanged({ id, before, after }: ChangeOf<'service'>): void {
+    this.#wakeWaiters(before ? id : '');
     if (!after) {
       this.#forget(id);
       this.#touchTasks(this.head.find('task', 'service', id));
@@ -97,6 +109,21 @@ export class Runner implements Stage {
     else if ((['spec', 'updateStatus', 'jobStatus'] as const).some((field) => before[field] !== after[field])) {
       this.#touchAll(id);
     }
+  }
+
+  #recordChanged({ after }: ChangeOf<'resource'>): void {
+    const records = [ROLLOUTS, FALLBACKS, JOB_RUNS].find(({ kind }) => kind === after?.kind);
+    const id = after && records?.nameOf(after);
+    if (!id || !this.#tracked.has(id)) return;
+    if (records === ROLLOUTS) this.#touchAll(id);
+    else this.#touch(id, WHOLE_SERVICE);
+  }
+
+  #wakeWaiters(serviceId: string): void {
+    const waiters = this.#awaited.get(serviceId);
+    if (!waiters) return;
+    this.#awaited.delete(serviceId);
+    for (const id of waiters) if (this.#tracked.has(id)) this.#touch(id, WHOLE_SERVICE);
   }
 
   #touch(serviceId: string, key: SlotKey): void {
@@ -162,7 +189,7 @@ export class Runner implements Stage {
   #advance(id: string, tracked: Tracked, budget: StepBudget): boolean {
     const edit = tracked.backlog.pop();
     if (edit) {
-      budget.write((tx) => applyEdit(tx, this.runtime.random, id, edit));
+      budget.write((tx) => applyEdit(this.term, tx, id, edit));
       return true;
     }
     const { slots } = tracked;
@@ -173,6 +200,7 @@ export class Runner implements Stage {
       const plan = reconcileService(context, slots);
       tracked.stale = false;
       if (slots.count('filled') >= MAX_STARTING) this.#large.add(id);
+      for (const other of plan.awaits ?? []) this.#awaited.set(other, (this.#awaited.get(other) ?? new Set()).add(id));
       tracked.backlog = plan.edits.toReversed();
       this.#setTimer(id, tracked, WHOLE_SERVICE, plan.wakeAt);
       return true;
@@ -193,7 +221,10 @@ export class Runner implements Stage {
   #contextOf(id: string): Context {
     const { head } = this;
     const historyLimit = clusterOf(head)?.spec?.orchestration?.taskHistoryRetentionLimit ?? 0;
-    return { view: head, service: head.get('service', id) as Service, now: this.runtime.clock.now(), historyLimit };
+    const service = head.get('service', id) as Service;
+    const rollout = rolloutOf(head, service);
+    const fallback = rollout.proven ? undefined : fallbackOf(head, service, rollout);
+    return { view: head, service, rollout, fallback, now: this.runtime.clock.now(), historyLimit };
   }
 
   #setTimer(id: string, { timers }: Tracked, key: SlotKey, at: number | undefined): void {
@@ -218,7 +249,7 @@ export class Runner implements Stage {
       budget.read();
       const task = this.head.get('task', id);
       const edit = task && reapStray(this.head, task);
-      if (edit) budget.write((tx) => applyEdit(tx, this.runtime.random, '', edit));
+      if (edit) budget.write((tx) => applyEdit(this.term, tx, '', edit));
       this.#strays.delete(id);
     }
   }

@@ -20,6 +20,8 @@ export type Tag =
   | 'outdated'
   | 'outdated-idle'
   | 'outdated-unplaced'
+  /** Its task is outdated, and is of a version that never fully ran: an earlier canary's. */
+  | 'abandoned'
   /** Its task waits to be moved by rebalancing. */
   | 'misplaced'
   /** It takes up one place of the update's parallelism. */
@@ -55,7 +57,7 @@ export function tagsOf(context: Context, own: readonly Task[]): SlotTags {
   if (job) return { tags: current ? [...tags, 'working'] : tags };
 
   const { rollout, failure } = recordOf(newest);
-  const touched = rollout !== undefined && rollout === rolloutId(service);
+  const touched = rollout !== undefined && rollout === rolloutId(context);
   if (touched) tags.push('touched');
   if (touched && failure) tags.push('failed');
 
@@ -69,6 +71,7 @@ export function tagsOf(context: Context, own: readonly Task[]): SlotTags {
   if (!(touched && failure) && !pinnedToPaused) {
     const interruptsNothing = isStuck(task) && !holdsPlace(task) && own.find(isWanted) === task;
     tags.push(running ? 'outdated' : interruptsNothing ? 'outdated-unplaced' : 'outdated-idle');
+    if (context.fallback && !isUpToDate(context.fallback, task, node)) tags.push('abandoned');
   }
   return { tags };
 }

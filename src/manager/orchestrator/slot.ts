@@ -1,24 +1,34 @@
 // The life of one slot: restarts, moves and hand-overs. The first rule that has something to do decides. Its edits
 // make the slot dirty again, so the other rules get their turn on the result.
 
-import { equal } from '../../api/equal.js';
 import { type Task, TaskState } from '../../api/swarmkit.js';
 import { toMillis } from '../../api/time.js';
 import { DEFAULT_STOP_GRACE_MS } from '../../model/defaults.js';
-import { danglingReference } from '../../model/references.js';
+import { wantsTaskOn } from '../../model/nodes.js';
 import { attemptOf, mayRestart, restartDelay, waitOf } from '../../model/restarts.js';
-import { isHeldBack, isRollingOut, rolloutConfigOf, rolloutId } from '../../model/rollout.js';
+import { isReturning, isRollingOut, rolloutConfigOf, rolloutId } from '../../model/rollout.js';
 import { createdAt, nextBirth, recordOf, statusTime, type TaskRecord } from '../../model/task-record.js';
-import { hasEnded, isGlobal, isJob, isOfCurrentRun, isUpToDate, isWanted, stateOf } from '../../model/tasks.js';
+import {
+  endingOf,
+  hasEnded,
+  isGlobal,
+  isJob,
+  isOfCurrentRun,
+  isOwn,
+  isServing,
+  isUpToDate,
+  isWanted,
+  stateOf,
+} from '../../model/tasks.js';
 import { evictionOf } from './eviction.js';
-import { wantsTaskOn } from './global.js';
 import { annotate, type Context, desire, type Edit, earliest, endOf, NOTHING, type Plan, type Slot } from './plan.js';
 import { reapSlot } from './reaper.js';
-import { fill, isServing, isWithinReach, replace, startedState } from './replacement.js';
+import { allowedVersion, fill, isWithinReach, replace, startedState } from './replacement.js';
 import { type SlotTags, tagsOf } from './slot-tags.js';
 
 /** How long past its grace period a task that will not stop holds up its replacement. */
 const STOP_TIMEOUT_MS = 60_000;
+const MAX_ENDING_LENGTH = 500;
 
 /** A slot that has a wanted task. */
 interface Occupied extends Slot {
@@ -32,12 +42,20 @@ interface Occupied extends Slot {
 
 type Rule = (context: Context, slot: Occupied) => Plan | undefined;
 
-const RULES: readonly Rule[] = [keepForerunner, stopForerunners, restartEnded, evict, startWhenDue, keepRecord];
+const RULES: readonly Rule[] = [
+  keepForerunner,
+  stopForerunners,
+  restartEnded,
+  evict,
+  dropUndone,
+  startWhenDue,
+  keepRecord,
+];
 
 export function reconcileSlot(context: Context, slot: Slot): Plan & Pick<SlotTags, 'tags'> {
   const { service } = context;
   const isStale = (task: Task): boolean => isJob(service.spec) && !isOfCurrentRun(service, task);
-  const own = slot.tasks.filter((task) => task.desiredState < TaskState.REMOVE && !isStale(task));
+  const own = slot.tasks.filter((task) => isOwn(service, task));
   const tagged = tagsOf(context, own);
   const plan = applyRules(context, slot, own);
   const edits: Edit[] = slot.tasks
@@ -45,7 +63,8 @@ export function reconcileSlot(context: Context, slot: Slot): Plan & Pick<SlotTag
     .map((task) => desire(task, TaskState.REMOVE));
   if (edits.length === 0) edits.push(...plan.edits);
   if (edits.length === 0) edits.push(...reapSlot(context, slot, own));
-  if (edits.length === 0 && !tagged.tags.includes('filled') && wantsTaskOn(context, slot.key)) {
+  const node = typeof slot.key === 'string' ? context.view.get('node', slot.key) : undefined;
+  if (edits.length === 0 && !tagged.tags.includes('filled') && wantsTaskOn(service, node)) {
     edits.push(fill(context, slot));
   }
   return { edits, wakeAt: earliest(plan.wakeAt, tagged.until), tags: tagged.tags };
@@ -95,7 +114,7 @@ function restartEnded(context: Context, slot: Occupied): Plan | undefined {
   const outcome = rolloutOutcome(context, current);
   if (!mayRestart(own, current)) return giveUp(context, slot, outcome);
   if (isGlobal(service.spec) && evictionOf(context, current)) return giveUp(context, slot, outcome);
-  const like = specToKeep(context, current);
+  const like = allowedVersion(context, current);
   const attempt = like || isCurrent(context, current) ? attemptOf(own, current) + 1 : 0;
   const record: TaskRecord = { cause: 'restart', attempt, ...restartDelay(service, current), ...outcome };
   return { edits: replace(context, slot, record, like) };
@@ -107,7 +126,12 @@ function rolloutOutcome(context: Context, task: Task): Pick<TaskRecord, 'rollout
   const { cause, startedAt, rollout, failure } = recordOf(task);
   const watched = (cause === 'update' || cause === 'refresh') && isRollingOut(service) && isCurrent(context, task);
   const early = startedAt === undefined || statusTime(task) - startedAt <= toMillis(rolloutConfigOf(service).monitor);
-  return watched && early ? { rollout: rolloutId(service), failure: { task: task.id, at: now } } : { rollout, failure };
+  return watched && early
+    ? {
+        rollout: rolloutId(context),
+        failure: { task: task.id, at: now, ending: endingOf(task).slice(0, MAX_ENDING_LENGTH) },
+      }
+    : { rollout, failure };
 }
 
 /** The task becomes the slot's newest, which is the one that says whether the slot may run again. */
@@ -115,16 +139,6 @@ function giveUp({ now }: Context, { tasks, own, current }: Occupied, outcome: Ta
   const born = current === own.at(-1) ? {} : { born: nextBirth(tasks, now) };
   const record = annotate(current, { ...outcome, ...born });
   return { edits: [...(outcome.failure || 'born' in born ? [record] : []), desire(current, TaskState.SHUTDOWN)] };
-}
-
-/** The task itself, if its replacement must not get the service's newer spec and the old one can still run. */
-function specToKeep(context: Context, task: Task): Task | undefined {
-  const { view, service } = context;
-  if (!service.spec || !isHeldBack(service) || isCurrent(context, task)) return undefined;
-  const usable =
-    equal(task.spec?.networks, service.spec.task?.networks) &&
-    !danglingReference(view, { ...service.spec, task: task.spec });
-  return usable ? task : undefined;
 }
 
 /** The task did nothing wrong, so its replacement uses no attempt and waits for no delay. */
@@ -141,7 +155,16 @@ function evict(context: Context, slot: Occupied): Plan | undefined {
     rollout,
     failure,
   };
-  return { edits: replace(context, slot, record, specToKeep(context, current)) };
+  return { edits: replace(context, slot, record, allowedVersion(context, current)) };
+}
+
+/** A task of a version that was rolled back must not start while it waits for its turn. To replace it stops nothing. */
+function dropUndone(context: Context, slot: Occupied): Plan | undefined {
+  const { current } = slot;
+  if (!isReturning(context.rollout) || isJob(context.service.spec) || isCurrent(context, current)) return undefined;
+  const isWithheld = current.desiredState === TaskState.READY || stateOf(current) < TaskState.ASSIGNED;
+  if (!isWithheld) return undefined;
+  return { edits: replace(context, slot, { cause: 'refresh', rollout: rolloutId(context) }) };
 }
 
 function startWhenDue({ view, service, now }: Context, { tasks, own, current, older }: Occupied): Plan | undefined {
@@ -176,7 +199,7 @@ function keepRecord(context: Context, { own, current, older }: Occupied): Plan |
   const record: TaskRecord = {
     born: createdAt(current),
     cause: 'update',
-    rollout: rolloutId(service),
+    rollout: rolloutId(context),
     replaces: older[0]?.id,
   };
   return { edits: [annotate(current, record)] };

@@ -3,6 +3,7 @@
 import { type Node, type Service, type Task, TaskState } from '../../api/swarmkit.js';
 import { kindOfNode } from '../../model/capabilities.js';
 import { policyOf } from '../../model/labels.js';
+import type { TaskCounts } from '../../model/start-order.js';
 import { statusTime } from '../../model/task-record.js';
 import { hasEnded, isWanted, occupiesNode, stateOf } from '../../model/tasks.js';
 import type { View } from '../../model/view.js';
@@ -25,6 +26,11 @@ export class ClusterUsage {
   readonly running = new Tally();
   /** By `service ID/job iteration`. */
   readonly completed = new Tally();
+  readonly counts: TaskCounts = {
+    placed: ({ id }) => this.placed.of(id),
+    running: ({ id }) => this.running.of(id),
+    completed: ({ id, jobStatus }) => this.completed.of(`${id}/${jobStatus?.jobIteration?.index ?? 0}`),
+  };
   /** Wanted tasks by `network ID/kind of node`. */
   readonly attached = new Tally();
   /** Grows whenever a cluster volume may have become free. */

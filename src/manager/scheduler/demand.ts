@@ -1,12 +1,14 @@
 // All that a task asks of the cluster, and the words for why it cannot have it.
+
 import type { Task } from '../../api/swarmkit.js';
+import { unmetDependencies } from '../../model/start-order.js';
 import { recordOf } from '../../model/task-record.js';
 import type { View } from '../../model/view.js';
 import type { ClusterUsage } from './cluster-usage.js';
 import { capacityFilters, type Filter, suitabilityFilters } from './filters.js';
 import { sideFilter, sidesOf } from './network-sides.js';
 import type { NodeUsage } from './node-usage.js';
-import { affinitiesOf, affinityFilter, unmetDependencies } from './relations.js';
+import { affinitiesOf, affinityFilter } from './relations.js';
 import { volumeFilter } from './volumes.js';
 
 const MAX_DETAILS = 3;
@@ -24,8 +26,8 @@ export interface Refusal {
 
 /** Start order is for starting: a task that replaces one that was already let through does not wait again. */
 export function followsStartOrder(task: Task): boolean {
-  const { cause } = recordOf(task);
-  return cause !== 'restart' && cause !== 'move' && cause !== 'rebalance';
+  const { cause, cleared } = recordOf(task);
+  return !cleared && cause !== 'restart' && cause !== 'move' && cause !== 'rebalance';
 }
 
 /** It holds for the tasks of one group, until something other than the placing of those tasks changes. */
@@ -43,7 +45,7 @@ export class Demand {
     const sides = task.networks.length > 0 ? sidesOf(view, totals, task, stockMayLead()) : [];
     const affinities = service && affinitiesOf(view, totals, service);
     const volumes = volumeFilter(view, task);
-    this.waitsFor = service && followsStartOrder(task) ? unmetDependencies(view, totals, service) : undefined;
+    this.waitsFor = service && followsStartOrder(task) ? unmetDependencies(view, service, totals.counts) : undefined;
     this.signature = JSON.stringify([this.waitsFor, sides, affinities, volumes && totals.volumeChanges]);
     this.hasSide = sides.length > 0;
     const relational = [

@@ -13,6 +13,7 @@ import { constraintsOf } from '../../model/constraints.js';
 import { amountOf, kindOf } from '../../model/generic-resources.js';
 import { labelFor, policyOf } from '../../model/labels.js';
 import { driverOf, isOverlay, whyNotOnOverlay } from '../../model/networks.js';
+import { takesNewTasks } from '../../model/nodes.js';
 import type { ChangeOf } from '../../store/view.js';
 import { hostPortsOf, type NodeUsage, Tally } from './node-usage.js';
 
@@ -29,10 +30,6 @@ export interface Filter {
 
 /** Each gives no filter for a task that asks nothing of its kind. */
 type FilterMaker = (task: Task) => Filter | undefined;
-
-export function takesNewTasks({ status, spec }: Node): boolean {
-  return status?.state === NodeStatus_State.READY && !spec?.availability;
-}
 
 /** Certificates and network attachments change often, and concern no task's place. */
 export function affectsPlacement({ before, after }: ChangeOf<'node'>): boolean {

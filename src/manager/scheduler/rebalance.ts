@@ -3,13 +3,14 @@ import { failedPrecondition } from '../../api/errors.js';
 import { nameOf } from '../../api/objects.js';
 import { type Service, type Task, TaskState } from '../../api/swarmkit.js';
 import { policyOf } from '../../model/labels.js';
+import { takesNewTasks } from '../../model/nodes.js';
 import { isPaused, isRollingOut } from '../../model/rollout.js';
 import { recordOf, withRecord } from '../../model/task-record.js';
 import { isWanted, occupiesNode, stateOf } from '../../model/tasks.js';
 import type { Term } from '../../store/term.js';
 import type { Change, Stage } from '../../store/view.js';
 import { Demand, type Surroundings } from './demand.js';
-import { affectsPlacement, takesNewTasks } from './filters.js';
+import { affectsPlacement } from './filters.js';
 import { Spread } from './spread.js';
 
 const MARKS_AT_ONCE = 128;

@@ -1,9 +1,11 @@
 import { type Binding, bind } from '../../api/calls.js';
 import { SchedulingDefinition } from '../../api/starling.js';
+import { assessServices } from '../../controlapi/assessments.js';
 import { byIdOrName } from '../../controlapi/lookup.js';
+import { explain } from '../../model/assess/explain.js';
 import type { Term } from '../../store/term.js';
 import type { Transaction } from '../../store/view.js';
-import { explainService } from './explain.js';
+import { exclusionsOf } from './exclusions.js';
 import { moveNetwork } from './move-network.js';
 import { Rebalancer } from './rebalance.js';
 import { Runner } from './runner.js';
@@ -29,8 +31,11 @@ export function startScheduler(term: Term): Binding[] {
         const moving = await (await rebalancer).rebalance(head.get('service', service.id) ?? service, dryRun);
         return { taskIds: moving.map(({ id }) => id) };
       },
+      assessServices: (request) => assessServices(term, request),
       explainService: ({ serviceId }) =>
-        transact((tx) => explainService(runner, byIdOrName(tx, 'service', serviceId), runtime.clock.now())),
+        transact((tx) =>
+          explain(tx, byIdOrName(tx, 'service', serviceId), tx.now, (task) => exclusionsOf(runner, task)),
+        ),
       moveNetwork: (request) => transact((tx) => moveNetwork(tx, runner, request)),
     }),
   ];

@@ -2,8 +2,8 @@
 import { Gauge, Registry } from 'prom-client';
 import { nameOf } from '../../api/objects.js';
 import { NodeStatus_State, TaskState } from '../../api/swarmkit.js';
-import { serviceStatus } from '../../controlapi/service-status.js';
 import type { Manager } from '../../manager/manager.js';
+import { serviceStatus } from '../../model/assess/counts.js';
 import type { View } from '../../model/view.js';
 import type { Clock } from '../../runtime/clock.js';
 import { forEachSliced } from '../../runtime/waiting.js';

@@ -13,7 +13,7 @@ import { parseDuration } from '../../../src/api/time.js';
 import { size } from '../../../src/model/label-values.js';
 import { isWanted, occupiesNode, stateOf } from '../../../src/model/tasks.js';
 import { changeNode, changeSpec, newNode, newSpec, splitOption } from './options.js';
-import { allTasks, counts, explanation, history, present, slotName } from './views.js';
+import { allTasks, assessment, counts, explanation, history, present, slotName } from './views.js';
 
 const optionsOf = (words) => Object.fromEntries(words.map(splitOption));
 
@@ -45,6 +45,14 @@ const report = (state) => (world, names) =>
     }
   });
 
+const steer =
+  (method) =>
+  async (world, [serviceId, ...words]) => {
+    const { seen, revision = 0, replicas = 0 } = optionsOf(words);
+    const seenVersion = seen === undefined ? undefined : world.seen;
+    await world.call(method, { serviceId, seenVersion, revision: Number(revision), replicas: Number(replicas) });
+  };
+
 export const COMMANDS = {
   /** `nodes a b zone=east cpus=2` */
   nodes: (world, words) =>
@@ -75,11 +83,16 @@ export const COMMANDS = {
   async remove(world, [name]) {
     await world.call('removeService', { serviceId: serviceNamed(world, name).id });
   },
-  async promote(world, [serviceId]) {
-    await world.call('promoteUpdate', { serviceId });
-  },
-  async abort(world, [serviceId]) {
-    await world.call('abortUpdate', { serviceId });
+  promote: steer('promoteUpdate'),
+  abort: steer('abortUpdate'),
+  /** `undo NAME [revision=N]`: the dashboard's Roll back and Restore. */
+  undo: steer('rollBack'),
+  /** `scale NAME replicas=N` */
+  scale: steer('scaleService'),
+  run: steer('runJob'),
+  /** Remembers the version that a user sees now, which a later command names with the word `seen`. */
+  look(world, [name]) {
+    world.seen = serviceNamed(world, name).specVersion;
   },
   async rebalance(world, [serviceId]) {
     await world.call('rebalanceService', { serviceId });
@@ -171,11 +184,20 @@ export const COMMANDS = {
     await world.clock.advance(parseDuration(time));
     world.elect();
   },
+  /** Leaves services as Starling 0.1 stored them: with an update status, and no record beside it. */
+  async 'as-if-0.1-had-led'(world) {
+    world.solo.elect();
+    await world.write((tx) => {
+      for (const { id, kind } of tx.all('resource')) if (kind !== 'starling.revision') tx.remove('resource', id);
+    });
+    world.elect();
+  },
   /** Drops what only our leaders write on tasks. */
   async 'as-if-stock-had-led'(world) {
     world.solo.elect();
     await world.write((tx) => {
       for (const task of tx.all('task')) tx.update('task', { ...task, annotations: undefined });
+      for (const { id } of tx.all('resource')) tx.remove('resource', id);
     });
     world.elect();
   },
@@ -184,6 +206,12 @@ export const COMMANDS = {
   history,
   count: counts,
   explain: async (world, [serviceId]) => explanation(await world.call('explainService', { serviceId })),
+  async assess(world, serviceIds) {
+    const { assessments } = await world.call('assessServices', { serviceIds });
+    return assessments.flatMap((each) => assessment(world.view, each));
+  },
+  /** The kinds of the records that are kept beside services. */
+  records: ({ view }) => [...new Set(view.all('resource').map(({ kind }) => kind))].sort().concat('(end)'),
   async ls(world) {
     const services = world.view.all('service');
     const { statuses } = await world.call('listServiceStatuses', { services: services.map(({ id }) => id) });

@@ -1,7 +1,8 @@
 // How scenarios show the cluster.
 import { nameOf } from '../../../src/api/objects.js';
 import { TaskState, UpdateStatus_UpdateState } from '../../../src/api/swarmkit.js';
-import { formatDuration } from '../../../src/api/time.js';
+import { formatDuration, toMillis } from '../../../src/api/time.js';
+import { stateName, titleOf } from '../../../src/model/assess/words.js';
 import { createdAt, oldestFirst, recordOf } from '../../../src/model/task-record.js';
 import { hasEnded, isOfCurrentRun, isWanted, occupiesNode, stateOf } from '../../../src/model/tasks.js';
 import { tagOf } from './world.js';
@@ -74,6 +75,19 @@ export function counts({ view }) {
     const tally = [...new Set(nodes)].map((id) => `${id}=${nodes.filter((other) => other === id).length}`);
     return `${nameOf(service)} ${tally.join(' ') || 'none'}`;
   });
+}
+
+export function assessment(view, assessed) {
+  const { serviceId, state, needsAttention, cause, counts, job } = assessed;
+  const head = `${nameOf(view.get('service', serviceId))} ${stateName(state)} ${counts.ready}/${counts.desired}`;
+  const times = ['lastSuccess', 'lastFailure', 'nextRun'].flatMap((field) =>
+    job?.[field] ? `${field} ${new Date(toMillis(job[field])).toISOString().slice(11, 19)}` : [],
+  );
+  return [
+    `${head} "${titleOf(assessed)}"${needsAttention ? ' needs attention' : ''}`,
+    ...(cause ? [`  cause: ${cause}`] : []),
+    ...(times.length > 0 ? [`  ${times.join(', ')}`] : []),
+  ];
 }
 
 export function explanation({ converged, summary, findings }) {

@@ -1,12 +1,13 @@
 // State that Swarm has no field for, kept as Resource objects so that a stock manager can carry it.
 import { Extension, Resource } from '../api/swarmkit.js';
 import { type Codec, encode } from '../api/wire.js';
-import type { View } from '../model/view.js';
 import { newId, type Random } from '../runtime/random.js';
-import type { Transaction } from '../store/view.js';
+import type { View, Writer } from './view.js';
 
 /** The records of one Extension, each a message of starling.v1 under a name. */
 export class Records<T> {
+  readonly #decoded = new WeakMap<Resource, T>();
+
   constructor(
     readonly kind: string,
     private readonly typeName: string,
@@ -28,11 +29,22 @@ export class Records<T> {
     return view.find('resource', 'kind', this.kind);
   }
 
-  valueOf({ payload }: Resource): T {
-    return this.codec.decode(payload?.value ?? Buffer.alloc(0));
+  nameOf({ annotations }: Resource): string {
+    return annotations?.name.slice(this.kind.length + 1) ?? '';
   }
 
-  put(tx: Transaction, random: Random, name: string, value: T): Resource {
+  valueOf(resource: Resource): T {
+    const value = this.#decoded.get(resource) ?? this.codec.decode(resource.payload?.value ?? Buffer.alloc(0));
+    this.#decoded.set(resource, value);
+    return value;
+  }
+
+  remove(tx: Writer, name: string): void {
+    const resource = this.resource(tx, name);
+    if (resource) tx.remove('resource', resource.id);
+  }
+
+  put(tx: Writer, random: Random, name: string, value: T): Resource {
     const { kind } = this;
     const payload = { typeUrl: `starling.v1.${this.typeName}`, value: encode(this.codec, value) };
     const existing = this.resource(tx, name);
