@@ -22,12 +22,14 @@ import { isJob, nextRun } from '../model/tasks.js';
 import type { Term } from '../store/term.js';
 import type { Transaction } from '../store/view.js';
 import { byIdOrName } from './lookup.js';
+import { RecordSweeper } from './record-sweeper.js';
 import { revisionSpec } from './revisions/history.js';
 import { applyRollback, replaceSpec } from './service-changes.js';
 
 type Action = (term: Term, tx: Transaction, service: Service) => Service;
 
 export function rolloutService(term: Term): Binding {
+  term.head.addStage(new RecordSweeper(term.head));
   async function act({ serviceId, seenVersion }: RolloutRequest, action: Action): Promise<RolloutResponse> {
     const service = await term.head.save('service', (tx) => {
       const current = byIdOrName(tx, 'service', serviceId);

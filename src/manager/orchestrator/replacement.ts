@@ -33,7 +33,8 @@ export function allowedVersion(context: Context, replaced?: Task): TaskVersion |
 
 /** A version that has run was let through the start order then. A failed dependency must not keep it from returning. */
 function clearance({ service, rollout }: Context, like: TaskVersion | undefined): TaskRecord | undefined {
-  const returns = isReturning(rollout) || (rollout.proven && !rollout.fallbackVersion && rollout.phase !== Rollout_Phase.NONE);
+  const returns =
+    isReturning(rollout) || (rollout.proven && !rollout.fallbackVersion && rollout.phase !== Rollout_Phase.NONE);
   const hasRun = (like !== undefined || returns) && rollout.started && !isJob(service.spec);
   return hasRun && policyOf(like?.serviceAnnotations ?? service.spec?.annotations).dependsOn
     ? { cleared: true }

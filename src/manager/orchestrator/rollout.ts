@@ -64,7 +64,8 @@ export function rollOut(context: Context, slots: Slots): Plan {
   const allowed = outdated === 0 ? 0 : (limit ?? Infinity) - updated;
   if (allowed <= 0 && proven) return hold(context, updated, outdated);
 
-  const blocked = rollout.proven || rollout.phase !== Phase.UPDATING ? undefined : awaitDependencies(context, slots, goesOn);
+  const blocked =
+    rollout.proven || rollout.phase !== Phase.UPDATING ? undefined : awaitDependencies(context, slots, goesOn);
   if (blocked && blocked !== 'overruled') return blocked;
   const record: TaskRecord = { rollout: rolloutId(context), cleared: blocked && true };
   // A new canary takes the place of an earlier one, or the two together would be wider than the label allows.

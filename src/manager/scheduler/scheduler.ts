@@ -20,6 +20,10 @@ export function startScheduler(term: Term): Binding[] {
     head.addStage(stage);
     return stage;
   });
+  rebalancer.catch((err: unknown) => {
+    runtime.log.error({ err }, 'the rebalancer could not start, so this term ends');
+    head.resign();
+  });
   async function transact<T>(run: (tx: Transaction) => T): Promise<T> {
     await runner.loaded.promise;
     return head.transact(run);

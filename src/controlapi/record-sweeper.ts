@@ -1,7 +1,7 @@
 // Removes the records of services that are gone, whichever kind of leader removed them.
-import { JOB_RUNS } from '../../model/assess/job-runs.js';
-import { FALLBACKS, ROLLOUTS } from '../../model/rollout.js';
-import type { Change, Head, Stage } from '../../store/view.js';
+import { JOB_RUNS } from '../model/assess/job-runs.js';
+import { FALLBACKS, ROLLOUTS } from '../model/rollout.js';
+import type { Change, Head, Stage } from '../store/view.js';
 
 const RECORDS = [ROLLOUTS, FALLBACKS, JOB_RUNS];
 
