@@ -24,7 +24,7 @@ import { existing, unchanged } from './lookup.js';
 import { checkNewManagerKnows } from './older-managers.js';
 import { read, readOne } from './reads.js';
 
-const DEMOTION_PATIENCE_MS = 5000;
+const DEMOTION_TIMEOUT_MS = 5000;
 
 export function nodeHandlers(term: Term): ControlHandlers {
   const { head, membership } = term;
@@ -130,7 +130,7 @@ async function demotionDone({ head, membership, runtime }: Term, nodeId: string)
   membership.onChange(() => {
     if (!isMember(membership, nodeId)) wait.abort();
   }, wait.signal);
-  await sleep(runtime.clock, DEMOTION_PATIENCE_MS, wait.signal);
+  await sleep(runtime.clock, DEMOTION_TIMEOUT_MS, wait.signal);
   wait.abort();
 }
 

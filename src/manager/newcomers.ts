@@ -7,7 +7,7 @@ import { sleep } from '../runtime/waiting.js';
 import type { Term } from '../store/term.js';
 
 /** A stock node starts its agent beside its manager, and gives its Join 25 s. */
-const DESCRIPTION_PATIENCE_MS = 10_000;
+const DESCRIPTION_TIMEOUT_MS = 10_000;
 
 /** Rejects for a node that must not become a member. `ours` is false if it may be stock Docker. */
 export async function checkNewcomer(
@@ -20,7 +20,7 @@ export async function checkNewcomer(
   if (!ours && !described() && settingsInUse(head).length > 0) {
     const waiting = childController(signal, head.signal);
     store.onCommit(() => described() && waiting.abort(), waiting.signal);
-    await sleep(runtime.clock, DESCRIPTION_PATIENCE_MS, waiting.signal);
+    await sleep(runtime.clock, DESCRIPTION_TIMEOUT_MS, waiting.signal);
     waiting.abort();
     if (!described()) throw unavailable(`node ${nodeId} has not yet said which version of Docker it runs: try again`);
   }

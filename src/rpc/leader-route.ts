@@ -15,7 +15,7 @@ import { type Invoke, type Method, methodsOf, untilAborted } from './local.js';
 const WAIT_FOR_LEADER_MS = 4000;
 const RETRY_MS = 100;
 const PROBE_EVERY_MS = 5000;
-const PROBE_PATIENCE_MS = 15_000;
+const PROBE_TIMEOUT_MS = 15_000;
 const [[, HEALTH_CHECK]] = methodsOf(HealthDefinition) as [[string, Method]];
 const SECOND_HOP = 'more than one redirect to leader';
 
@@ -183,7 +183,7 @@ export class LeaderRoute {
       const answer = (
         forwarder.forward(HEALTH_CHECK, { service: '' }, { address: '' }, signal) as Promise<unknown>
       ).catch(() => {});
-      const hangs = await within(clock, PROBE_PATIENCE_MS, answer, leaderChanged).then(
+      const hangs = await within(clock, PROBE_TIMEOUT_MS, answer, leaderChanged).then(
         () => false,
         () => true,
       );

@@ -132,7 +132,7 @@ function peerOf(socket: TLSSocket): Caller {
 }
 
 /** Connections with no valid certificate, which are few and short-lived. */
-class Strangers {
+class AnonymousConnections {
   readonly #perHost = new Map<string, number>();
   #total = 0;
 
@@ -171,10 +171,10 @@ export async function listenRemote(address: string, clusterId: string, options: 
   const grpcServers = [NODE_LIMITS, STRANGER_LIMITS].map((limits) =>
     createGrpcServer({ ...options, ...limits, identify }),
   );
-  const [forNodes, forStrangers] = grpcServers.map((each) =>
+  const [forNodes, forAnonymous] = grpcServers.map((each) =>
     each.createConnectionInjector(ServerCredentials.createInsecure()),
   );
-  const strangers = new Strangers();
+  const anonymous = new AnonymousConnections();
   const trunks = new Set<Callee>();
 
   function serveTrunk(socket: TLSSocket, peer: Caller): void {
@@ -196,10 +196,10 @@ export async function listenRemote(address: string, clusterId: string, options: 
     socket.alpnProtocol = 'h2';
     // As grpc-js names a call's peer. A second connection under one name could pass for the first.
     const key = `${socket.remoteAddress}:${socket.remotePort}`;
-    if (!socket.remoteAddress || peers.has(key) || !(peer.identity || strangers.admit(socket))) return socket.destroy();
+    if (!socket.remoteAddress || peers.has(key) || !(peer.identity || anonymous.admit(socket))) return socket.destroy();
     peers.set(key, peer);
     socket.once('close', () => peers.delete(key));
-    return (peer.identity ? forNodes : forStrangers)?.injectConnection(socket);
+    return (peer.identity ? forNodes : forAnonymous)?.injectConnection(socket);
   });
   await listen(server, { host: host || undefined, port });
   return asListener(server, joinHostPort(host, (server.address() as AddressInfo).port), grpcServers, trunks);

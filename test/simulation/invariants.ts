@@ -3,6 +3,7 @@ import { createHash } from 'node:crypto';
 import { AssignmentChange_AssignmentAction, TaskState } from '../../src/api/swarmkit.js';
 import { childController } from '../../src/runtime/signals.js';
 import { Store } from '../../src/store/store.js';
+import { HeldBack } from './held-back.js';
 import { checkPolicies } from './policies.js';
 import { checkAllocations, checkTaskChange, UpdateLimits } from './state-checks.js';
 
@@ -19,6 +20,7 @@ export class Invariants {
     this.world = world;
     this.reference = new Store({ ...world, log: world.loggerFor({ name: 'reference' }, () => true) });
     const updates = new UpdateLimits();
+    const heldBack = new HeldBack();
     this.reference.onCommit(({ index, changes }) => {
       const view = this.reference.committed;
       const tasks = changes.filter(({ kind }) => kind === 'task');
@@ -31,6 +33,7 @@ export class Invariants {
         tasks.map(checkTaskChange).find(Boolean) ??
         (placed ? checkAllocations(view) : undefined) ??
         changes.map((change) => checkPolicies(view, change)).find(Boolean) ??
+        heldBack.check(view, changes) ??
         updates.check(view, changes);
       if (problem) world.fail(`at entry ${index}, ${problem}`);
     }, childController().signal);

@@ -30,6 +30,12 @@ export const PLANTED_BUGS = {
     '$1',
   ],
   'an update takes one slot too many': ['src/manager/orchestrator/rollout.ts', /const places = parallelism/, '$& + 1'],
+  'a new slot gets a version that is held back': [
+    'src/manager/orchestrator/replacement.ts',
+    /const like = allowedVersion\(context\);/,
+    'const like = undefined;',
+  ],
+  'a version that was rolled back still starts': ['src/manager/orchestrator/slot.ts', /\sdropUndone,/, ''],
   'a new leader forgets addresses': [
     'src/manager/allocator/stage.ts',
     /this\.#unread = view\.all\('task'\)/,

@@ -2,7 +2,14 @@
 import { ApiError } from '../../src/api/errors.js';
 import { nameOf } from '../../src/api/objects.js';
 import { RolloutsDefinition, SchedulingDefinition } from '../../src/api/starling.js';
-import { ConfigSpec, NetworkSpec, NodeRole, SecretSpec, ServiceSpec } from '../../src/api/swarmkit.js';
+import {
+  ConfigSpec,
+  NetworkSpec,
+  NodeRole,
+  SecretSpec,
+  ServiceSpec,
+  UpdateStatus_UpdateState,
+} from '../../src/api/swarmkit.js';
 import { toDuration } from '../../src/api/time.js';
 import { BAD_IMAGE, JOB_IMAGE, NODE_MEMORY } from './executor.js';
 import { AUTOSCALED_CPU, policyLabels } from './policies.js';
@@ -58,11 +65,17 @@ function onSome(kind, act, suits = () => true) {
   };
 }
 
-const steer = (definition, method) =>
-  onSome('service', (_, { id }, world) => {
-    const channel = world.pick(world.machines.filter(({ control }) => control)).node.channel();
-    return channel.client(definition)[method]({ serviceId: id, dryRun: false }, CALL_OPTIONS);
-  });
+const steer = (definition, method, suits) =>
+  onSome(
+    'service',
+    (_, { id }, world) => {
+      const channel = world.pick(world.machines.filter(({ control }) => control)).node.channel();
+      return channel
+        .client(definition)
+        [method]({ serviceId: id, dryRun: false, revision: 0, replicas: world.between(1, 6) }, CALL_OPTIONS);
+    },
+    suits,
+  );
 
 const withImage = (image) => (spec) => ({
   ...spec,
@@ -103,6 +116,15 @@ const OPERATIONS = {
   ],
   promote: [1, steer(RolloutsDefinition, 'promoteUpdate')],
   abort: [1, steer(RolloutsDefinition, 'abortUpdate')],
+  'return to what ran': [1, steer(RolloutsDefinition, 'rollBack', isLongRunning)],
+  'scale during a pause': [
+    4,
+    steer(
+      RolloutsDefinition,
+      'scaleService',
+      ({ updateStatus }) => updateStatus?.state === UpdateStatus_UpdateState.PAUSED,
+    ),
+  ],
   rebalance: [1, steer(SchedulingDefinition, 'rebalanceService')],
   'remove a service': [
     2,

@@ -25,7 +25,7 @@ import { nodeIdOf } from '../handlers.js';
 import { Subscription } from './subscription.js';
 
 /** How long to wait for a node that is not down and yet not listening, as just after a change of leader. */
-const PATIENCE_MS = 3000;
+const SLOW_NODE_MS = 3000;
 const MAX_ID_LENGTH = 64;
 
 /** One node's stream of subscriptions. */
@@ -149,13 +149,13 @@ class LogBroker {
     this.#subscriptions.set(id, subscription);
     for (const key of followed) this.#followers.set(key, (this.#followers.get(key) ?? new Set()).add(subscription));
     for (const nodeId of subscription.nodeIds) this.#ask(subscription, nodeId);
-    const patience = this.term.runtime.clock.after(PATIENCE_MS, () => {
+    const timeout = this.term.runtime.clock.after(SLOW_NODE_MS, () => {
       for (const nodeId of subscription.nodeIds) {
         if (!this.#listeners.has(nodeId)) subscription.finish(nodeId, 'is not available');
       }
     });
     onAbort(signal, () => {
-      patience.cancel();
+      timeout.cancel();
       subscription.outbox.end(signal.reason);
       this.#subscriptions.delete(id);
       for (const key of followed) {
