@@ -52,11 +52,14 @@ export class ManagerRole {
   readonly #roleChanged = new Wakeup();
   #running: Running | undefined;
   #started = false;
+  /** The log's key went with a demotion, so the log must go too, even if a promotion has followed since. */
+  #demoted = false;
   #supervising: Promise<void> | undefined;
 
   constructor(private readonly options: ManagerRoleOptions) {
     options.keys.onChange(() => {
       this.#running?.listener.useCertificates(options.keys.tls);
+      this.#demoted ||= !this.#isManager;
       if (!this.#isManager) void this.#running?.manager.stop();
       this.#roleChanged.wake();
     }, this.#life.signal);
@@ -122,12 +125,13 @@ export class ManagerRole {
         const ending = await unlessAborted(this.#running.manager.replication.ended, signal).catch(() => undefined);
         await this.#close();
         if (ending) await this.#afterEnding(ending);
-      } else if (!this.#isManager) {
+      } else if (this.#demoted || !this.#isManager) {
+        this.#demoted = false;
         this.#setProblem(undefined);
         await directory
           .removeLog()
           .catch((err) => runtime.log.warn({ err }, "cannot remove this former manager's log"));
-        await this.#roleChanged.wait(signal);
+        if (!this.#isManager) await this.#roleChanged.wait(signal);
       } else if (!this.options.wanted()) {
         await this.#pause(1000);
       } else {
