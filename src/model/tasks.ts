@@ -86,6 +86,11 @@ export function nextJobStatus(before: Service | undefined, spec: ServiceSpec, no
   return before && equal(before.spec?.replicatedJob, spec.replicatedJob) ? before.jobStatus : { jobIteration };
 }
 
+/** Whether the write that made `after` of `before` started a run of the job. */
+export function startedRun(before: Service, { jobStatus }: Service): boolean {
+  return jobStatus?.lastExecution !== undefined && !equal(jobStatus, before.jobStatus);
+}
+
 interface Difference {
   readonly placement: boolean;
   readonly pullOptions: boolean;

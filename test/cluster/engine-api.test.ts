@@ -174,3 +174,24 @@ test('without a quorum it says so, and a forced init keeps the services', async 
     Cluster: { Spec: { EncryptionConfig: { AutoLockManagers: true } } },
   });
 });
+
+test('an update warns of a job that a rollback runs, and of a scale that autoscaling ignores', async () => {
+  const node = await standingBy('warned');
+  await ok(node.post('/swarm/init', node.addresses));
+  const TaskTemplate = { ContainerSpec: { Image: 'app', Args: ['true'] } };
+  const warnings = (name, change, query = '') =>
+    eventually(async () => {
+      const { Spec, Version } = await ok(node.get(`/services/${name}`));
+      return ok(node.post(`/services/${name}/update?version=${Version.Index}${query}`, { ...Spec, ...change }));
+    }).then(({ Warnings }) => (Warnings ?? []).join());
+
+  await ok(node.post('/services/create', { Name: 'job', TaskTemplate, Mode: { ReplicatedJob: {} } }));
+  expect(await warnings('job', { Labels: { a: 'b' } })).not.toContain('runs again');
+  expect(await warnings('job', {}, '&rollback=previous')).toContain('job job runs again');
+
+  const Labels = { 'starling.autoscale.min': '1', 'starling.autoscale.max': '5', 'starling.autoscale.cpu': '50' };
+  const reserving = { ...TaskTemplate, Resources: { Reservations: { NanoCPUs: 1e7 } } };
+  await ok(node.post('/services/create', { Name: 'auto', Labels, TaskTemplate: reserving }));
+  expect(await warnings('auto', {})).not.toContain('autoscaled');
+  expect(await warnings('auto', { Mode: { Replicated: { Replicas: 4 } } })).toContain('autoscaled and stays at 1');
+});

@@ -62,7 +62,9 @@ test('deploy converges, and again changes nothing', async () => {
   expect(first.stdout).toMatch(
     /Creating service shop_db\nCreating service shop_web\n[\s\S]*shop_web +2\/2 +converged\n$/,
   );
-  expect(await json('stack ls')).toEqual([{ name: 'shop', services: 2, runningTasks: 3, desiredTasks: 3 }]);
+  expect(await json('stack ls')).toEqual([
+    { name: 'shop', services: 2, runningTasks: 3, desiredTasks: 3, needAttention: [] },
+  ]);
   expect(await json('stack ps shop')).toHaveLength(3);
 
   expect(await stack('diff --exit-code')).toMatchObject({ code: 0, stdout: 'No changes.\n' });

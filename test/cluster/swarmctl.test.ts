@@ -29,7 +29,7 @@ test("listings have SwarmKit's columns", async () => {
   expect(await Promise.all(topics.map(async (topic) => header(await ok(`${topic} ls`))))).toEqual([
     'ID|Name',
     'ID|Name|Membership|Status|Availability|Manager Status',
-    'ID|Name|Image|Replicas',
+    'ID|Name|Image|Replicas|Status',
     'ID|Service|Desired State|Last State|Node',
     'ID|Name|Driver',
     'ID|Name|Driver|Created',
@@ -49,7 +49,7 @@ describe('services', () => {
       await ok(`service create ${QUICK} --name web --replicas 2 -e WORD=one app ${program}`)
     ).split('\n');
     expect(progress.at(-1)).toBe('web  2/2  converged');
-    expect(rows(await ok('service ls'))).toEqual([[id, 'web', 'app', '2/2']]);
+    expect(rows(await ok('service ls'))).toEqual([[id, 'web', 'app', '2/2', 'Running']]);
     expect(await ok(`service inspect ${id.slice(0, 6)}`)).toMatch(/^Replicas +: 2\/2$[\s\S]*^Task ID/m);
 
     const [task] = await json('task ls');
@@ -93,7 +93,7 @@ describe('services', () => {
     });
 
     const crash = await attempt(`service create --wait --name crash --restart-condition none app sh -c 'exit 3'`);
-    expect(crash).toMatchObject({ code: 7, stderr: expect.stringMatching(/starts no more \(.*\(3\)/) });
+    expect(crash).toMatchObject({ code: 7, stderr: expect.stringMatching(/failed \(.*3.*allows no other/) });
 
     await ok(`service create ${QUICK} --name back --update-on-failure rollback --rollback-monitor 50ms app sleep 600`);
     const undone = await attempt('service update back --wait --update-monitor 30s --args false');

@@ -52,11 +52,8 @@ export const network: Command = {
       list(context, 'node'),
     ]);
     const left = new Set(nodes.filter((node) => kindOfNode(node) !== plan.to).map(({ id }) => id));
-    await showProgress(
-      context,
-      services,
-      waiting,
-      new Set(tasks.filter(({ nodeId }) => left.has(nodeId)).map(({ id }) => id)),
-    );
+    await showProgress(context, services, waiting, {
+      leaving: new Set(tasks.filter(({ nodeId }) => left.has(nodeId)).map(({ id }) => id)),
+    });
   },
 };

@@ -38,7 +38,7 @@ const ENUMS: Readonly<Record<string, Readonly<Record<number, string>>>> = {
   sharing: api.VolumeAccessMode_Sharing,
 };
 
-const TIME_FIELD = /(At|^timestamp|^lastExecution|^expiry)$/;
+const TIME_FIELD = /(At|^timestamp|^last(Execution|Success|Failure)|^nextRun|^expiry)$/;
 
 /** `path` starts with the kind of object, and skips the positions in lists. */
 export function toJson(value: unknown, path: readonly string[]): unknown {

@@ -10,30 +10,31 @@ import { exec } from './exec.js';
 import { explain } from './explain.js';
 import { logsCommand } from './logs.js';
 import { history } from './revisions.js';
-import { type Counted, type Counts, serviceListing, withCounts } from './status.js';
+import { run } from './run.js';
+import { type Counted, serviceListing, statusFields, withCounts } from './status.js';
 import { abort, promote, rebalance } from './steering.js';
 import { create, rollback, scale, update } from './write.js';
 
-async function countsOf(context: Context, service: Service): Promise<Counts> {
-  return ((await withCounts(context, [service]))[0] as Counted).counts;
+async function statusOf(context: Context, service: Service): Promise<Counted> {
+  return (await withCounts(context, [service]))[0] as Counted;
 }
 
 const inspect = inspection({
   kind: 'service',
   flags: [ALL_FLAG],
   examples: ['service inspect web', 'service inspect web --format json'],
-  extra: async (context, service) => ({ serviceStatus: await countsOf(context, service) }),
+  extra: async (context, service) => statusFields(await statusOf(context, service)),
   async page(context, service, flags) {
     const networkIds = [
       ...networksOf(service.spec).map(({ target }) => target),
       ...(service.endpoint?.virtualIps.map(({ networkId }) => networkId) ?? []),
     ];
-    const [counts, networkName, tasks] = await Promise.all([
-      countsOf(context, service),
+    const [status, networkName, tasks] = await Promise.all([
+      statusOf(context, service),
       namer(context, 'network', networkIds),
       list(context, 'task', { serviceIds: [service.id] }).then((found) => taskTable(context, found, flags.on('all'))),
     ]);
-    return [...servicePage(service, counts, networkName), ...(tasks.length > 0 ? ['', ...tasks] : [])];
+    return [...servicePage(status, networkName), ...(tasks.length > 0 ? ['', ...tasks] : [])];
   },
 });
 
@@ -63,6 +64,7 @@ export const commands: readonly Command[] = [
   inspect,
   logsCommand('service', 'web'),
   scale,
+  run,
   rollback,
   history,
   exec,

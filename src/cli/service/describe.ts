@@ -2,15 +2,16 @@
 
 import { labelsOf, nameOf } from '../../api/objects.js';
 import * as api from '../../api/swarmkit.js';
+import { titleOf } from '../../model/assess/words.js';
 import { kindOf } from '../../model/generic-resources.js';
 import { networksOf } from '../../model/networks.js';
 import { modeOf } from '../../model/tasks.js';
 import type { Namer } from '../lookup.js';
 import { type Detail, details, mapDetails, pairsText, section } from '../output/layout.js';
 import type { Line } from '../output/text.js';
-import { ago, durationText, sizeText, wordOf } from '../output/units.js';
+import { ago, durationText, sizeText, timeText, wordOf } from '../output/units.js';
 import { pluginOf } from './flags/plugin.js';
-import { type Counts, replicasText } from './status.js';
+import { type Counted, replicasText } from './status.js';
 
 const bracketed = (items: readonly string[] = []): string => `[${items.join(', ')}]`;
 
@@ -90,7 +91,9 @@ function restartText(policy: api.RestartPolicy | undefined): string | undefined 
   return parts.filter(Boolean).join(', ');
 }
 
-export function servicePage(service: api.Service, counts: Counts, networkName: Namer): Line[] {
+export function servicePage(status: Counted, networkName: Namer): Line[] {
+  const { service, assessment } = status;
+  const { job } = assessment;
   const { spec, updateStatus, endpoint } = service;
   const { container, placement, resources, logDriver, restart } = spec?.task ?? {};
   const ports = (endpoint?.ports ?? []).flatMap((port) => [
@@ -105,7 +108,15 @@ export function servicePage(service: api.Service, counts: Counts, networkName: N
     ['Name', nameOf(service)],
     ...section('Labels', mapDetails(labelsOf(service), '  ')),
     ['Mode', modeOf(spec)],
-    ['Replicas', replicasText(service, counts)],
+    ['Replicas', replicasText(status)],
+    ['Status', titleOf(assessment)],
+    [' Cause', assessment.cause || undefined],
+    [' Fix', assessment.remedy || undefined],
+    ...section('Runs', [
+      [' Last Success', ago(job?.lastSuccess)],
+      [' Last Failure', ago(job?.lastFailure)],
+      [' Next', job?.nextRun && timeText(job.nextRun)],
+    ]),
     ...section('Update Status', [
       [' State', updateStatus && api.UpdateStatus_UpdateState[updateStatus.state]],
       [' Started', ago(updateStatus?.startedAt)],

@@ -10,6 +10,7 @@ import { toJson } from '../output/json.js';
 import { columns } from '../output/layout.js';
 import { type Line, toned } from '../output/text.js';
 import { sortByName } from '../output/units.js';
+import { named, orIfUnserved } from './assessments.js';
 
 const LOG_LINES = 10;
 const LOG_TIMEOUT_MS = 5000;
@@ -74,14 +75,19 @@ export const explain: Command = {
   flags: [FORMAT_FLAG],
   async run(context, [reference = ''], flags) {
     const service = await find(context, 'service', reference);
-    const explanation = await context.client(SchedulingDefinition).explainService({ serviceId: service.id });
+    const explanation = await orIfUnserved(
+      context.client(SchedulingDefinition).explainService({ serviceId: service.id }),
+      async () => (await import('./assess-locally.js')).explainLocally(context, service),
+    );
+    const { assessment } = explanation;
     const findings = await Promise.all(
       explanation.findings.map(async (finding) => ({
         ...finding,
         log: finding.failedTaskId ? await lastLines(context, finding.failedTaskId) : [],
       })),
     );
-    if (wantsJson(flags)) return printJson(context, toJson({ ...explanation, findings }, []));
+    if (wantsJson(flags))
+      return printJson(context, toJson({ ...explanation, findings, assessment: assessment && named(assessment) }, []));
     context.printAll([
       toned(`${nameOf(service)}: ${explanation.summary}`, explanation.converged ? 'good' : 'warn'),
       ...findings.flatMap(findingLines),

@@ -1,9 +1,11 @@
 // Shows services converging, and ends when they have or cannot.
 import { nameOf } from '../../api/objects.js';
-import { type Service, TaskState } from '../../api/swarmkit.js';
+import { type Assessment, Assessment_State as State } from '../../api/starling.js';
+import { type Service, type Task, TaskState } from '../../api/swarmkit.js';
 import { formatDuration } from '../../api/time.js';
 import { milliseconds } from '../../compose/notation/values.js';
-import { stateOf } from '../../model/tasks.js';
+import { recordOf } from '../../model/task-record.js';
+import { hasEnded, isGlobal, isOfCurrentRun, isWanted, stateOf } from '../../model/tasks.js';
 import { systemClock } from '../../runtime/clock.js';
 import { follow, type Interest } from '../changes.js';
 import { type Flag, flag } from '../command.js';
@@ -16,8 +18,8 @@ import { LiveLines } from '../output/live.js';
 import { type Line, type Span, type Tone, toned } from '../output/text.js';
 import { wordOf } from '../output/units.js';
 import { inOrder } from '../task/table.js';
-import { type Assessment, assess } from './convergence.js';
-import { withCounts } from './status.js';
+import { assessmentsOf } from './assessments.js';
+import { type Goal, type Step, stepOf } from './wait-end.js';
 
 export const WAIT_FLAGS: readonly Flag[] = [
   flag('-d, --detach', 'return at once (default unless the output is a terminal)'),
@@ -46,20 +48,59 @@ export function bar(done: number, total: number): string {
   return `[${'='.repeat(filled)}${' '.repeat(20 - filled)}]`;
 }
 
-interface Tracked extends Assessment {
+interface Tracked extends Step {
   readonly name: string;
-  /** When it entered its state. */
-  readonly since: number;
+  readonly assessment: Assessment;
+  readonly done: number;
+  readonly total: number;
+  /** The tasks that are still on their way. */
+  readonly pending: readonly Task[];
+  readonly problem: string;
 }
 
-const TONES: Record<Assessment['state'], Tone> = { working: 'warn', converged: 'good', held: 'dim', failed: 'bad' };
+export interface Awaited {
+  readonly goal?: Goal;
+  /** The IDs of tasks that are being moved, which do not count although their spec is right. */
+  readonly leaving?: ReadonlySet<string>;
+}
+
+const TONES: Record<Step['state'], Tone> = {
+  working: 'warn',
+  verifying: 'warn',
+  done: 'good',
+  held: 'dim',
+  failed: 'bad',
+};
 const MAX_TASK_LINES = 8;
+/** What a service waits for may change with no change of its own. */
+const WAITING_RECHECK_MS = 2000;
+
+/** Remembers in `seen` the failed tasks of a job's run, since the history keeps only a few. */
+function failedAttempts(service: Service, tasks: readonly Task[], seen: Map<string, Set<string>>): number {
+  let most = 0;
+  for (const task of tasks) {
+    if (!isOfCurrentRun(service, task)) continue;
+    const slot = `${service.id} ${task.jobIteration?.index} ${isGlobal(service.spec) ? task.nodeId : task.slot}`;
+    const failed = seen.get(slot) ?? new Set();
+    if ([TaskState.FAILED, TaskState.REJECTED].includes(stateOf(task))) seen.set(slot, failed.add(task.id));
+    most = Math.max(most, failed.size, recordOf(task).streak ?? 0);
+  }
+  return most;
+}
+
+function recheckInMs({ state, assessment }: Tracked): number {
+  if (state === 'verifying') return assessment.verifyingMs;
+  return Math.min(
+    assessment.recheckInMs || Infinity,
+    assessment.state === State.WAITING ? WAITING_RECHECK_MS : Infinity,
+  );
+}
 
 export async function showProgress(
   context: Context,
   written: readonly Service[],
   waiting: Waiting | undefined,
-  leaving: ReadonlySet<string> = new Set(),
+  { goal = 'spec', leaving }: Awaited = {},
 ): Promise<void> {
   if (!waiting || written.length === 0) return;
   const deadline = systemClock.monotonic() + waiting.timeoutMs;
@@ -69,43 +110,46 @@ export async function showProgress(
     { kind: 'task', by: { serviceId: id } },
   ]);
   const live = new LiveLines(context);
-  const tracked = new Map<string, Tracked>();
-  const left = (each: Tracked): number =>
-    each.state === 'working' ? Number.POSITIVE_INFINITY : each.since + each.settleMs - systemClock.monotonic();
+  const failures = new Map<string, Set<string>>();
 
   await follow(context, interests, async () => {
-    const [counted, tasks] = await Promise.all([
-      list(context, 'service', { idPrefixes: ids }).then((services) => withCounts(context, services)),
-      list(context, 'task', { serviceIds: ids, upToDate: true }),
-    ]);
-    for (const each of written) {
-      const found = counted.find(({ service }) => service.id === each.id);
-      if (!found) throw new CliError(`service ${nameOf(each)} was removed`, Exit.NotConverged);
-      const now = assess({
-        ...found,
+    // Tasks go first: once a moved task is seen to be gone, the assessment must know of its replacement.
+    const allTasks = await list(context, 'task', { serviceIds: ids, upToDate: true });
+    const assessmentOf = await assessmentsOf(context, ids);
+    const services = await list(context, 'service', { idPrefixes: ids });
+    const all = written.map((each): Tracked => {
+      const service = services.find(({ id }) => id === each.id);
+      if (!service) throw new CliError(`service ${nameOf(each)} was removed`, Exit.NotConverged);
+      const assessment = assessmentOf(each.id);
+      const { job, counts } = assessment;
+      const tasks = allTasks.filter(({ serviceId }) => serviceId === each.id);
+      const alive = tasks.filter((task) => isWanted(task) && !hasEnded(task));
+      const step = stepOf({
+        goal,
         written: each,
-        leaving,
-        tasks: tasks.filter(({ serviceId }) => serviceId === each.id),
+        service,
+        assessment,
+        failedAttempts: job ? failedAttempts(service, tasks, failures) : 0,
+        moving: alive.some(({ id }) => leaving?.has(id)),
       });
-      const before = tracked.get(each.id);
-      const since = before?.state === now.state ? before.since : systemClock.monotonic();
-      // A rollback takes the failed tasks out of sight, and their error is why it happened.
-      tracked.set(each.id, {
-        ...now,
+      return {
+        ...step,
         name: nameOf(each),
-        since,
-        problem: now.problem || (now.state === 'converged' ? '' : (before?.problem ?? '')),
-      });
-    }
-    const all = [...tracked.values()];
-    const unsettled = all.filter((each) => left(each) > 0);
-    live.draw(display(all, unsettled, context.interactive));
-    const failed = all.find((each) => each.state === 'failed' && !unsettled.includes(each));
+        assessment,
+        done: (goal === 'scale' ? counts?.ready : counts?.updated) ?? 0,
+        total: counts?.desired ?? 0,
+        pending: job ? alive : alive.filter((task) => stateOf(task) < TaskState.RUNNING),
+        problem: step.state === 'working' || step.state === 'failed' ? assessment.cause : '',
+      };
+    });
+    live.draw(display(all, context.interactive));
+    const failed = all.find(({ state }) => state === 'failed');
     if (failed) throw new CliError(`service ${failed.name}: ${failed.note}${cause(failed)}`, Exit.NotConverged);
-    const late = unsettled.find(({ state }) => state !== 'converged');
+    const unsettled = all.filter(({ state }) => state === 'working' || state === 'verifying');
     if (unsettled.length === 0) return 'done';
     if (untilDeadline(deadline) > 0)
-      return { againInMs: Math.max(0, Math.min(untilDeadline(deadline), ...unsettled.map(left))) };
+      return { againInMs: Math.min(untilDeadline(deadline), ...unsettled.map(recheckInMs)) };
+    const late = unsettled.find(({ state }) => state === 'working');
     if (!late) return 'done';
     throw new CliError(
       `service ${late.name} has not converged after ${formatDuration(waiting.timeoutMs)}${cause(late)}`,
@@ -116,23 +160,14 @@ export async function showProgress(
 
 const cause = ({ problem }: Tracked): string => (problem ? ` (${problem})` : '');
 
-function display(all: readonly Tracked[], unsettled: readonly Tracked[], interactive: boolean): Line[] {
+function display(all: readonly Tracked[], interactive: boolean): Line[] {
   const summary = columns(
-    all.map((each): Span[] => {
-      const settling = unsettled.includes(each) && each.state !== 'working';
-      const note = !settling
-        ? each.note
-        : each.state === 'converged'
-          ? `verifying for ${formatDuration(each.settleMs)}`
-          : '';
-      const tone = settling ? 'warn' : TONES[each.state];
-      return [
-        each.name,
-        ...(interactive ? [toned(bar(each.done, each.total), tone)] : []),
-        `${each.done}/${each.total}`,
-        toned(note, tone),
-      ];
-    }),
+    all.map(({ name, done, total, note, state }): Span[] => [
+      name,
+      ...(interactive ? [toned(bar(done, total), TONES[state])] : []),
+      `${done}/${total}`,
+      toned(note, TONES[state]),
+    ]),
   );
   return all.flatMap((each, i) => {
     const shown = interactive && all.length === 1 ? inOrder(each.pending).slice(0, MAX_TASK_LINES) : [];
@@ -141,7 +176,7 @@ function display(all: readonly Tracked[], unsettled: readonly Tracked[], interac
       `${each.name}.${task.slot || task.nodeId}`,
       toned(wordOf(TaskState[stateOf(task)]), 'dim'),
     ]);
-    const problem = each.problem && each.state !== 'converged' ? wrap(each.problem, interactive) : [];
+    const problem = each.problem ? wrap(each.problem, interactive) : [];
     return [summary[i] ?? '', ...columns(tasks), ...problem.map((line) => toned(`  ${line}`, 'bad'))];
   });
 }

@@ -6,17 +6,15 @@ import { networksOf } from '../../model/networks.js';
 import { type Command, flag } from '../command.js';
 import type { Context } from '../context.js';
 import { FORMAT_FLAG, printJson, wantsJson } from '../listing.js';
-import { change, find, namer } from '../lookup.js';
+import { find, namer } from '../lookup.js';
 import { toJson } from '../output/json.js';
 import { type Line, toned } from '../output/text.js';
 import { ago } from '../output/units.js';
 import { differenceLines, differences } from './differences.js';
 
-export function rollBackTo(context: Context, reference: string, number: number): Promise<Service> {
-  return change(context, 'service', reference, async ({ id, meta }) => {
-    const request = { serviceId: id, serviceVersion: meta?.version, number };
-    return (await context.client(RevisionsDefinition).rollBackTo(request)).service as Service;
-  });
+export async function rollBackTo(context: Context, { id, meta }: Service, number: number): Promise<Service> {
+  const request = { serviceId: id, serviceVersion: meta?.version, number };
+  return (await context.client(RevisionsDefinition).rollBackTo(request)).service as Service;
 }
 
 export const history: Command = {

@@ -1,6 +1,8 @@
-// How many of a service's tasks run.
+// How services are doing, in listings.
 import { nameOf } from '../../api/objects.js';
+import type { Assessment } from '../../api/starling.js';
 import type { Service } from '../../api/swarmkit.js';
+import { titleOf } from '../../model/assess/words.js';
 import { isJob, modeOf } from '../../model/tasks.js';
 import type { Command } from '../command.js';
 import type { Context } from '../context.js';
@@ -8,6 +10,7 @@ import { commonFilters, listing } from '../listing.js';
 import { toJson } from '../output/json.js';
 import { toned } from '../output/text.js';
 import { sortByName } from '../output/units.js';
+import { assessmentsOf, named, toneOf } from './assessments.js';
 
 export interface Counts {
   readonly desiredTasks: number;
@@ -18,25 +21,37 @@ export interface Counts {
 export interface Counted {
   readonly service: Service;
   readonly counts: Counts;
+  readonly assessment: Assessment;
 }
 
 export async function withCounts(context: Context, services: readonly Service[]): Promise<Counted[]> {
   if (services.length === 0) return [];
-  const { statuses } = await context.control.listServiceStatuses({ services: services.map(({ id }) => id) });
+  const ids = services.map(({ id }) => id);
+  const [{ statuses }, assessmentOf] = await Promise.all([
+    context.control.listServiceStatuses({ services: ids }),
+    assessmentsOf(context, ids),
+  ]);
   const byId = new Map(statuses.map((status) => [status.serviceId, status]));
   return services.map((service) => {
     const { desiredTasks = 0, runningTasks = 0, completedTasks = 0 } = byId.get(service.id) ?? {};
-    return { service, counts: { desiredTasks, runningTasks, completedTasks } };
+    return { service, counts: { desiredTasks, runningTasks, completedTasks }, assessment: assessmentOf(service.id) };
   });
 }
 
 /** SwarmKit's column, which knows no jobs and gives no count for a global service. */
-export function replicasText({ spec }: Service, { desiredTasks, runningTasks, completedTasks }: Counts): string {
+export function replicasText({ service: { spec }, counts, assessment }: Counted): string {
+  const { desiredTasks, runningTasks, completedTasks } = counts;
   if (spec?.global) return 'global';
   if (!isJob(spec)) return `${runningTasks}/${spec?.replicated?.replicas ?? desiredTasks}`;
-  const total = spec?.replicatedJob?.totalCompletions ?? desiredTasks + completedTasks;
+  const total = spec?.replicatedJob?.totalCompletions ?? assessment.counts?.desired ?? 0;
   return `${runningTasks}/${spec?.replicatedJob?.maxConcurrent ?? desiredTasks} (${completedTasks}/${total} completed)`;
 }
+
+/** The fields that a service's JSON has beside its own. */
+export const statusFields = ({ counts, assessment }: Counted): object => ({
+  serviceStatus: counts,
+  assessment: named(assessment),
+});
 
 export function serviceListing(
   command: Omit<Command, 'run'>,
@@ -44,7 +59,7 @@ export function serviceListing(
 ): Command {
   return listing<Counted>({
     ...command,
-    header: ['ID', 'Name', 'Image', 'Replicas'],
+    header: ['ID', 'Name', 'Image', 'Replicas', 'Status'],
     watches: ['service', 'task', 'node'],
     filters: {
       ...commonFilters(({ service }: Counted) => service),
@@ -52,15 +67,13 @@ export function serviceListing(
     },
     read: async (context, args) => withCounts(context, sortByName(await read(context, args), nameOf)),
     id: ({ service }) => service.id,
-    cells: ({ service, counts }) => [
-      service.id,
-      nameOf(service),
-      service.spec?.task?.container?.image ?? '',
-      toned(
-        replicasText(service, counts),
-        isJob(service.spec) ? undefined : counts.runningTasks < counts.desiredTasks ? 'warn' : 'good',
-      ),
+    cells: (row) => [
+      row.service.id,
+      nameOf(row.service),
+      row.service.spec?.task?.container?.image ?? '',
+      toned(replicasText(row), toneOf(row.assessment)),
+      toned(titleOf(row.assessment), toneOf(row.assessment)),
     ],
-    json: ({ service, counts }) => toJson({ ...service, serviceStatus: counts }, ['service']),
+    json: (row) => toJson({ ...row.service, ...statusFields(row) }, ['service']),
   });
 }

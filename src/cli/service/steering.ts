@@ -15,10 +15,11 @@ function verdict(name: string, summary: string, method: 'promoteUpdate' | 'abort
     flags: WAIT_FLAGS,
     async run(context, [reference = ''], flags) {
       const waiting = waitingFrom(context, flags);
-      const { id } = await find(context, 'service', reference);
-      await context.client(RolloutsDefinition)[method]({ serviceId: id });
+      const { id, specVersion } = await find(context, 'service', reference);
+      const request = { serviceId: id, seenVersion: specVersion ?? { index: 0 } };
+      const { service } = await context.client(RolloutsDefinition)[method](request);
       context.print(id);
-      if (waiting) await showProgress(context, [await find(context, 'service', id)], waiting);
+      if (waiting) await showProgress(context, [service ?? (await find(context, 'service', id))], waiting);
     },
   };
 }
@@ -50,6 +51,6 @@ export const rebalance: Command = {
       `${dryRun ? 'Would move' : 'Moving'} ${plural(taskIds.length, 'task')}:`,
       ...tasks.map((task) => `  ${task.serviceAnnotations?.name}.${task.slot} from ${nodeName(task.nodeId)}`),
     ]);
-    if (!dryRun) await showProgress(context, [service], waiting, moving);
+    if (!dryRun) await showProgress(context, [service], waiting, { leaving: moving });
   },
 };

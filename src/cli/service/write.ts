@@ -2,17 +2,19 @@
 
 import { equal } from '../../api/equal.js';
 import { nameOf } from '../../api/objects.js';
+import { RolloutsDefinition } from '../../api/starling.js';
 import { type Service, type ServiceSpec, UpdateServiceRequest_Rollback } from '../../api/swarmkit.js';
-import { setReplicas } from '../../compose/notation/scheduling.js';
 import { containerOf, copyOf } from '../../compose/notation/spec.js';
 import { cut, integer } from '../../compose/notation/values.js';
 import { tryParseReference } from '../../model/image-reference.js';
-import { isJob } from '../../model/tasks.js';
+import { scaledTo } from '../../model/scaling.js';
+import { isJob, startedRun } from '../../model/tasks.js';
 import { type Command, flag } from '../command.js';
 import type { Context } from '../context.js';
 import { CliError, Exit, usageError } from '../errors.js';
 import { change } from '../lookup.js';
-import { showProgress, WAIT_FLAGS, waitingFrom } from './progress.js';
+import { orIfUnserved } from './assessments.js';
+import { showProgress, WAIT_FLAGS, type Waiting, waitingFrom } from './progress.js';
 import { rollBackTo } from './revisions.js';
 import { buildSpec, newSpec, specFlags } from './spec.js';
 
@@ -63,12 +65,42 @@ export const create: Command = {
   },
 };
 
-export function rollBack(context: Context, reference: string): Promise<Service> {
-  return change(context, 'service', reference, (service) => {
-    if (!service.previousSpec)
-      throw new CliError(`service ${nameOf(service)} has no previous spec to roll back to`, Exit.Conflict);
-    return writeSpec(context, service, service.spec, UpdateServiceRequest_Rollback.PREVIOUS);
-  });
+async function rollBack(context: Context, service: Service, revision?: number): Promise<Service> {
+  if (!revision && !service.previousSpec)
+    throw new CliError(`service ${nameOf(service)} has no previous spec to roll back to`, Exit.Conflict);
+  const written = await (revision
+    ? rollBackTo(context, service, revision)
+    : writeSpec(context, service, service.spec, UpdateServiceRequest_Rollback.PREVIOUS));
+  if (startedRun(service, written)) context.notice(`The job ${nameOf(service)} runs again, with its earlier spec.`);
+  return written;
+}
+
+/** Writes to one service, and waits for that spec, or for the run that the write started. */
+async function changeAndWait(
+  context: Context,
+  reference: string,
+  waiting: Waiting | undefined,
+  write: (service: Service) => Promise<Service>,
+): Promise<void> {
+  const [before, written] = await change(
+    context,
+    'service',
+    reference,
+    async (service) => [service, await write(service)] as const,
+  );
+  context.print(written.id);
+  await showProgress(context, [written], waiting, { goal: startedRun(before, written) ? 'run' : 'spec' });
+}
+
+function setScale(context: Context, service: Service, replicas: number): Promise<Service> {
+  const call = context.client(RolloutsDefinition).scaleService({ serviceId: service.id, replicas });
+  return orIfUnserved(
+    call.then((response) => response.service as Service),
+    async () => {
+      const spec = scaledTo(service, replicas);
+      return equal(spec, service.spec) ? service : writeSpec(context, service, spec);
+    },
+  );
 }
 
 export const update: Command = {
@@ -85,16 +117,13 @@ export const update: Command = {
     const waiting = waitingFrom(context, flags);
     const other = specFlags('update').find(({ name }) => flags.has(name));
     if (flags.on('rollback') && other) throw usageError(`give either --rollback or --${other.name}, not both`);
-    const updated = flags.on('rollback')
-      ? await rollBack(context, reference)
-      : await change(context, 'service', reference, async (service) => {
-          const spec = await buildSpec(context, copyOf(service.spec), flags);
-          if (equal(spec, service.spec))
-            throw new CliError(`no changes detected${isJob(spec) ? ': --force runs the job again' : ''}`);
-          return writeSpec(context, service, spec);
-        });
-    context.print(updated.id);
-    await showProgress(context, [updated], waiting);
+    await changeAndWait(context, reference, waiting, async (service) => {
+      if (flags.on('rollback')) return rollBack(context, service);
+      const spec = await buildSpec(context, copyOf(service.spec), flags);
+      if (equal(spec, service.spec))
+        throw new CliError(`no changes detected${isJob(spec) ? ': `swarmctl service run` runs the job again' : ''}`);
+      return writeSpec(context, service, spec);
+    });
   },
 };
 
@@ -111,21 +140,12 @@ export const scale: Command = {
     const scaled: Service[] = [];
     await context.forEach(args, async (text) => {
       const [reference, replicas] = cut(text, '=');
-      const service = await change(context, 'service', reference, async (current) => {
-        const spec = copyOf(current.spec);
-        setReplicas(spec, Number(replicas));
-        return equal(spec, current.spec) ? current : writeSpec(context, current, spec);
-      });
-      scaled.push(service);
-      const stored = service.spec?.replicated?.replicas ?? Number(replicas);
-      if (stored === Number(replicas)) context.print(`${reference} scaled to ${stored}`);
-      else
-        throw new CliError(
-          `service ${reference} is autoscaled and stays at ${stored}: change its starling.autoscale labels`,
-          Exit.Conflict,
-        );
+      scaled.push(
+        await change(context, 'service', reference, (current) => setScale(context, current, Number(replicas))),
+      );
+      context.print(`${reference} scaled to ${Number(replicas)}`);
     });
-    await showProgress(context, scaled, waiting);
+    await showProgress(context, scaled, waiting, { goal: 'scale' });
   },
 };
 
@@ -138,8 +158,6 @@ export const rollback: Command = {
   async run(context, [reference = ''], flags) {
     const waiting = waitingFrom(context, flags);
     const revision = flags.parsed('to', integer(1));
-    const service = await (revision ? rollBackTo(context, reference, revision) : rollBack(context, reference));
-    context.print(service.id);
-    await showProgress(context, [service], waiting);
+    await changeAndWait(context, reference, waiting, (service) => rollBack(context, service, revision));
   },
 };

@@ -1,9 +1,10 @@
 import { notFound } from '../../api/errors.js';
-import { labelsOf, own } from '../../api/objects.js';
+import { labelsOf, nameOf, own } from '../../api/objects.js';
 import type { Service } from '../../api/swarmkit.js';
 import { asText, commaList } from '../../compose/notation/values.js';
 import { STACK_LABEL } from '../../compose/reading.js';
 import type { Stack } from '../../compose/stack.js';
+import { titleOf } from '../../model/assess/words.js';
 import { type Command, type Flag, flag } from '../command.js';
 import type { Context } from '../context.js';
 import { usageError } from '../errors.js';
@@ -70,6 +71,8 @@ interface Summary {
   services: number;
   runningTasks: number;
   desiredTasks: number;
+  /** The services that a person should look at. */
+  needAttention: { name: string; title: string }[];
 }
 
 const ls = listing<Summary>({
@@ -77,29 +80,36 @@ const ls = listing<Summary>({
   aliases: ['list'],
   summary: 'List stacks',
   examples: ['stack ls'],
-  header: ['Name', 'Services', 'Tasks'],
+  header: ['Name', 'Services', 'Tasks', 'Needs Attention'],
   watches: ['service', 'task', 'node'],
   filters: { name: ({ name }, value) => name.startsWith(value) },
   async read(context) {
     const stacks = new Map<string, Summary>();
-    for (const { service, counts } of await withCounts(
+    for (const { service, counts, assessment } of await withCounts(
       context,
       await list(context, 'service', { labels: { [STACK_LABEL]: '' } }),
     )) {
       const name = own(labelsOf(service), STACK_LABEL) ?? '';
-      const summary = stacks.get(name) ?? { name, services: 0, runningTasks: 0, desiredTasks: 0 };
+      const summary = stacks.get(name) ?? { name, services: 0, runningTasks: 0, desiredTasks: 0, needAttention: [] };
       summary.services++;
       summary.runningTasks += counts.runningTasks;
       summary.desiredTasks += counts.desiredTasks;
+      if (assessment.needsAttention) summary.needAttention.push({ name: nameOf(service), title: titleOf(assessment) });
       stacks.set(name, summary);
     }
     return sortByName([...stacks.values()], ({ name }) => name);
   },
   id: ({ name }) => name,
-  cells: ({ name, services, runningTasks, desiredTasks }) => [
+  cells: ({ name, services, runningTasks, desiredTasks, needAttention }) => [
     name,
     String(services),
-    toned(`${runningTasks}/${desiredTasks}`, runningTasks < desiredTasks ? 'warn' : 'good'),
+    toned(`${runningTasks}/${desiredTasks}`, needAttention.length > 0 ? 'warn' : undefined),
+    toned(
+      sortByName(needAttention, (each) => each.name)
+        .map((each) => `${each.name}: ${each.title}`)
+        .join(', '),
+      'warn',
+    ),
   ],
   json: (summary) => summary,
 });

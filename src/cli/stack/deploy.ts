@@ -2,12 +2,15 @@
 import { messageOf } from '../../api/errors.js';
 import { nameOf } from '../../api/objects.js';
 import { ConfigSpec, SecretSpec, type Service } from '../../api/swarmkit.js';
+import { policyOf, resolveService } from '../../model/labels.js';
+import { isPaused } from '../../model/rollout.js';
 import type { Context } from '../context.js';
 import { CliError, exitCodeOf } from '../errors.js';
 import { change } from '../lookup.js';
 import { rotate } from '../secret/rotate.js';
+import { runJob } from '../service/run.js';
 import { writeSpec } from '../service/write.js';
-import { clashingPort, type FileStep, finalSpec, idKey, type Plan } from './plan.js';
+import { clashingPort, type FileStep, finalSpec, idKey, type Plan, type PlannedService } from './plan.js';
 import { removeObject } from './remove.js';
 
 /** Networks go first: only the managers can check them, and a refusal then leaves nothing behind. */
@@ -47,8 +50,8 @@ async function applyFile(context: Context, { kind, name, spec, action }: FileSte
   });
 }
 
-function applyService(context: Context, plan: Plan, service: Plan['services'][number]): Promise<Service> {
-  const { name, existing } = service;
+function applyService(context: Context, plan: Plan, service: PlannedService): Promise<Service> {
+  const { name, existing, recovery } = service;
   if (!existing) {
     context.print(`Creating service ${name}`);
     return context.control
@@ -60,9 +63,31 @@ function applyService(context: Context, plan: Plan, service: Plan['services'][nu
     const written = spec === current.spec ? current : await writeSpec(context, current, spec);
     // A rotation has updated it already.
     const changed = written.specVersion?.index !== existing.specVersion?.index;
+    if (recovery === 'retry' && !changed) {
+      context.print(`Retrying job ${name}`);
+      return runJob(context, written);
+    }
+    // A change of scale alone leaves it paused too.
+    if (recovery === 'resume' && isPaused(written)) {
+      const resumed = await writeSpec(context, written, written.spec);
+      context.print(`Resuming the update of service ${name}`);
+      return resumed;
+    }
     context.print(changed ? `Updating service ${name}` : `Service ${name} is up to date`);
     return written;
   });
+}
+
+/** A service goes after what it depends on, and after the service that gives up a port which it takes. */
+function nextToWrite(waiting: readonly PlannedService[]): number {
+  const hasPorts = (one: PlannedService): boolean =>
+    !waiting.some((other) => other !== one && clashingPort(one.spec, other.existing?.spec));
+  const unwritten = (name: string): PlannedService | undefined =>
+    waiting.find((other) => other.name.toLowerCase() === name.toLowerCase());
+  const hasDependencies = ({ spec: { annotations } }: PlannedService): boolean =>
+    !policyOf(annotations).dependsOn?.some((name) => resolveService(name, annotations, unwritten));
+  const ready = waiting.findIndex((one) => hasDependencies(one) && hasPorts(one));
+  return ready >= 0 ? ready : Math.max(0, waiting.findIndex(hasPorts));
 }
 
 /** Gives the stack's services as they were written. */
@@ -78,11 +103,7 @@ export async function deploy(context: Context, plan: Plan): Promise<Service[]> {
   const waiting = [...plan.services];
   const written: Service[] = [];
   while (waiting.length > 0) {
-    // A port that moves between two services must be given up before it is taken.
-    const free = waiting.findIndex(
-      (one) => !waiting.some((other) => other !== one && clashingPort(one.spec, other.existing?.spec)),
-    );
-    const [service] = waiting.splice(Math.max(0, free), 1) as [Plan['services'][number]];
+    const [service] = waiting.splice(nextToWrite(waiting), 1) as [PlannedService];
     try {
       written.push(await applyService(context, plan, service));
     } catch (error) {

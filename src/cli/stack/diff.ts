@@ -13,13 +13,14 @@ import { inOrder } from '../task/table.js';
 import { finalSpec, idKey, type Plan } from './plan.js';
 
 interface Change {
-  readonly action: 'create' | 'update' | 'rotate' | 'remove';
+  readonly action: 'create' | 'update' | 'rotate' | 'remove' | 'retry' | 'resume';
   readonly kind: string;
   readonly name: string;
   readonly differences?: readonly Difference[];
   /** The tasks that an update would replace. */
   readonly restarts?: readonly string[];
   readonly rerunsJob?: boolean;
+  readonly resumesUpdate?: boolean;
 }
 
 async function changesOf(context: Context, plan: Plan): Promise<Change[]> {
@@ -56,10 +57,12 @@ async function changesOf(context: Context, plan: Plan): Promise<Change[]> {
       ({ kind, name, action }): Change => ({ action: action === 'relabel' ? 'update' : action, kind, name }),
     ),
     ...plan.services.flatMap((service): Change[] => {
-      const { name, existing } = service;
+      const { name, existing, recovery } = service;
       if (!existing) return [{ action: 'create', kind: 'service', name }];
       const spec = finalSpec(plan, service, existing);
-      return spec === existing.spec ? [] : [update(existing, spec)];
+      if (spec === existing.spec && !recovery) return [];
+      const action = (spec === existing.spec && recovery) || 'update';
+      return [{ ...update(existing, spec), action, ...(recovery === 'resume' && { resumesUpdate: true }) }];
     }),
     ...(context.flags.on('prune') ? plan.orphans : []).map(
       (each): Change => ({ action: 'remove', kind: 'service', name: nameOf(each) }),
@@ -67,7 +70,14 @@ async function changesOf(context: Context, plan: Plan): Promise<Change[]> {
   ];
 }
 
-const MARKS = { create: ['+', 'good'], update: ['~', 'warn'], rotate: ['~', 'warn'], remove: ['-', 'bad'] } as const;
+const MARKS = {
+  create: ['+', 'good'],
+  update: ['~', 'warn'],
+  rotate: ['~', 'warn'],
+  retry: ['~', 'warn'],
+  resume: ['~', 'warn'],
+  remove: ['-', 'bad'],
+} as const;
 const MAX_NAMED_TASKS = 10;
 
 function effectOf({ restarts, rerunsJob }: Change): string[] {
@@ -87,6 +97,7 @@ export async function showDiff(context: Context, plan: Plan): Promise<void> {
     return [
       toned(`${mark} ${change.action} ${change.kind} ${change.name}`, tone),
       ...differenceLines(change.differences ?? [], '    '),
+      ...(change.resumesUpdate ? ['    The paused update resumes.'] : []),
       ...effectOf(change),
     ];
   });

@@ -1,19 +1,22 @@
 // Compares a stack's files with the cluster. It changes nothing, and finds what would make a deployment fail halfway.
 import { equal } from '../../api/equal.js';
 import { labelsOf, nameOf, own, type StoredObject } from '../../api/objects.js';
+import { type Assessment, JobRuns_Outcome as Outcome } from '../../api/starling.js';
 import type { Config, Network, NetworkSpec, Secret, SecretSpec, Service, ServiceSpec } from '../../api/swarmkit.js';
 import { containerOf, copyOf, taskOf } from '../../compose/notation/spec.js';
 import { IMAGE_LABEL, STACK_LABEL } from '../../compose/reading.js';
 import type { Resource } from '../../compose/resources.js';
 import type { Stack, StackService } from '../../compose/stack.js';
 import { formatSubnet, parseCidr } from '../../model/ip.js';
-import { withAutoscaledReplicas } from '../../model/labels.js';
+import { policyOf, withAutoscaledReplicas } from '../../model/labels.js';
 import { driverOf, isMeshPort, publishedName } from '../../model/networks.js';
+import { hasFailed } from '../../model/rollout.js';
 import { modeOf } from '../../model/tasks.js';
 import type { Context } from '../context.js';
 import { CliError, Exit } from '../errors.js';
 import { list } from '../lookup.js';
 import { type FileKind, rotate } from '../secret/rotate.js';
+import { assessmentsOf } from '../service/assessments.js';
 import { differences } from '../service/differences.js';
 import { registryAuthFor } from '../service/registry-auth.js';
 
@@ -24,11 +27,18 @@ export interface FileStep {
   readonly action: 'create' | 'rotate' | 'relabel';
 }
 
+export interface PlannedService extends StackService {
+  readonly existing?: Service;
+  readonly registryAuth?: string;
+  /** What a failure calls for, even if the spec is unchanged. */
+  readonly recovery?: 'retry' | 'resume';
+}
+
 export interface Plan {
   readonly stack: Stack;
   readonly newNetworks: readonly NetworkSpec[];
   readonly files: readonly FileStep[];
-  readonly services: readonly (StackService & { readonly existing?: Service; readonly registryAuth?: string })[];
+  readonly services: readonly PlannedService[];
   /** The stack's services that its files no longer have. */
   readonly orphans: readonly Service[];
   /** By `KIND NAME`. Deploying adds what it creates. */
@@ -141,6 +151,12 @@ function checkService(
   }
 }
 
+function recoveryOf({ spec }: StackService, { job, rollout }: Assessment): PlannedService['recovery'] {
+  if (!job) return rollout && hasFailed(rollout) ? 'resume' : undefined;
+  const failed = job.outcome === Outcome.FAILED || job.outcome === Outcome.FAILING;
+  return failed && !policyOf(spec.annotations).cron ? 'retry' : undefined;
+}
+
 export async function planStack(context: Context, stack: Stack): Promise<Plan> {
   const { flags, io } = context;
   const [services, networks, secrets, configs] = await Promise.all([
@@ -176,6 +192,10 @@ export async function planStack(context: Context, stack: Stack): Promise<Plan> {
   const orphans = unlisted.filter((service) => stackOf(service) === stack.name);
   const staying = unlisted.filter((service) => !(flags.on('prune') && orphans.includes(service)));
   const others = [...stack.services, ...staying].map(({ spec }) => spec);
+  const assessmentOf = await assessmentsOf(
+    context,
+    stack.services.flatMap(({ name }) => named(services, name)?.id ?? []),
+  );
   const planned = stack.services.map((service) => {
     const existing = named(services, service.name);
     checkService(stack, service, existing, others);
@@ -183,6 +203,7 @@ export async function planStack(context: Context, stack: Stack): Promise<Plan> {
     return {
       ...service,
       existing,
+      recovery: existing && recoveryOf(service, assessmentOf(existing.id)),
       registryAuth: flags.on('with-registry-auth') ? registryAuthFor(image, io.env) : undefined,
     };
   });
@@ -198,11 +219,7 @@ export async function planStack(context: Context, stack: Stack): Promise<Plan> {
 }
 
 /** The spec to store in place of `existing`'s. It is that same object if nothing would change. */
-export function finalSpec(
-  { ids }: Plan,
-  service: Plan['services'][number],
-  existing: Service | undefined,
-): ServiceSpec {
+export function finalSpec({ ids }: Plan, service: PlannedService, existing: Service | undefined): ServiceSpec {
   const spec = copyOf(service.spec);
   const [task, container] = [taskOf(spec), containerOf(spec)];
   const idOf = (kind: string, name: string): string => ids.get(idKey(kind, name)) ?? name;

@@ -1,6 +1,8 @@
 import { invalidArgument, notFound, permissionDenied } from '../../api/errors.js';
+import { nameOf } from '../../api/objects.js';
 import * as api from '../../api/swarmkit.js';
 import { OK, type Reply } from '../../http/reply.js';
+import { startedRun } from '../../model/tasks.js';
 import { type Context, type Control, controlOf } from '../cluster.js';
 import { service, serviceSpec } from '../convert/service.js';
 import type { Routes } from '../http/handler.js';
@@ -93,6 +95,17 @@ function rollbackOf({ query }: ApiRequest): api.UpdateServiceRequest_Rollback {
   throw invalidArgument(`unrecognized rollback option ${rollback}: it must be previous or none`);
 }
 
+/** What an update did that its client would not expect. */
+function surprises(before: api.Service, after: api.Service, asked: api.ServiceSpec, rolledBack: boolean): string[] {
+  const name = nameOf(after);
+  if (rolledBack) return startedRun(before, after) ? [`job ${name} runs again, with its earlier spec`] : [];
+  const [wanted, kept] = [asked.replicated?.replicas, after.spec?.replicated?.replicas];
+  if (wanted === undefined || wanted === kept) return [];
+  return [
+    `service ${name} is autoscaled and stays at ${kept} replicas, not ${wanted}: change its starling.autoscale labels`,
+  ];
+}
+
 export function serviceRoutes(context: Context): Routes {
   return {
     'GET /services': (request) => listServices(context, request),
@@ -120,8 +133,10 @@ export function serviceRoutes(context: Context): Routes {
       const control = controlOf(context, request);
       const current = await find(control, 'service', id);
       const spec = await completed(context, request, given, keptAuthOf(request, current));
-      await control.updateService({ serviceId: current.id, serviceVersion, spec, rollback });
-      return { status: 200, json: { Warnings: request.warnings.length > 0 ? request.warnings : null } };
+      const updated = await control.updateService({ serviceId: current.id, serviceVersion, spec, rollback });
+      const rolledBack = rollback === api.UpdateServiceRequest_Rollback.PREVIOUS;
+      const warnings = [...request.warnings, ...surprises(current, updated.service ?? current, spec, rolledBack)];
+      return { status: 200, json: { Warnings: warnings.length > 0 ? warnings : null } };
     },
 
     'DELETE /services/:id': async (request, id) => {

@@ -70,7 +70,7 @@ export const ROLLOUT: readonly Setting[] = inSection('Restarts and updates', [
   rollout('rollback'),
   custom(
     '--force',
-    'replace the tasks even if nothing else changes',
+    'replace the tasks, or run a job now, even if nothing else changes',
     boolean,
     (spec, forced) => {
       if (forced) taskOf(spec).forceUpdate = String(BigInt.asUintN(64, BigInt(taskOf(spec).forceUpdate) + 1n));
