@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { Config } from '../api/swarmkit.js';
-import { Tables } from '../store/tables.js';
+import { Tables } from '../model/tables.js';
 import { listMatching, listMatchingAny } from './filters.js';
 
 const RUNS = { seed: Number(process.env.FUZZ_SEED ?? 1), numRuns: Number(process.env.FUZZ_RUNS ?? 500) };

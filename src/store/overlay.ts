@@ -1,7 +1,7 @@
 import type { Kind, Objects, StoredObject } from '../api/objects.js';
 import type { IndexName } from '../model/indexes.js';
+import { perKind, Tables } from '../model/tables.js';
 import type { View } from '../model/view.js';
-import { perKind, Tables } from './tables.js';
 
 /** Writes that are not committed yet, laid over the committed state. Opening one costs nothing. */
 export class Overlay implements View {

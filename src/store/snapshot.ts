@@ -1,11 +1,11 @@
 // A StoreSnapshot, written and read one object at a time so that no turn of the event loop is long.
 import { CODECS, KINDS, type Kind } from '../api/objects.js';
 import { BinaryReader, BinaryWriter } from '../api/wire.js';
+import { Tables } from '../model/tables.js';
 import type { View } from '../model/view.js';
 import type { Clock } from '../runtime/clock.js';
 import { forEachSliced } from '../runtime/waiting.js';
 import { writeObject } from './actions.js';
-import { Tables } from './tables.js';
 
 /** In the order of their field numbers, from 1. */
 const FIELD_ORDER: readonly Kind[] = [

@@ -1,5 +1,6 @@
 import { messageOf } from '../api/errors.js';
 import type { Leadership, StateMachine } from '../api/replication.js';
+import { Tables } from '../model/tables.js';
 import type { View } from '../model/view.js';
 import { probes } from '../runtime/probes.js';
 import type { Runtime } from '../runtime/runtime.js';
@@ -9,7 +10,6 @@ import { LeaderHead } from './head.js';
 import { checkAction } from './rules.js';
 import { decodeSnapshot, encodeSnapshot } from './snapshot.js';
 import { StageRests } from './stage-rests.js';
-import { Tables } from './tables.js';
 import type { Change, Commit, Head } from './view.js';
 import { Watches, type WatchOptions } from './watches.js';
 

@@ -4,8 +4,8 @@ import type { Service } from '../../api/swarmkit.js';
 import { assess } from '../../model/assess/assess.js';
 import { explain } from '../../model/assess/explain.js';
 import { dependencyIds } from '../../model/start-order.js';
+import { Tables } from '../../model/tables.js';
 import type { View } from '../../model/view.js';
-import { Tables } from '../../store/tables.js';
 import type { Context } from '../context.js';
 import { list } from '../lookup.js';
 

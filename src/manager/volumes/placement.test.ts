@@ -11,7 +11,7 @@ import {
   TaskState,
   Volume,
 } from '../../api/swarmkit.js';
-import { Tables } from '../../store/tables.js';
+import { Tables } from '../../model/tables.js';
 import { chooseVolumes } from './placement.js';
 import { nextPublications } from './publications.js';
 

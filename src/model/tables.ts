@@ -1,6 +1,6 @@
 import { KINDS, type Kind, type Objects, type StoredObject } from '../api/objects.js';
-import { INDEXES, type IndexDefinition, type IndexName } from '../model/indexes.js';
-import type { View } from '../model/view.js';
+import { INDEXES, type IndexDefinition, type IndexName } from './indexes.js';
+import type { View } from './view.js';
 
 /** Most keys have one object, so a lone ID is kept without a set around it. */
 class Index {
