@@ -87,7 +87,7 @@ describe.concurrent('swarmctl', () => {
     const web = (script) => ({ web: { image: 'a', command: ['sh', '-c', script], deploy } });
     const next = web(`test -e ${flag} && exec sleep 600`);
     await stack(`deploy ${WAIT}`, 'paused', web('exec sleep 600'));
-    expect(await stack(`deploy ${WAIT}`, 'paused', next)).toMatchObject(failure(/paused/));
+    expect(await stack(`deploy ${WAIT}`, 'paused', next)).toMatchObject(failure(/update paused/));
     expect(await ok(`service scale paused_web=3 ${WAIT}`)).toMatch(/3\/3 +scaled, and the update is still paused/);
     writeFileSync(flag, '');
     expect((await stack('diff', 'paused', next)).stdout).toContain('The paused update resumes.');
