@@ -31,12 +31,50 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "{{ $value }} of the nodes are down."
+      # Every job has a starling_job_overdue series, so "unless" leaves jobs to their own rules.
       - alert: StarlingServiceDegraded
-        expr: starling_service_running_tasks < starling_service_desired_tasks
+        expr: |
+          starling_service_running_tasks < starling_service_desired_tasks
+            and ignoring(state) starling_service_state{state=~"progressing|waiting|held"}
+            unless starling_job_overdue
         for: 10m
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.service }} runs fewer tasks than it wants."
+      - alert: StarlingServiceBlocked
+        expr: starling_service_state{state="waiting"} and ignoring(state) starling_service_needs_attention == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.service }} cannot start: no node fits it, or what it needs has failed."
+      - alert: StarlingServiceCrashLooping
+        expr: starling_service_state{state="crash-looping"} unless ignoring(state) starling_job_overdue
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.service }} keeps restarting."
+      - alert: StarlingServiceFailed
+        expr: starling_service_state{state="failed"} unless ignoring(state) starling_job_overdue
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.service }} has a failed update, or a failed task that may not restart."
+      - alert: StarlingUpdateRolledBack
+        expr: starling_service_state{state="rolled-back"}
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.service }} was rolled back, because its update failed."
+      - alert: StarlingJobFailed
+        expr: starling_job_last_failure_seconds > starling_job_last_success_seconds
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.service }} has failed, and has not succeeded since."
+      - alert: StarlingJobOverdue
+        expr: starling_job_overdue == 1
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.service }} is due to run, but its last run has not ended."
       - alert: StarlingCertificateNotRenewed
         expr: |
           starling_certificate_not_after_seconds - time()

@@ -14,7 +14,7 @@ import type { Service } from '../api/swarmkit.js';
 import { outcomeOf } from '../model/assess/job-runs.js';
 import { slotsOf } from '../model/assess/slots.js';
 import { policyOf } from '../model/labels.js';
-import { isUpdating, rolloutOf, saveTransition, showing, specVersionOf } from '../model/rollout.js';
+import { checkSeen, isUpdating, rolloutOf, saveTransition, showing } from '../model/rollout.js';
 import { PROMOTED_WORDS } from '../model/rollout-status.js';
 import { scaledTo } from '../model/scaling.js';
 import { checkServiceSpec } from '../model/spec/service.js';
@@ -33,9 +33,7 @@ export function rolloutService(term: Term): Binding {
   async function act({ serviceId, seenVersion }: RolloutRequest, action: Action): Promise<RolloutResponse> {
     const service = await term.head.save('service', (tx) => {
       const current = byIdOrName(tx, 'service', serviceId);
-      if (seenVersion && seenVersion.index !== specVersionOf(current)) {
-        throw failedPrecondition(`service ${nameOf(current)} has changed since you saw it: look again, then decide`);
-      }
+      checkSeen(current, seenVersion);
       return action(term, tx, current);
     });
     return { service };

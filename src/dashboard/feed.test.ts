@@ -1,8 +1,11 @@
 import { expect, test } from 'vitest';
 import { handFilledCluster, readyNode, replicatedService, taskOf } from '../../test/support/dashboard.js';
 import { simulatedRuntime } from '../../test/support/runtime.js';
-import { HostMetersDefinition } from '../api/starling.js';
-import { NodeStatus_State, TaskState, UpdateStatus_UpdateState as Update } from '../api/swarmkit.js';
+import { HostMetersDefinition, Rollout_Phase } from '../api/starling.js';
+import { NodeStatus_State, TaskState } from '../api/swarmkit.js';
+import { toTimestamp } from '../api/time.js';
+import { JOB_RUNS } from '../model/assess/job-runs.js';
+import { newRollout, ROLLOUTS } from '../model/rollout.js';
 import { childController } from '../runtime/signals.js';
 import { Feed, MAX_BACKLOG, MAX_PAGES } from './feed.js';
 import { HEARTBEAT_MS } from './protocol.js';
@@ -40,6 +43,7 @@ async function watched() {
     write((tx) => (tx.get(kind, object.id) ? tx.update(kind, object) : tx.create(kind, object)));
   return {
     clock,
+    random: runtime.random,
     feed,
     life,
     page,
@@ -61,26 +65,76 @@ test('a node that goes down is named, and so is the service that it leaves short
   await read();
   expect(problemsOf(page)).toMatchObject([
     { title: 'b is down', reason: 'Heartbeat failure' },
-    { title: 'web: degraded, 1 of 2 ready', reason: 'A node that runs its tasks is down' },
+    { title: 'web: waiting, 1 of 2 ready', reason: 'Its node is down' },
   ]);
   expect(page.events[0]).toMatchObject({ name: 'b', text: 'is down: heartbeat failure', tone: 'bad' });
 });
 
-test('a service that keeps failing is named also while it happens to run', async () => {
+const serviceWith = (id, spec, labels = {}) =>
+  replicatedService(id, 0, { spec: { task: web.spec.task, annotations: { name: id, labels }, ...spec } });
+
+test('a crash loop is named while its task happens to run, and time alone clears it', async () => {
   const { clock, page, read, put, titles } = await watched();
-  for (const id of ['x', 'y', 'z'])
-    await put('task', taskOf(web, 1, 'a', { id, state: TaskState.FAILED, err: 'exit 1', time: clock.now() }));
+  for (const id of ['a1', 'a2', 'a3'])
+    await put('task', taskOf(web, 3, 'a', { id, state: TaskState.FAILED, err: 'exit 1', time: clock.now() }));
+  await put('task', taskOf(web, 3, 'a', { time: clock.now() }));
+  await put('service', replicatedService('web', 3));
   await read();
-  expect(problemsOf(page)).toMatchObject([{ title: 'web keeps restarting', reason: 'The last failure: exit 1' }]);
-  await clock.advance(120_000);
+  expect(problemsOf(page)).toMatchObject([
+    { title: 'web: keeps restarting, 3 of 3 ready', reason: expect.stringContaining('exit 1') },
+  ]);
+  await clock.advance(11_000);
   await read();
   expect(titles()).toEqual([]);
-  await put(
-    'service',
-    replicatedService('web', 2, { updateStatus: { state: Update.PAUSED, message: 'update paused' } }),
-  );
+});
+
+test('a global service follows nodes that hold none of its tasks', async () => {
+  const { page, read, put } = await watched();
+  const task = { ...web.spec.task, placement: { constraints: ['node.labels.disk==ssd'] } };
+  await put('service', serviceWith('agent', { global: {}, task }));
   await read();
-  expect(problemsOf(page)).toMatchObject([{ tone: 'bad', reason: 'Update paused: exit 1' }]);
+  expect(problemsOf(page)).toMatchObject([{ tone: 'bad', title: 'agent: waiting', reason: 'No node is eligible' }]);
+  await put('node', {
+    ...readyNode('a'),
+    spec: { annotations: { name: '', labels: { disk: 'ssd' }, indices: [] }, availability: 0 },
+  });
+  await read();
+  expect(page.services.get('agent')).toMatchObject({ state: 'progressing', desired: 1, needsAttention: false });
+});
+
+test('a service follows what it depends on', async () => {
+  const { page, read, put } = await watched();
+  const app = serviceWith('app', { replicated: { replicas: 1 } }, { 'starling.depends-on': 'db' });
+  const db = replicatedService('db', 1);
+  const reasonAfter = async (kind, object) => {
+    await put(kind, object);
+    await read();
+    return page.services.get('app').reason;
+  };
+  await put('service', app);
+  const pending = taskOf(app, 1, '', { state: TaskState.PENDING, err: 'held up' });
+  expect(await reasonAfter('task', pending)).toBe('waiting for service db to be created');
+  expect(await reasonAfter('service', db)).toBe('waiting for service db to be healthy');
+  expect(await reasonAfter('task', taskOf(db, 1, 'a'))).toBe('held up');
+});
+
+test("a service follows its records, and a job's next run moves on", async () => {
+  const { clock, random, page, read, put, write } = await watched();
+  const job = { replicatedJob: { maxConcurrent: 1, totalCompletions: 1 } };
+  await put('service', serviceWith('nightly', job, { 'starling.cron': '* * * * *' }));
+  await read();
+  const { nextRun } = page.services.get('nightly').job;
+  const rollout = newRollout({ phase: Rollout_Phase.ROLLED_BACK, cause: 'it crashed' });
+  await write((tx) => {
+    ROLLOUTS.put(tx, random, 'web', { format: 1, specVersion: 0, rollout });
+    JOB_RUNS.put(tx, random, 'nightly', { format: 1, lastSuccess: toTimestamp(5000) });
+  });
+  await read();
+  expect(page.services.get('web')).toMatchObject({ status: 'Rolled back', reason: 'it crashed' });
+  expect(page.services.get('nightly').job).toMatchObject({ lastSuccess: 5000 });
+  await clock.advance(60_000);
+  await read();
+  expect(page.services.get('nightly').job.nextRun).toBe(nextRun + 60_000);
 });
 
 test('only a certificate that should have been renewed is a problem', async () => {

@@ -4,11 +4,13 @@ import { resourceExhausted, unavailable } from '../api/errors.js';
 import type { View } from '../model/view.js';
 import type { Runtime } from '../runtime/runtime.js';
 import { childController, onAbort } from '../runtime/signals.js';
+import { supervise } from '../runtime/supervise.js';
 import { nextTurn, SLICE_MS, sleep, Wakeup } from '../runtime/waiting.js';
 import type { Store } from '../store/store.js';
-import type { Change, Commit } from '../store/view.js';
+import type { Commit } from '../store/view.js';
 import { type FeedMessage, HEARTBEAT_MS, type RowChange, type RowKind, type Vitals } from './protocol.js';
-import { nodeName, nodeRow, serviceRow, taskRow } from './rows.js';
+import { nodeName, nodeRow, taskRow } from './rows.js';
+import { ServiceRows } from './service-rows.js';
 import { Timeline } from './timeline.js';
 import { followVitals } from './vitals.js';
 
@@ -28,33 +30,21 @@ interface Page {
   readonly life: AbortController;
 }
 
-function rowOf(view: View, kind: RowKind, id: string): RowChange {
+function rowOf(view: View, services: ServiceRows, kind: RowKind, id: string): RowChange {
+  if (kind === 'service') return [kind, services.get(view, id) ?? id];
   if (kind === 'node') {
     const node = view.get(kind, id);
     return [kind, node ? nodeRow(node) : id];
   }
-  if (kind === 'service') {
-    const service = view.get(kind, id);
-    return [kind, service ? serviceRow(view, service) : id];
-  }
   const task = view.get(kind, id);
   return [kind, task?.serviceId ? taskRow(task) : id];
-}
-
-/** A service's row counts its tasks, and those on a node that is down do not count. */
-function touchedBy(view: View, change: Change): (readonly [string, RowKind])[] {
-  const own = [change.id, change.kind as RowKind] as const;
-  if (change.kind === 'service') return [own];
-  if (change.kind === 'task') return [own, [(change.after ?? change.before)?.serviceId ?? '', 'service']];
-  if (change.kind !== 'node') return [];
-  if (change.before?.status?.state === change.after?.status?.state) return [own];
-  return [own, ...view.find('task', 'node', change.id).map(({ serviceId }) => [serviceId, 'service'] as const)];
 }
 
 /** It reads this manager's own copy of the state, and so has something to show when there is no leader. */
 export class Feed {
   readonly #pages = new Set<Page>();
   readonly #timeline = new Timeline();
+  readonly #services: ServiceRows;
   #vitals: Vitals | undefined;
   #following: AbortController | undefined;
 
@@ -64,6 +54,7 @@ export class Feed {
     private readonly channel: Channel,
     private readonly signal: AbortSignal,
   ) {
+    this.#services = new ServiceRows(runtime.clock, (id) => this.#markStale([[id, 'service']]));
     for (const commit of store.recent()) this.#note(commit);
     store.onCommit((commit) => this.#note(commit), signal);
     store.onRestore(() => {
@@ -100,7 +91,7 @@ export class Feed {
       const started = clock.monotonic();
       for (const [id, kind] of stale) {
         stale.delete(id);
-        rows.push(rowOf(this.store.committed, kind, id));
+        rows.push(rowOf(this.store.committed, this.#services, kind, id));
         if (clock.monotonic() > started + SLICE_MS) break;
       }
       const rest = Math.min(Math.max(GATHER_MS, (clock.monotonic() - started) * REST_FACTOR), HEARTBEAT_MS);
@@ -127,7 +118,13 @@ export class Feed {
     const now = this.runtime.clock.now();
     for (const change of changes) this.#timeline.record(view, change, now);
     if (this.#pages.size === 0) return;
-    const touched = changes.flatMap((change) => touchedBy(view, change));
+    const own = changes.flatMap(({ id, kind }) => (kind === 'node' || kind === 'task' ? [[id, kind] as const] : []));
+    const services = [...this.#services.outdate(view, changes)].map((id) => [id, 'service'] as const);
+    this.#markStale([...own, ...services]);
+  }
+
+  #markStale(touched: readonly (readonly [string, RowKind])[]): void {
+    const view = this.store.committed;
     const limit = MAX_BACKLOG + ROW_KINDS.reduce((sum, kind) => sum + view.count(kind), 0);
     for (const { stale, wakeup, life } of this.#pages) {
       for (const [id, kind] of touched) stale.set(id, kind);
@@ -139,16 +136,13 @@ export class Feed {
   #followWhileWatched(): void {
     if (this.#pages.size === 0) {
       this.#following?.abort();
+      this.#services.clear();
       [this.#following, this.#vitals] = [undefined, undefined];
     } else if (!this.#following) {
       this.#following = childController(this.signal);
       const { signal } = this.#following;
-      void followVitals(
-        this.runtime,
-        this.channel,
-        this.store,
-        (vitals) => signal.aborted || this.#learn(vitals),
-        signal,
+      void supervise(this.runtime, 'dashboard vitals', signal, () =>
+        followVitals(this.runtime, this.channel, this.store, (vitals) => signal.aborted || this.#learn(vitals), signal),
       );
     }
   }

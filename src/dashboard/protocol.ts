@@ -30,6 +30,16 @@ export interface NodeRow {
   readonly networkProblem?: string | undefined;
 }
 
+export interface JobRow {
+  /** Of the latest run: `none`, `running`, `failing`, `succeeded` or `failed`. */
+  readonly outcome: string;
+  readonly startedAt?: number | undefined;
+  readonly lastSuccess?: number | undefined;
+  readonly lastFailure?: number | undefined;
+  readonly nextRun?: number | undefined;
+  readonly overdue: boolean;
+}
+
 export interface ServiceRow {
   readonly id: string;
   readonly name: string;
@@ -43,11 +53,19 @@ export interface ServiceRow {
   /** For a job, the tasks that have completed. */
   readonly ready: number;
   readonly tone: Tone;
+  /** An action names it, and is refused if the service has another by then. */
+  readonly specVersion: number;
+  /** The assessed state as metrics name it, such as `crash-looping`. `status` is the same for people. */
+  readonly state: string;
   readonly status: string;
+  readonly needsAttention: boolean;
   readonly reason: string;
+  readonly remedy: string;
+  readonly job?: JobRow | undefined;
   /** While an update or a rollback is under way, the running tasks that have the new spec. */
   readonly updated?: number | undefined;
   readonly canRollBack: boolean;
+  readonly canAbort: boolean;
   /** Among the tasks that are still on record. */
   readonly failures: number;
   readonly lastFailure: number;

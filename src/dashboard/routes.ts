@@ -1,11 +1,11 @@
 // What a page can ask for and do. Every call is made as its token, which decides what is allowed and what is seen.
 
 import type { Channel } from '../api/calls.js';
-import { invalidArgument, messageOf, notFound } from '../api/errors.js';
-import { nameOf } from '../api/objects.js';
+import { Code, hasCode, invalidArgument, messageOf, notFound } from '../api/errors.js';
 import {
   type ExplainServiceResponse_Finding,
   RevisionsDefinition,
+  type RolloutRequest,
   RolloutsDefinition,
   SchedulingDefinition,
 } from '../api/starling.js';
@@ -15,6 +15,8 @@ import { availability } from '../engineapi/convert/node.js';
 import { fromJson, record } from '../engineapi/convert/shape.js';
 import { uint64 } from '../engineapi/convert/values.js';
 import type { RouteTable } from '../http/router.js';
+import { checkSeen } from '../model/rollout.js';
+import { scaledTo } from '../model/scaling.js';
 import { retryOnConflict } from '../rpc/conflicts.js';
 import { describeRevisions } from './history.js';
 import type { Finding, LogLine } from './protocol.js';
@@ -37,9 +39,19 @@ const NAMED_NODES = 5;
 
 const optionsOf = ({ signal }: Asked) => ({ signal, timeoutMs: CALL_TIMEOUT_MS });
 
-const choices = record<{ replicas?: number; revision?: number; availability?: api.NodeSpec_Availability }>(
+const choices = record<{
+  replicas?: number;
+  revision?: number;
+  specVersion?: number;
+  availability?: api.NodeSpec_Availability;
+}>(
   {},
-  { replicas: ['replicas', uint64], revision: ['revision', uint64], availability: ['availability', availability] },
+  {
+    replicas: ['replicas', uint64],
+    revision: ['revision', uint64],
+    specVersion: ['specVersion', uint64],
+    availability: ['availability', availability],
+  },
 );
 
 function given<K extends keyof ReturnType<typeof choices.read>>({ body }: Asked, name: K) {
@@ -48,16 +60,34 @@ function given<K extends keyof ReturnType<typeof choices.read>>({ body }: Asked,
   return value;
 }
 
+/** The service, and the version of it that the user saw, if the body names one. */
+function targetOf({ id, body }: Asked): RolloutRequest {
+  const index = fromJson(choices, body).specVersion;
+  return { serviceId: id, seenVersion: index === undefined ? undefined : { index } };
+}
+
+const rollouts = ({ channel }: Asked) => channel.client(RolloutsDefinition);
+
+/** A leader that runs stock Docker or an earlier release lacks some calls, and is asked in the way that it knows. */
+async function acted(call: Promise<unknown>, withOlderLeader?: () => Promise<unknown>): Promise<object> {
+  await call.catch((error: unknown) => {
+    if (!withOlderLeader || !hasCode(error, Code.Unimplemented)) throw error;
+    return withOlderLeader();
+  });
+  return {};
+}
+
 /** The cluster changes objects too, so a write is tried again on a fresh read. */
 async function retried(write: () => Promise<unknown>): Promise<object> {
   await retryOnConflict(ATTEMPTS, write);
   return {};
 }
 
-async function getService(asked: Asked): Promise<api.Service> {
+async function getSeenService(asked: Asked): Promise<api.Service> {
   const request = { serviceId: asked.id, insertDefaults: false };
   const { service } = await asked.channel.client(api.ControlDefinition).getService(request, optionsOf(asked));
   if (!service) throw notFound(`service ${asked.id} not found`);
+  checkSeen(service, targetOf(asked).seenVersion);
   return service;
 }
 
@@ -67,7 +97,7 @@ function updateService(
   rollback = api.UpdateServiceRequest_Rollback.NONE,
 ): Promise<object> {
   return retried(async () => {
-    const service = await getService(asked);
+    const service = await getSeenService(asked);
     const spec = change(service.spec ?? api.ServiceSpec.create(), service);
     const request = { serviceId: service.id, serviceVersion: service.meta?.version, spec, rollback };
     return asked.channel.client(api.ControlDefinition).updateService(request, optionsOf(asked));
@@ -121,11 +151,12 @@ export const ROUTES: RouteTable<Route> = {
     return findings.map(findingOf);
   },
 
-  'POST /api/services/:id/scale': (asked) =>
-    updateService(asked, (spec, service) => {
-      if (!spec.replicated) throw invalidArgument(`${nameOf(service)} is not a replicated service`);
-      return { ...spec, replicated: { ...spec.replicated, replicas: given(asked, 'replicas') } };
-    }),
+  'POST /api/services/:id/scale': (asked) => {
+    const replicas = given(asked, 'replicas');
+    return acted(rollouts(asked).scaleService({ ...targetOf(asked), replicas }, optionsOf(asked)), () =>
+      updateService(asked, (_, service) => scaledTo(service, replicas)),
+    );
+  },
 
   'POST /api/services/:id/restart': (asked) =>
     updateService(asked, ({ task = api.TaskSpec.create(), ...spec }) => ({
@@ -134,20 +165,28 @@ export const ROUTES: RouteTable<Route> = {
     })),
 
   'POST /api/services/:id/rollback': (asked) =>
-    updateService(asked, (spec) => spec, api.UpdateServiceRequest_Rollback.PREVIOUS),
+    acted(rollouts(asked).rollBack({ ...targetOf(asked), revision: 0 }, optionsOf(asked)), () =>
+      updateService(asked, (spec) => spec, api.UpdateServiceRequest_Rollback.PREVIOUS),
+    ),
 
-  'POST /api/services/:id/restore': (asked) =>
-    retried(async () => {
-      const request = {
-        serviceId: asked.id,
-        number: given(asked, 'revision'),
-        serviceVersion: (await getService(asked)).meta?.version,
-      };
-      return asked.channel.client(RevisionsDefinition).rollBackTo(request, optionsOf(asked));
-    }),
+  'POST /api/services/:id/restore': (asked) => {
+    const revision = given(asked, 'revision');
+    // To RollBack, zero would mean the last version that ran.
+    if (revision === 0) throw invalidArgument('revision must be 1 or more');
+    return acted(rollouts(asked).rollBack({ ...targetOf(asked), revision }, optionsOf(asked)), () =>
+      retried(async () => {
+        const { meta } = await getSeenService(asked);
+        const request = { serviceId: asked.id, number: revision, serviceVersion: meta?.version };
+        return asked.channel.client(RevisionsDefinition).rollBackTo(request, optionsOf(asked));
+      }),
+    );
+  },
 
-  'POST /api/services/:id/promote': (asked) =>
-    asked.channel.client(RolloutsDefinition).promoteUpdate({ serviceId: asked.id }, optionsOf(asked)),
+  'POST /api/services/:id/promote': (asked) => acted(rollouts(asked).promoteUpdate(targetOf(asked), optionsOf(asked))),
+
+  'POST /api/services/:id/abort': (asked) => acted(rollouts(asked).abortUpdate(targetOf(asked), optionsOf(asked))),
+
+  'POST /api/services/:id/run': (asked) => acted(rollouts(asked).runJob(targetOf(asked), optionsOf(asked))),
 
   'POST /api/nodes/:id/availability': (asked) =>
     retried(async () => {

@@ -1,18 +1,15 @@
 // The store's objects as the page shows them.
 import { X509Certificate } from 'node:crypto';
 import { labelsOf, nameOf } from '../api/objects.js';
-import { type Network, type Node, NodeStatus_State, type Service, type Task, TaskState } from '../api/swarmkit.js';
+import { type Network, type Node, NodeStatus_State, type Task, TaskState } from '../api/swarmkit.js';
 import { toMillis } from '../api/time.js';
 import { availability, nodeState, role } from '../engineapi/convert/node.js';
 import { taskState } from '../engineapi/convert/task.js';
 import { addressUseOf } from '../model/address-use.js';
-import { DATA_PATH_LABELS, driverOf, isEncrypted, isIngress, networksOf, protocolName } from '../model/networks.js';
-import { hasEnded, isWanted, modeOf, occupiesNode, stateOf } from '../model/tasks.js';
-import type { View } from '../model/view.js';
-import type { NetworkRow, NodeRow, ServiceRow, TaskRow, Tone, Validity } from './protocol.js';
-import { hasFailed, serviceHealth, timeOf } from './service-health.js';
+import { DATA_PATH_LABELS, driverOf, isEncrypted, isIngress } from '../model/networks.js';
+import { hasEnded, isWanted, occupiesNode, stateOf } from '../model/tasks.js';
+import type { NetworkRow, NodeRow, TaskRow, Tone, Validity } from './protocol.js';
 
-const STACK_LABEL = 'com.docker.stack.namespace';
 const MAX_TEXT_LENGTH = 500;
 
 const validities = new WeakMap<Buffer, Validity>();
@@ -55,24 +52,9 @@ export function nodeRow(node: Node): NodeRow {
   };
 }
 
-export function serviceRow(view: View, service: Service): ServiceRow {
-  const { spec } = service;
-  const labels = labelsOf(service);
-  return {
-    id: service.id,
-    name: nameOf(service),
-    stack: labels[STACK_LABEL] ?? '',
-    image: imageOf(spec?.task?.container?.image),
-    mode: modeOf(spec) ?? '',
-    ports: (service.endpoint?.ports ?? []).map(
-      (port) => `${port.publishedPort || '*'} → ${port.targetPort}/${protocolName(port.protocol)}`,
-    ),
-    networks: networksOf(spec).map(({ target }) => target),
-    labels,
-    canRollBack: service.previousSpec !== undefined,
-    ...serviceHealth(view, service),
-  };
-}
+export const timeOf = ({ status }: Task): number => toMillis(status?.appliedAt ?? status?.timestamp);
+export const hasFailed = (task: Task): boolean =>
+  stateOf(task) === TaskState.FAILED || stateOf(task) === TaskState.REJECTED;
 
 export function taskTone(task: Task): Tone {
   if (hasFailed(task) || (!hasEnded(task) && task.status?.err)) return 'bad';

@@ -1,6 +1,8 @@
 // A service's latest update or rollback, as data. Swarm's `updateStatus` has a state and a sentence. The rest is a
 // record beside the service, and the two are always written together.
 import { equal } from '../api/equal.js';
+import { failedPrecondition } from '../api/errors.js';
+import { nameOf } from '../api/objects.js';
 import { Rollout_Phase as Phase, Rollout, StoredFallback, StoredRollout } from '../api/starling.js';
 import {
   type Service,
@@ -37,6 +39,12 @@ export interface Transition {
 }
 
 export const specVersionOf = ({ specVersion }: Versioned): number => specVersion?.index ?? 0;
+
+/** Refuses an action that was decided on another version of the service. */
+export function checkSeen(service: Service, seen: Version | undefined): void {
+  if (!seen || seen.index === specVersionOf(service)) return;
+  throw failedPrecondition(`service ${nameOf(service)} has changed since you saw it: look again, then decide`);
+}
 
 export function previousOf({ previousSpec, previousSpecVersion }: Service): Versioned | undefined {
   return previousSpec && { spec: previousSpec, specVersion: previousSpecVersion };

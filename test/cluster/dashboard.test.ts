@@ -119,7 +119,7 @@ describe.skipIf(!CHROMIUM)('in a browser', () => {
     expect(page.url()).not.toContain('SWMAPI');
     const { id } = await create('picky', {}, { constraints: ['node.labels.disk==ssd'] });
     await see('1 thing needs attention');
-    await go(/picky: down, 0 of 2 ready.*no suitable node/i);
+    await go(/picky: waiting, 0 of 2 ready.*no suitable node/i);
     await see(/n\d, n\d, n\d: .*disk/, page.getByRole('region', { name: 'Why' }));
     await server.control.removeService({ serviceId: id });
     await see('It has been removed');
@@ -149,7 +149,7 @@ describe.skipIf(!CHROMIUM)('in a browser', () => {
     await page.keyboard.press('Enter');
     await see('3 / 3 running');
     await eventually(() =>
-      /token operator from .*UpdateService.*replicas/.test(readFileSync(join(server.stateDir, 'audit.log'), 'utf8')),
+      /token operator from .*ScaleService/.test(readFileSync(join(server.stateDir, 'audit.log'), 'utf8')),
     );
   });
 
@@ -172,6 +172,73 @@ describe.skipIf(!CHROMIUM)('in a browser', () => {
     await go('Events');
     await see('image changed from shell:2 to shell:1');
     await see(/running on n\d/);
+  });
+
+  test('an update is aborted, and a rollback that someone else has made is refused', async () => {
+    const image = async () => (await web()).spec.task.container.image;
+    const canary = (spec) => ({
+      ...withContainer(spec, { image: 'shell:3' }),
+      annotations: { ...spec.annotations, labels: { 'starling.update.canary': '1' } },
+    });
+    await go('Services');
+    await go('web');
+    await see('3 / 3 running');
+    await change(canary);
+    await see('Canary waiting');
+    await confirm('Abort');
+    expect(await image()).toBe('shell:1');
+    await see('3 / 3 running');
+    await change(canary);
+    await see('Canary waiting');
+    await page.getByRole('button', { name: 'Roll back' }).click();
+    const { id, specVersion } = await web();
+    const post = (verb, body) =>
+      api('operator', `services/${id}/${verb}`, { method: 'POST', body: JSON.stringify(body) });
+    expect((await post('rollback', {})).status).toBe(200);
+    await see('3 / 3 running');
+    await page.getByRole('dialog').getByRole('button', { name: 'Roll back' }).click();
+    await see('has changed since you saw it', page.getByRole('dialog'));
+    await page.keyboard.press('Escape');
+    for (const verb of ['restart', 'scale', 'restore', 'promote', 'abort', 'run']) {
+      const response = await post(verb, { specVersion: specVersion.index, replicas: 1, revision: 1 });
+      expect(await response.text(), verb).toContain('has changed since you saw it');
+    }
+    expect(await image()).toBe('shell:1');
+    expect((await post('restore', { revision: 0 })).status).toBe(400);
+    expect((await post('restore', { revision: 1 })).status).toBe(200);
+    expect((await web()).spec).toMatchObject({
+      replicated: { replicas: 3 },
+      task: { container: { env: ['PASSWORD=hunter2'] } },
+    });
+  });
+
+  test('an autoscaled service is not scaled', async () => {
+    const labels = { 'starling.autoscale.min': '2', 'starling.autoscale.max': '4', 'starling.autoscale.cpu': '70%' };
+    const task = {
+      container: { image: 'shell:1', command: ['sleep', '600'] },
+      resources: { reservations: { nanoCpus: 1e7 } },
+    };
+    const { id } = await create('auto', { annotations: { name: 'auto', labels }, task });
+    const response = await api('operator', `services/${id}/scale`, { method: 'POST', body: '{"replicas":3}' });
+    expect(await response.text()).toContain('is autoscaled and stays at 2');
+    await server.control.removeService({ serviceId: id });
+  });
+
+  test('a cron job is run now', async () => {
+    await create('yearly', {
+      annotations: { name: 'yearly', labels: { 'starling.cron': '0 0 29 2 *' } },
+      replicated: undefined,
+      replicatedJob: { maxConcurrent: 1, totalCompletions: 1 },
+      task: { container: { image: 'shell:1', command: ['true'] } },
+      update: undefined,
+      rollback: undefined,
+    });
+    await go('Services');
+    await go('yearly');
+    await see('It has not run yet');
+    await confirm('Run now');
+    await see(/Succeeded, started/);
+    await see(/^In \d+/);
   });
 
   test('a node shows its load, and is drained', async () => {

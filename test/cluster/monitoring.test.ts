@@ -1,5 +1,6 @@
 import { readFileSync } from 'node:fs';
 import { afterAll, beforeAll, expect, it } from 'vitest';
+import { ServiceSpec } from '../../src/api/swarmkit.js';
 import { packagePath } from '../../src/runtime/package.js';
 import { freePort, LoopbackCluster } from '../support/cluster.js';
 import { runningTasks, sleepers } from '../support/specs.js';
@@ -31,6 +32,12 @@ it('is healthy at once, and ready only in a cluster', async () => {
 it('counts services, tasks and calls, and has every metric that the alert rules use', async () => {
   const { service } = await daemon.control.createService({ spec: sleepers('web', 2) });
   await daemon.control.createService({ spec: sleepers('web', 2) }).catch(() => {});
+  const job = ServiceSpec.create({
+    annotations: { name: 'rare', labels: { 'starling.cron': '0 0 29 2 *' } },
+    replicatedJob: { maxConcurrent: 1, totalCompletions: 1 },
+    task: { container: { image: 'shell:1', command: ['true'] } },
+  });
+  await daemon.control.createService({ spec: job });
   await eventually(async () => (await runningTasks(daemon.control, service.id)).length === 2);
   const [, text] = await get(metrics, '/metrics');
   expect(text.split('\n')).toEqual(

@@ -15,7 +15,6 @@ const NAMED = 4;
 /** A node renews by four fifths of its certificate's life, so less than this means that it could not. */
 const OVERDUE_FRACTION = 0.15;
 const ROOT_WARNING_MS = 90 * DAY_MS;
-const RESTART_WINDOW_MS = 120_000;
 
 const NODES = '#/nodes';
 export const nodeLink = (id: string): string => `${NODES}/${id}`;
@@ -116,17 +115,11 @@ function ofCertificates({ nodes, vitals, now }: Cluster): Problem[] {
   return problems;
 }
 
-function ofService(
-  { id, name, tone, status, reason, ready, desired, failures, lastFailure }: ServiceRow,
-  now: number,
-): Problem[] {
-  const link = serviceLink(id);
-  if (tone === 'good' && failures >= 3 && now - lastFailure < RESTART_WINDOW_MS) {
-    return [{ tone: 'held', title: `${name} keeps restarting`, reason: `The last failure: ${reason}`, link }];
-  }
+function ofService({ id, name, tone, status, reason, ready, desired }: ServiceRow): Problem[] {
   if (tone === 'good' || tone === 'idle') return [];
+  const progress = desired > 0 ? `, ${ready} of ${desired} ready` : '';
   return [
-    { tone, title: `${name}: ${status.toLowerCase()}, ${ready} of ${desired} ready`, reason: sentence(reason), link },
+    { tone, title: `${name}: ${status.toLowerCase()}${progress}`, reason: sentence(reason), link: serviceLink(id) },
   ];
 }
 
@@ -147,9 +140,7 @@ export function problemsOf(cluster: Cluster): Problem[] {
       ({ networkProblem = '' }) => sentence(networkProblem),
     ),
     ...ofCertificates(cluster),
-    ...[...cluster.services.values()]
-      .flatMap((service) => ofService(service, cluster.now))
-      .sort((a, b) => (a.title < b.title ? -1 : 1)),
+    ...[...cluster.services.values()].flatMap(ofService).sort((a, b) => (a.title < b.title ? -1 : 1)),
   ];
   return problems.sort((a, b) => TONE_ORDER[a.tone] - TONE_ORDER[b.tone]);
 }

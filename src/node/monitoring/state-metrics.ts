@@ -1,15 +1,12 @@
 // Gauges that are read from the node and its store at each scrape. Names that begin with swarm_ are SwarmKit's.
 import { Gauge, Registry } from 'prom-client';
-import { nameOf } from '../../api/objects.js';
 import { NodeStatus_State, TaskState } from '../../api/swarmkit.js';
 import type { Manager } from '../../manager/manager.js';
-import { serviceStatus } from '../../model/assess/counts.js';
 import type { View } from '../../model/view.js';
 import type { Clock } from '../../runtime/clock.js';
 import { forEachSliced } from '../../runtime/waiting.js';
 import type { LocalNode } from '../node.js';
-
-type NewGauge = (name: string, help: string, ...labelNames: string[]) => Gauge;
+import { describeServices, type NewGauge } from './service-metrics.js';
 
 /** Every state gets a series, so that a query sees a zero and not a gap. */
 async function countByState<T>(
@@ -47,24 +44,6 @@ async function describeCluster(clock: Clock, gauge: NewGauge, view: View): Promi
     view.all('task'),
     ({ status }) => status?.state ?? 0,
   );
-}
-
-async function describeServices(clock: Clock, gauge: NewGauge, view: View): Promise<void> {
-  const desired = gauge(
-    'starling_service_desired_tasks',
-    'Tasks that a service wants, from the leader alone',
-    'service',
-  );
-  const running = gauge(
-    'starling_service_running_tasks',
-    'Tasks that a service has running, from the leader alone',
-    'service',
-  );
-  await forEachSliced(clock, view.all('service'), (service) => {
-    const { desiredTasks, runningTasks } = serviceStatus(view, service.id);
-    desired.set({ service: nameOf(service) }, desiredTasks);
-    running.set({ service: nameOf(service) }, runningTasks);
-  });
 }
 
 function describeManager(gauge: NewGauge, { replication, store, leads }: Manager): void {

@@ -6,6 +6,7 @@ import { Action } from '../parts/action.js';
 import { Facts, Glyph, Heading, labelTags, Status, tags } from '../parts/basics.js';
 import { useFetched } from '../parts/fetched.js';
 import { History } from '../parts/history.js';
+import { jobFacts, whenJobRuns } from '../parts/job.js';
 import { Logs } from '../parts/logs.js';
 import { TaskTable } from '../parts/tasks.js';
 import { serviceLink } from '../problems.js';
@@ -17,47 +18,74 @@ type Props = { readonly cluster: Cluster; readonly service: ServiceRow };
 const TABS = ['tasks', 'logs', 'history', 'events'];
 
 function Actions({ service }: Props): JSX.Element {
-  const { id, name, desired } = service;
-  const path = (verb: string): string => `services/${id}/${verb}`;
+  const { id, name, desired, specVersion, job } = service;
+  const to = (verb: string) => ({ path: `services/${id}/${verb}`, body: { specVersion } });
   return (
     <>
-      {service.tone === 'held' && (
-        <Action label="Promote" kind="primary" question={`Promote the canary of ${name}?`} path={path('promote')}>
-          The update goes on to the other {counted(desired - (service.updated ?? 0), 'task')}.
-        </Action>
-      )}
-      {service.mode === 'replicated' && (
-        <Action
-          label="Scale"
-          question={`Scale ${name}?`}
-          path={path('scale')}
-          count={{ name: 'replicas', initial: desired }}
-        >
-          It has {counted(desired, 'replica')} now. Zero stops it, and keeps its spec.
-        </Action>
-      )}
-      <Action label="Restart" kind="danger" question={`Restart ${name}?`} path={path('restart')}>
-        {service.mode.endsWith('job')
-          ? 'The job runs again.'
-          : 'Every task is replaced, at the pace of its update settings.'}
+      <Action
+        label="Promote"
+        kind="primary"
+        offered={service.state === 'held'}
+        question={`Promote the canary of ${name}?`}
+        {...to('promote')}
+      >
+        The update goes on to the other {counted(desired - (service.updated ?? 0), 'task')}.
       </Action>
-      {service.canRollBack && (
-        <Action label="Roll back" kind="danger" question={`Roll back ${name}?`} path={path('rollback')}>
-          It returns to the spec from before its last change. History shows what that undoes.
+      <Action
+        label="Abort"
+        kind="danger"
+        offered={service.canAbort}
+        question={`Abort the update of ${name}?`}
+        {...to('abort')}
+      >
+        The tasks that were updated return to the last version that fully ran.
+      </Action>
+      <Action
+        label="Scale"
+        offered={service.mode === 'replicated'}
+        question={`Scale ${name}?`}
+        count={{ name: 'replicas', initial: desired }}
+        {...to('scale')}
+      >
+        It has {counted(desired, 'replica')} now. Zero stops it, and keeps its spec.
+      </Action>
+      {job ? (
+        <Action label="Run now" question={`Run ${name} now?`} {...to('run')}>
+          A run starts at once.{job.nextRun ? ' Its schedule stays as it is.' : ''}
+        </Action>
+      ) : (
+        <Action label="Restart" kind="danger" question={`Restart ${name}?`} {...to('restart')}>
+          Every task is replaced, at the pace of its update settings.
         </Action>
       )}
+      <Action
+        label="Roll back"
+        kind="danger"
+        offered={service.canRollBack}
+        question={`Roll back ${name}?`}
+        {...to('rollback')}
+      >
+        {job
+          ? `It returns to its earlier version. ${whenJobRuns(job)}`
+          : "It returns to the last other version that fully ran, at today's scale."}
+      </Action>
     </>
   );
 }
 
-/** The leader's own account of what holds the service up. */
+/** The assessment's cause and remedy, and the leader's account of each slot that is held up. */
 function Why({ service }: Props): JSX.Element {
   const { value: findings = [] } = useFetched<Finding[]>(`services/${service.id}/findings`, service);
   return (
     <section class={`why ${service.tone}`} aria-label="Why">
       <Glyph tone={service.tone} />
       <div>
-        {findings.length === 0 && <b>{sentence(service.reason)}</b>}
+        {!findings.some(({ problem }) => problem === service.reason) && (
+          <div>
+            <b>{sentence(service.reason)}</b>
+            <p class="muted">{sentence(service.remedy)}</p>
+          </div>
+        )}
         {findings.map(({ slots, count, problem, remedy, exclusions }) => (
           <div key={problem}>
             <b>
@@ -88,11 +116,12 @@ export function ServicePage({ cluster, service, tab }: Props & { readonly tab: s
       <Heading title={service.name} note={<Status tone={service.tone}>{service.status}</Status>}>
         {cluster.mayChange && <Actions cluster={cluster} service={service} />}
       </Heading>
-      {service.tone !== 'good' && service.reason && <Why cluster={cluster} service={service} />}
+      {service.reason && <Why cluster={cluster} service={service} />}
       <div class="panel">
         <Facts
           pairs={[
             ['Tasks', <Progress key="tasks" service={service} />],
+            ...(service.job ? jobFacts(service.job, cluster.now) : []),
             [
               'Image',
               service.image && (

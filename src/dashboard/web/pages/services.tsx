@@ -7,11 +7,11 @@ import { serviceLink } from '../problems.js';
 
 /** During a rollout it counts the tasks that have the new spec. */
 export function Progress({
-  service: { ready, desired, updated, tone, mode },
+  service: { ready, desired, updated, tone, job, state },
 }: {
   readonly service: ServiceRow;
 }): JSX.Element {
-  const noun = updated !== undefined ? 'updated' : mode.endsWith('job') ? 'done' : 'running';
+  const noun = updated !== undefined ? 'updated' : job || state === 'complete' ? 'done' : 'running';
   return (
     <div class="progress">
       <span>
@@ -42,7 +42,7 @@ function ServiceTable({ services }: { readonly services: readonly ServiceRow[] }
             </td>
             <td>
               <Status tone={service.tone}>{service.status}</Status>
-              {service.tone === 'bad' && <div class="reason wide">{service.reason}</div>}
+              {service.needsAttention && <div class="reason wide">{service.reason}</div>}
             </td>
             <td>
               <Progress service={service} />

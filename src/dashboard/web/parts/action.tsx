@@ -13,6 +13,8 @@ interface ActionProps {
   /** Asks for a whole number, which is sent under this name. */
   readonly count?: { readonly name: string; readonly initial: number };
   readonly kind?: 'primary' | 'danger';
+  /** False hides the button. A dialog that is open stays, so that its user learns why the action is refused. */
+  readonly offered?: boolean;
 }
 
 function Confirmation({
@@ -36,7 +38,7 @@ function Confirmation({
     if (state.sending) return;
     setState({ sending: true });
     try {
-      await post(path, count ? { [count.name]: Number(amount) } : body);
+      await post(path, count ? { ...body, [count.name]: Number(amount) } : body);
       dialog.current?.close();
     } catch (error) {
       setState({ error: messageOf(error) });
@@ -79,15 +81,17 @@ function Confirmation({
   );
 }
 
-/** A button that changes the cluster, once the user has confirmed it. */
+/** A button that changes the cluster, once the user has confirmed it. The dialog keeps what was true when it opened. */
 export function Action(props: ActionProps): JSX.Element {
-  const [asking, setAsking] = useState(false);
+  const [asking, setAsking] = useState<ActionProps>();
   return (
     <>
-      <button type="button" class={props.kind === 'primary' ? 'primary' : undefined} onClick={() => setAsking(true)}>
-        {props.label}
-      </button>
-      {asking && <Confirmation {...props} onClose={() => setAsking(false)} />}
+      {props.offered !== false && (
+        <button type="button" class={props.kind === 'primary' ? 'primary' : undefined} onClick={() => setAsking(props)}>
+          {props.label}
+        </button>
+      )}
+      {asking && <Confirmation {...asking} onClose={() => setAsking(undefined)} />}
     </>
   );
 }

@@ -5,6 +5,7 @@ import { sentence, span } from '../format.js';
 import { Action } from './action.js';
 import { Empty } from './basics.js';
 import { useFetched } from './fetched.js';
+import { whenJobRuns } from './job.js';
 
 function Changes({ changes }: Pick<Revision, 'changes'>): JSX.Element {
   return (
@@ -44,9 +45,12 @@ export function History({
                 label="Restore"
                 question={`Return ${service.name} to revision ${number}?`}
                 path={`services/${service.id}/restore`}
-                body={{ revision: number }}
+                body={{ revision: number, specVersion: service.specVersion }}
               >
-                Its whole spec becomes that of revision {number}, and tasks that differ are replaced.
+                Its spec becomes that of revision {number}
+                {service.job
+                  ? `. ${whenJobRuns(service.job)}`
+                  : ", at today's scale, and tasks that differ are replaced."}
               </Action>
             )}
           </header>
