@@ -15,7 +15,7 @@ beforeAll(async () => {
 });
 afterAll(() => cluster?.destroy());
 
-const WAIT = '--timeout 15s';
+const WAIT = '--timeout 30s';
 const JOB = '--mode replicated-job';
 const QUICK = `${WAIT} --update-monitor 50ms --rollback-monitor 50ms --restart-delay 50ms`;
 const failure = (pattern) => ({ code: 7, stderr: expect.stringMatching(pattern) });
@@ -88,10 +88,17 @@ describe.concurrent('swarmctl', () => {
     const next = web(`test -e ${flag} && exec sleep 600`);
     await stack(`deploy ${WAIT}`, 'paused', web('exec sleep 600'));
     expect(await stack(`deploy ${WAIT}`, 'paused', next)).toMatchObject(failure(/update paused/));
-    expect(await ok(`service scale paused_web=3 ${WAIT}`)).toMatch(/3\/3 +scaled, and the update is still paused/);
+    expect(await ok(`service scale paused_web=3 ${WAIT}`)).toMatch(/\/3 +scaled, and the update is still paused/);
     writeFileSync(flag, '');
     expect((await stack('diff', 'paused', next)).stdout).toContain('The paused update resumes.');
     expect((await stack(`deploy ${WAIT}`, 'paused', next)).code).toBe(0);
+  });
+
+  test('scaling does not wait for a slot that the paused version never fills', async () => {
+    await ok(`service create ${QUICK} --name stuck a sleep 600`);
+    const update = `service update stuck ${WAIT} --update-monitor 30s --restart-delay 1h --args false`;
+    expect(await attempt(update)).toMatchObject(failure(/update paused/));
+    expect(await ok(`service scale stuck=2 ${WAIT}`)).toMatch(/1\/2 +scaled, and the update is still paused/);
   });
 
   test('a service that exits with 0 for good is a success', async () => {

@@ -4,8 +4,9 @@ import { type Assessment, Assessment_State as State } from '../../api/starling.j
 import { type Service, type Task, TaskState } from '../../api/swarmkit.js';
 import { formatDuration } from '../../api/time.js';
 import { milliseconds } from '../../compose/notation/values.js';
+import { hasExited } from '../../model/restarts.js';
 import { recordOf } from '../../model/task-record.js';
-import { hasEnded, isGlobal, isOfCurrentRun, isWanted, stateOf } from '../../model/tasks.js';
+import { hasEnded, isGlobal, isOfCurrentRun, isUpToDate, isWanted, stateOf } from '../../model/tasks.js';
 import { systemClock } from '../../runtime/clock.js';
 import { follow, type Interest } from '../changes.js';
 import { type Flag, flag } from '../command.js';
@@ -88,6 +89,13 @@ function failedAttempts(service: Service, tasks: readonly Task[], seen: Map<stri
   return most;
 }
 
+function filledSlots(service: Service, tasks: readonly Task[]): number {
+  const tried = new Set(tasks.filter((task) => hasExited(task) && isUpToDate(service, task)).map(({ slot }) => slot));
+  const fills = (task: Task): boolean =>
+    isWanted(task) && (stateOf(task) === TaskState.RUNNING || (tried.has(task.slot) && isUpToDate(service, task)));
+  return new Set(tasks.filter(fills).map(({ slot }) => slot)).size;
+}
+
 function recheckInMs({ state, assessment }: Tracked): number {
   if (state === 'verifying') return assessment.verifyingMs;
   return Math.min(
@@ -114,7 +122,7 @@ export async function showProgress(
 
   await follow(context, interests, async () => {
     // Tasks go first: once a moved task is seen to be gone, the assessment must know of its replacement.
-    const allTasks = await list(context, 'task', { serviceIds: ids, upToDate: true });
+    const allTasks = await list(context, 'task', { serviceIds: ids, upToDate: goal !== 'scale' });
     const assessmentOf = await assessmentsOf(context, ids);
     const services = await list(context, 'service', { idPrefixes: ids });
     const all = written.map((each): Tracked => {
@@ -130,6 +138,7 @@ export async function showProgress(
         service,
         assessment,
         failedAttempts: job ? failedAttempts(service, tasks, failures) : 0,
+        filled: goal === 'scale' ? filledSlots(service, tasks) : 0,
         moving: alive.some(({ id }) => leaving?.has(id)),
       });
       return {

@@ -25,6 +25,8 @@ export interface Sight {
   readonly assessment: Assessment;
   /** The most attempts that have failed in one slot of a job's run. */
   readonly failedAttempts: number;
+  /** The slots that run, or that keep trying the version whose update has stopped. */
+  readonly filled: number;
   /** A task that the command moves has yet to go. */
   readonly moving: boolean;
 }
@@ -76,11 +78,12 @@ function wasUndone({ goal, written, service, assessment }: Sight): boolean {
 }
 
 function serviceStep(sight: Sight): Step {
-  const { goal, service, assessment, moving } = sight;
+  const { goal, service, assessment, filled, moving } = sight;
   const { state, rollout, counts, verifyingMs } = assessment;
   const paused = rollout !== undefined && hasFailed(rollout);
   if (goal === 'scale' && counts && (paused || state === State.HELD)) {
-    if (counts.ready + counts.failed < counts.desired || counts.running > counts.desired) return step('working');
+    if (Math.max(counts.ready, filled) + counts.failed < counts.desired || counts.running > counts.desired)
+      return step('working');
     const what = rollout?.phase === Phase.ROLLBACK_PAUSED ? 'rollback' : 'update';
     const still = `the ${what} is still ${paused ? 'paused' : 'held at its canary'}`;
     return counts.failed > 0
