@@ -33,7 +33,7 @@ test('a canary stays a canary through scaling, a rollback and a reboot, and abor
   );
   await runs('web', 'latest', 'latest');
   await manager.shell('docker service update --detach --no-resolve-image --image busybox:v2 web');
-  await reaches('web', 'HELD');
+  await reaches('web', 'held');
   await manager.shell(
     'docker service scale --detach web=3; docker service scale --detach web=4; docker service rollback --detach web',
   );
@@ -41,7 +41,7 @@ test('a canary stays a canary through scaling, a rollback and a reboot, and abor
 
   await manager.powerOff();
   await manager.boot();
-  await reaches('web', 'HELD');
+  await reaches('web', 'held');
   await runs('web', 'latest', 'latest', 'v2');
   await manager.ctl('service', 'abort', 'web', '--wait');
   await runs('web', 'latest', 'latest', 'latest');
@@ -56,7 +56,7 @@ test('a failed migration keeps the new image from every replacement', async () =
   await manager.shell(
     'for name in migrate app; do docker service update --detach --no-resolve-image --image busybox:v2 $name; done',
   );
-  await reaches('app', 'FAILED');
+  await reaches('app', 'failed');
   expect((await state('app')).cause).toMatch(/job migrate, which failed: the last task exited with code 1/);
 
   await manager.starling('node', 'update', '--availability', 'drain', 'h2');
