@@ -17,6 +17,7 @@ class Run {
   constructor(readonly restless) {}
 
   async reset(steady = false) {
+    this.#names.clear();
     const restless = this.restless && !steady;
     this.world = await World.start({ restless });
     this.world.observers.push((change) => this.#observe(change));
