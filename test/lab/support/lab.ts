@@ -8,6 +8,9 @@ import { Daemon, formCluster, leaderOf } from '../../support/daemon.js';
 const SCRIPT = fileURLToPath(new URL('lab.sh', import.meta.url));
 const NAME = process.env.LAB ?? 'starling-lab';
 
+/** The Engine of this run, unless a file asks for another: `oldest`, `current` or `containerd`. See lab.sh. */
+export const ENGINE = process.env.LAB_ENGINE || 'oldest';
+
 const script = (...args) => run([SCRIPT, ...args], { env: { LAB: NAME } });
 
 export class Host {
@@ -80,10 +83,10 @@ export class Host {
 
 export class Lab {
   /** Boots h1 to hN, with no swarmd running yet. Call `down` when done. */
-  static async up(count) {
+  static async up(count, { engine = ENGINE } = {}) {
     if (process.getuid() !== 0) throw new Error('the lab needs root');
     await script('down');
-    await script('up', String(count));
+    await run([SCRIPT, 'up', String(count)], { env: { LAB: NAME, LAB_ENGINE: engine } });
     return new Lab(count);
   }
 
