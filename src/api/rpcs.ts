@@ -160,6 +160,13 @@ const RPCS: { readonly [S in Service as S['fullName']]: Readonly<Record<MethodNa
     Leave: write('managers', 'admin'),
     Unlock: write('managers', 'admin'),
   },
+  'starling.v1.LocalVolumes': {
+    ListLocalVolumes: read('managers', 'viewer'),
+    MoveVolume: write('managers', 'operator'),
+    ReleaseVolume: write('managers', 'operator'),
+    UseVolume: write('managers', 'operator'),
+    PruneVolume: write('managers', 'operator'),
+  },
   'starling.v1.RaftPeer': {
     Deliver: traffic('managers', 'admin'),
   },
@@ -190,6 +197,15 @@ const RPCS: { readonly [S in Service as S['fullName']]: Readonly<Record<MethodNa
   },
   'starling.v1.TaskExec': {
     Exec: write('managers', 'admin'),
+  },
+  'starling.v1.Transfers': {
+    ListenPermits: traffic('nodes', 'admin'),
+    ReportTransfer: traffic('nodes', 'admin'),
+    RelayTransfer: traffic('nodes', 'admin'),
+  },
+  'starling.v1.VolumeOrders': {
+    ListenVolumeOrders: traffic('nodes', 'admin'),
+    ReportVolumeOrder: traffic('nodes', 'admin'),
   },
   'starling.v1.Usage': {
     ListenUsageWanted: traffic('nodes', 'admin'),

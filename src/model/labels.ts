@@ -22,6 +22,7 @@ const REGISTRY = {
   rebalance: ['starling.rebalance', read.flag],
   affinity: ['starling.affinity', read.listOf(read.name)],
   antiAffinity: ['starling.anti-affinity', read.listOf(read.name)],
+  volumes: ['starling.volumes', read.oneOf('sticky', 'preferred', 'disposable')],
   canary: ['starling.update.canary', read.count],
   updateDeadline: ['starling.update.deadline', read.duration],
   restartMaxDelay: ['starling.restart.max-delay', read.duration],
