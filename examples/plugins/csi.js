@@ -1,6 +1,7 @@
 // A CSI plugin whose storage is a folder that all hosts share. It refuses every call that comes out of CSI's order.
 // Usage: node csi.js SOCKET STORAGE [bind]. Without `bind` it links a volume into place, which needs no root.
-// In STORAGE, `journal` lists the calls that succeeded, and a file `fail-METHOD` makes that method fail.
+// In STORAGE, `journal` lists the calls that succeeded, and a file `fail-METHOD` makes that method fail, with the
+// status that the file names or else with UNAVAILABLE. `failures` lists those calls.
 import { execFileSync } from 'node:child_process';
 import * as fs from 'node:fs';
 import { hostname } from 'node:os';
@@ -83,7 +84,11 @@ const handlers = Object.entries(methods).map(([name, run]) => [
   name,
   ({ request }, reply) => {
     try {
-      if (exists(inStorage(`fail-${name}`))) throw { code: grpc.status.UNAVAILABLE, details: 'the array is offline' };
+      if (exists(inStorage(`fail-${name}`))) {
+        const status = fs.readFileSync(inStorage(`fail-${name}`), 'utf8').trim() || 'UNAVAILABLE';
+        fs.appendFileSync(inStorage('failures'), `${name} ${status}\n`);
+        throw { code: grpc.status[status], details: 'the array is offline' };
+      }
       const response = run(request) ?? {};
       const node = name.startsWith('Node') ? self : (request.nodeId ?? '');
       if (name.endsWith('Volume')) fs.appendFileSync(inStorage('journal'), `${`${name} ${node}`.trim()}\n`);

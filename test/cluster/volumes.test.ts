@@ -36,7 +36,7 @@ const storage = join(dir, 'storage');
 const runtime = systemRuntime(recordingLogger());
 const solo = soloStore(runtime);
 const view = solo.store.committed;
-const children = [];
+const children = {};
 const nodes = {};
 let bindings;
 
@@ -106,16 +106,22 @@ async function assign(id, nodeId, source) {
 const pathOn = (nodeId, volumeId, progress = () => {}) =>
   nodes[nodeId].volumes.pathOf(volumeId, progress, nodes[nodeId].life.signal);
 
-beforeAll(async () => {
+async function startPlugin(id) {
   const script = fileURLToPath(new URL('../../examples/plugins/csi.js', import.meta.url));
+  const options = { env: { ...process.env, CSI_NODE: id } };
+  if (children[id]?.kill()) await once(children[id], 'exit');
+  children[id] = spawn(process.execPath, [script, join(dir, id, 'disk.sock'), storage], options);
+  children[id].stderr.pipe(process.stderr);
+  await once(children[id].stdout, 'data');
+}
+
+beforeAll(async () => {
   mkdirSync(storage);
   for (const id of ['a', 'b']) {
     mkdirSync(join(dir, id));
-    const options = { env: { ...process.env, CSI_NODE: id }, stdio: ['ignore', 'pipe', 'inherit'] };
-    children.push(spawn(process.execPath, [script, join(dir, id, 'disk.sock'), storage], options));
     await solo.head.transact((tx) => tx.create('node', Node.fromPartial({ id })));
   }
-  await Promise.all(children.map(({ stdout }) => eventually(() => stdout.read())));
+  await Promise.all(['a', 'b'].map(startPlugin));
   await elect('a', 'b');
 });
 
@@ -124,7 +130,7 @@ beforeEach(() => writeFileSync(join(storage, 'journal'), ''));
 afterAll(async () => {
   solo.depose();
   for (const { life } of Object.values(nodes)) life.abort();
-  await Promise.all(children.map((child) => child.kill() && once(child, 'exit')));
+  await Promise.all(Object.values(children).map((child) => child.kill() && once(child, 'exit')));
   rmSync(dir, { recursive: true, force: true });
 });
 
@@ -216,4 +222,26 @@ it('removes a volume that its plugin refuses, or whose plugin is missing', async
   await eventually(() => choose('a', 'missing').includes('plugin "nothing" not found'));
   for (const volumeId of [refused, missing]) await control().removeVolume({ volumeId, force: false });
   await eventually(() => !view.get('volume', refused) && !view.get('volume', missing));
+});
+
+it.each([
+  ['CreateVolume', 'INVALID_ARGUMENT'],
+  ['CreateVolume', 'OUT_OF_RANGE'],
+  ['ControllerPublishVolume', 'UNIMPLEMENTED'],
+  ['NodeStageVolume', 'ALREADY_EXISTS'],
+])('asks for %s once if the answer is %s, and again when the plugin has restarted', async (step, status) => {
+  const { lines } = runtime.log;
+  const name = status.toLowerCase();
+  writeFileSync(join(storage, `fail-${step}`), status);
+  const volumeId = await create(name);
+  const assigned = assign(name, 'a', name);
+  const complaints = () =>
+    lines.filter((line) => JSON.stringify(line).includes(volumeId) && /offline/.test(line.message));
+  await eventually(() => complaints().length >= 3);
+  expect(readFileSync(join(storage, 'failures'), 'utf8').split(status)).toHaveLength(2);
+  expect(complaints()[2].message).toContain('not repeated until it changes or the plugin restarts');
+  failing(step, false);
+  await startPlugin('a');
+  await assigned;
+  await pathOn('a', volumeId);
 });

@@ -12,6 +12,7 @@ import {
   type VolumeAssignment,
 } from '../../api/swarmkit.js';
 import { CsiDriver, secretsFor } from '../../plugins/csi/driver.js';
+import { Refusals } from '../../plugins/csi/refusals.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import { childController, Listeners, unlessAborted } from '../../runtime/signals.js';
 import { exitOnFailure, supervise } from '../../runtime/supervise.js';
@@ -38,6 +39,7 @@ export interface NodeVolumesOptions {
 interface Entry {
   assignment: VolumeAssignment;
   wanted: boolean;
+  readonly refusals: Refusals;
   /** Set while it is mounted. */
   hostPath?: string | undefined;
   problem?: string | undefined;
@@ -52,6 +54,7 @@ export class NodeVolumes {
   readonly #released = new Set<string>();
   readonly #described = new Map<string, NodeCSIInfo>();
   readonly #awaited = new Set<string>();
+  readonly #refusals = new Refusals();
 
   constructor(private readonly options: NodeVolumesOptions) {}
 
@@ -125,7 +128,7 @@ export class NodeVolumes {
   }
 
   #set(assignment: VolumeAssignment, wanted: boolean): void {
-    const entry = this.#entries.get(assignment.id) ?? { assignment, wanted };
+    const entry = this.#entries.get(assignment.id) ?? { assignment, wanted, refusals: new Refusals() };
     Object.assign(entry, { assignment, wanted });
     this.#entries.set(assignment.id, entry);
     this.#released.delete(assignment.id);
@@ -159,7 +162,7 @@ export class NodeVolumes {
     const { plugins, signal, secret } = this.options;
     const { assignment, wanted } = entry;
     const name = assignment.driver?.name ?? '';
-    const driver = new CsiDriver(plugins.dial, name, signal);
+    const driver = new CsiDriver(plugins.dial, name, signal, entry.refusals);
     entry.hostPath = undefined;
     const point = await plugins.mountPoint(name, assignment.id, signal);
     if (wanted) {
@@ -187,7 +190,7 @@ export class NodeVolumes {
 
   async #ask(name: string): Promise<void> {
     const { plugins, signal } = this.options;
-    this.#described.set(name, await new CsiDriver(plugins.dial, name, signal).describeNode());
+    this.#described.set(name, await new CsiDriver(plugins.dial, name, signal, this.#refusals).describeNode());
   }
 
   /** A plugin may start after swarmd. */

@@ -5,6 +5,7 @@ import { nameOf, own } from '../../api/objects.js';
 import { TaskState, type Volume, type VolumePublishStatus, VolumePublishStatus_State } from '../../api/swarmkit.js';
 import { CSI_NODE_ID, csiInfoOf, driverOf, publicationOn } from '../../model/volumes.js';
 import { type CsiDialer, CsiDriver, csiDialer, type Secrets, secretsFor } from '../../plugins/csi/driver.js';
+import { Refusals } from '../../plugins/csi/refusals.js';
 import type { Plugins } from '../../plugins/plugins.js';
 import { childController } from '../../runtime/signals.js';
 import { supervise } from '../../runtime/supervise.js';
@@ -57,6 +58,7 @@ function workOf(volume: Volume | undefined): string {
 class VolumeController {
   /** For each volume that is being worked on, what ends its current wait. */
   readonly #busy = new Map<string, AbortController>();
+  readonly #refusals = new Map<string, Refusals>();
 
   constructor(
     private readonly term: Term,
@@ -84,6 +86,7 @@ class VolumeController {
       pause.abort();
     }
     this.#busy.delete(id);
+    this.#refusals.delete(id);
   }
 
   /** One node's failure holds up no other node. */
@@ -186,7 +189,9 @@ class VolumeController {
   }
 
   #driver(volume: Volume): CsiDriver {
-    return new CsiDriver(this.dial, driverOf(volume), this.term.head.signal);
+    const refusals = this.#refusals.get(volume.id) ?? new Refusals();
+    this.#refusals.set(volume.id, refusals);
+    return new CsiDriver(this.dial, driverOf(volume), this.term.head.signal, refusals);
   }
 
   #secrets({ spec }: Volume): Secrets {

@@ -17,6 +17,7 @@ import {
 import { isExclusive } from '../../model/volumes.js';
 import type { Plugins } from '../plugins.js';
 import { dialPlugin } from './connection.js';
+import type { Refusals } from './refusals.js';
 
 export const CSI_TIMEOUT_MS = 60_000;
 
@@ -29,7 +30,7 @@ const STAGE_UNSTAGE_VOLUME = 1;
 
 export type CsiRole = 'csicontroller' | 'csinode';
 /** Finds a plugin by name. The caller closes the channel. */
-export type CsiDialer = (name: string, role: CsiRole) => Promise<Channel>;
+export type CsiDialer = (name: string, role: CsiRole, refusals: Refusals) => Promise<Channel>;
 export type Secrets = Record<string, string>;
 
 export interface NodePaths {
@@ -38,7 +39,7 @@ export interface NodePaths {
 }
 
 export function csiDialer(plugins: Pick<Plugins, 'socketOf'>): CsiDialer {
-  return async (name, role) => dialPlugin(await plugins.socketOf(name, role));
+  return async (name, role, refusals) => dialPlugin(await plugins.socketOf(name, role), refusals);
 }
 
 export function secretsFor(wanted: readonly VolumeSecret[], dataOf: (id: string) => Buffer | undefined): Secrets {
@@ -74,6 +75,7 @@ export class CsiDriver {
     private readonly dial: CsiDialer,
     private readonly name: string,
     signal: AbortSignal,
+    private readonly refusals: Refusals,
   ) {
     this.#options = { signal, timeoutMs: CSI_TIMEOUT_MS };
   }
@@ -196,7 +198,7 @@ export class CsiDriver {
   }
 
   async #connected<T>(role: CsiRole, step: string, run: (channel: Channel) => Promise<T>): Promise<T> {
-    const channel = await this.dial(this.name, role);
+    const channel = await this.dial(this.name, role, this.refusals);
     try {
       const { ready } = await channel.client(IdentityDefinition).probe({}, this.#options);
       if (ready === false) throw unavailable('it is not ready');
