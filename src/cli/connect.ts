@@ -6,6 +6,7 @@ import { errnoOf, messageOf, permissionDenied, unavailable } from '../api/errors
 import { readFile } from '../compose/notation/files.js';
 import { DEFAULT_PORT, joinHostPort, splitHostPort } from '../model/address.js';
 import { type Connection, dial, dialSocket, type TlsMaterial, Unreachable } from '../rpc/connection.js';
+import { patchGrpc } from '../rpc/grpc-patch.js';
 import { DEFAULT_SOCKET } from './default-socket.js';
 import { usageError } from './errors.js';
 import type { Flags } from './flags.js';
@@ -21,6 +22,7 @@ const TLS_FILES = { tlscacert: 'ca.pem', tlscert: 'cert.pem', tlskey: 'key.pem' 
 
 export function connect(flags: Flags, env: Environment): Link {
   if (flags.has('host') && flags.has('socket')) throw usageError('give either --host or --socket, not both');
+  patchGrpc();
   const host = flags.has('socket') ? undefined : (flags.text('host') ?? env.SWARM_HOST);
   if (host && !host.startsWith('unix://')) return remote(host, flags, env);
   const unused = Object.keys(TLS_FILES).find((name) => flags.has(name));

@@ -1,6 +1,8 @@
 // One swarmd process: its locks, its listeners, its node and its signals.
+
 import { join } from 'node:path';
 import type { Logger } from 'pino';
+import { patchGrpc } from '../rpc/grpc-patch.js';
 import { systemDisk } from '../runtime/disk.js';
 import { packageVersion } from '../runtime/package.js';
 import { systemRuntime } from '../runtime/runtime.js';
@@ -43,6 +45,7 @@ export async function runDaemon(
   flags: Given,
   adapt: (host: Host, live: LiveConfig) => Host = (host) => host,
 ): Promise<void> {
+  patchGrpc();
   const live = new LiveConfig(flags);
   const config = live.current;
   const log = await createLogger(levelOf(config));

@@ -7,7 +7,6 @@ import { ApiError, Code } from '../api/errors.js';
 import { encode } from '../api/wire.js';
 import { splitHostPort } from '../model/address.js';
 import { onAbort } from '../runtime/signals.js';
-import './hard-cancel.js';
 import { CANCELED, clientOf, type Method } from './local.js';
 import { pump } from './streams.js';
 

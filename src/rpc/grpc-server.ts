@@ -4,6 +4,7 @@ import * as grpc from '@grpc/grpc-js';
 import type { Caller } from '../api/calls.js';
 import { ALL_METHODS } from './catalog.js';
 import { CHANNEL_OPTIONS } from './connection.js';
+import { patchGrpc } from './grpc-patch.js';
 import type { Method } from './local.js';
 import { GONE, IncomingCall, type ServingOptions, statusOf } from './serving.js';
 import { pump } from './streams.js';
@@ -71,6 +72,7 @@ const asIs = (bytes: Buffer): Buffer => bytes;
 
 /** Serves every method in proto/. A request is decoded only after its caller has been authorised. */
 export function createGrpcServer(options: GrpcServerOptions): grpc.Server {
+  patchGrpc();
   const server = new grpc.Server({
     ...CHANNEL_OPTIONS,
     'grpc.max_receive_message_length': options.maxMessageBytes,
