@@ -6,6 +6,7 @@ import type { RouteTable } from '../http/router.js';
 import { type ApiVersion, formatVersion } from './convert/version.js';
 import type { Handler, Routes } from './http/handler.js';
 import type { ApiRequest } from './http/request.js';
+import { withFilter } from './newer-engine.js';
 import { parsed, type Upstream } from './upstream.js';
 
 type Since = Readonly<Record<string, ApiVersion>>;
@@ -54,6 +55,7 @@ export function refuseNewerContainerFields(body: unknown, client: ApiVersion, en
 /** From API 1.42 a prune spares named volumes unless it says `all`. Before, it took them too. */
 async function pruneVolumes(upstream: Upstream, request: ApiRequest): Promise<Reply> {
   const engine = await upstream.versionFor(request);
+  if (request.version < 42 && engine >= 42) return upstream.forward(request, withFilter(request, 'all', 'true'));
   if (request.version < 42 || engine >= 42) return upstream.forward(request);
   const { all = [], ...filters } = request.query.filters().toJSON();
   if (all.length !== 1 || !/^(1|true)$/.test(all[0] ?? '')) {

@@ -4,6 +4,7 @@ import { statSync, writeFileSync } from 'node:fs';
 import { get } from 'node:https';
 import { connect } from 'node:net';
 import { join } from 'node:path';
+import { Duplex } from 'node:stream';
 import { connect as connectTls } from 'node:tls';
 import { describe, expect, test } from 'vitest';
 import { freePort } from '../../test/support/cluster.js';
@@ -20,13 +21,21 @@ const json = (value) => (_request, response) =>
 
 /** Takes over the connection as `docker exec -i cat` would, and answers only once its input has ended. */
 function echoAfterEnd(engine) {
-  engine.on('upgrade', async (_request, socket, head) => {
-    socket.write('HTTP/1.1 101 UPGRADED\r\n\r\n');
-    let input = head.toString();
-    socket.on('data', (chunk) => {
-      input += chunk;
+  const [serveHttp] = engine.listeners('connection');
+  // It reads the bytes themselves, since Node's versions differ in what they make of them.
+  engine.removeAllListeners('connection').on('connection', (socket) => {
+    socket.once('readable', () => {
+      let input = String(socket.read() ?? '');
+      if (!input.startsWith('POST')) {
+        socket.unshift(input, 'utf8');
+        return serveHttp.call(engine, Duplex.from({ readable: socket, writable: socket }));
+      }
+      socket.write('HTTP/1.1 101 UPGRADED\r\n\r\n');
+      socket.on('data', (chunk) => {
+        input += chunk;
+      });
+      socket.on('end', () => socket.end(input.slice(input.indexOf('\r\n\r\n') + 4).toUpperCase()));
     });
-    socket.on('end', () => socket.end(input.toUpperCase()));
   });
 }
 const EXEC =
@@ -125,7 +134,8 @@ describe('every request', () => {
   });
 
   test('finds our routes however its path is spelled', async () => {
-    const { api, seen } = await startEngineApi();
+    const leave = () => Promise.reject(new Error('This node is not part of a swarm'));
+    const { api, seen } = await startEngineApi({ backend: { leave } });
     for (const path of ['/v1.41//swarm/leave', '/x/../swarm/leave', '/swarm%2Fleave', 'http://docker/swarm/leave']) {
       expect((await api.post(path)).json.message).toBe('This node is not part of a swarm');
     }
@@ -216,6 +226,16 @@ describe('passing through', () => {
     expect(await textOf(connect(socket).end(`${EXEC}input`))).toBe('HTTP/1.1 101 UPGRADED\r\n\r\n{}INPUT');
   });
 
+  test.each([
+    ['no Upgrade header', 'Content-Length: 2', '{}INPUT'],
+    ['chunks that never end', 'Transfer-Encoding: chunked', '2\r\n{}\r\n5\r\nINPUT\r\n'],
+  ])('an exec with %s reaches the Engine byte for byte', async (_name, header, rest) => {
+    const { socket, engine } = await startEngineApi();
+    echoAfterEnd(engine);
+    const answer = await textOf(connect(socket).end(`POST /exec/a/start HTTP/1.1\r\n${header}\r\n\r\n${rest}`));
+    expect(answer).toBe(`HTTP/1.1 101 UPGRADED\r\n\r\n${rest}`);
+  });
+
   test('with the Engine down, each route says so and clients can still start', async () => {
     const { api, engine, socket } = await startEngineApi();
     await api.get('/v1.41/images/json');
@@ -229,6 +249,62 @@ describe('passing through', () => {
     expect(await textOf(connect(socket).end(EXEC))).toMatch(/^HTTP\/1.1 503.*cannot reach the Docker Engine/s);
     expect(await api.get('/_ping')).toMatchObject({ text: 'OK', headers: { swarm: 'inactive' } });
     expect((await api.get('/info')).json.Warnings).toEqual([expect.stringContaining('cannot reach the Docker Engine')]);
+  });
+});
+
+describe("a client older than the Engine's oldest version", () => {
+  const versions = { ApiVersion: '1.52', MinAPIVersion: '1.44' };
+
+  test('is spoken for in that version', async () => {
+    const { api, seen } = await startEngineApi({ versions });
+    for (const prefix of ['/v1.24', '/v1.45']) await api.get(`${prefix}/containers/a/top`);
+    expect(seen).toEqual(['GET /v1.44/containers/a/top', 'GET /v1.45/containers/a/top']);
+  });
+
+  test('is served again after the Engine has dropped its version', async () => {
+    const changing = { ...versions, MinAPIVersion: '1.24' };
+    const { api, seen } = await startEngineApi({
+      versions: changing,
+      engine: (_request, response) => response.writeHead(400).end(),
+    });
+    await api.get('/v1.30/containers/a/top');
+    changing.MinAPIVersion = '1.44';
+    await api.get('/v1.30/containers/a/top');
+    expect(seen.at(-1)).toBe('GET /v1.44/containers/a/top');
+  });
+
+  test('keeps the meaning of its requests', async () => {
+    const bodies = [];
+    const engine = async (request, response) => {
+      bodies.push(await textOf(request));
+      response.end('[]');
+    };
+    const { api, seen } = await startEngineApi({ versions, engine });
+    await api.get('/v1.24/images/json?filter=app');
+    await api.post(`/v1.41/volumes/prune?${filters({ label: ['a'] })}`);
+    await api.post('/v1.43/volumes/prune');
+    expect(seen).toEqual([
+      `GET /v1.44/images/json?${filters({ reference: ['app'] })}`,
+      `POST /v1.44/volumes/prune?${filters({ label: ['a'], all: ['true'] })}`,
+      'POST /v1.44/volumes/prune',
+    ]);
+    for (const version of [39, 40]) await api.post(`/v1.${version}/containers/create`, { HostConfig: {} });
+    expect(bodies.slice(3)).toEqual(['{"HostConfig":{"IpcMode":"shareable"}}', '{"HostConfig":{}}']);
+  });
+
+  test('gets the fields and the stream type that it knows', async () => {
+    const image = { Size: 7, RepoTags: [], RepoDigests: [] };
+    const engine = (request, response) =>
+      request.url.includes('/logs')
+        ? response.setHeader('content-type', 'application/vnd.docker.multiplexed-stream').end()
+        : json(request.url.includes('/images/json') ? [image] : image)(request, response);
+    const { api } = await startEngineApi({ versions, engine });
+    expect((await api.get('/v1.41/images/json')).json).toEqual([
+      { Size: 7, VirtualSize: 7, RepoTags: ['<none>:<none>'], RepoDigests: ['<none>@<none>'] },
+    ]);
+    expect((await api.get('/v1.43/images/a/b/json')).json).toEqual({ ...image, VirtualSize: 7 });
+    expect((await api.get('/v1.44/images/json')).json).toEqual([image]);
+    expect((await api.get('/v1.41/containers/a/logs')).headers['content-type']).toMatch(/raw-stream$/);
   });
 });
 

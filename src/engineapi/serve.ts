@@ -13,6 +13,7 @@ import type { Backend } from './backend.js';
 import type { Context } from './cluster.js';
 import { parseEndpoint, type TlsFiles } from './http/endpoints.js';
 import { type Application, attach, SERVER_OPTIONS } from './http/server.js';
+import { newerEngineRoutes } from './newer-engine.js';
 import { olderEngineRoutes } from './older-engine.js';
 import { readOnly } from './read-only.js';
 import { containerRoutes } from './routes/containers.js';
@@ -100,6 +101,7 @@ function applicationOf(context: Context, version: string): Application {
     ...volumeRoutes(context),
     ...eventRoutes(context),
     ...olderEngineRoutes(context.upstream),
+    ...newerEngineRoutes(context.upstream),
   });
   return {
     async answer(request) {

@@ -129,7 +129,9 @@ export class Upstream {
     });
     // The Engine may have been upgraded between two requests.
     const offered = response.headers['api-version'];
-    if (offered && parseVersion(String(offered)) !== this.#versions?.newest) this.#versions = undefined;
+    const upgraded = offered && parseVersion(String(offered)) !== this.#versions?.newest;
+    // Or its oldest version may have been raised, which only a refusal shows.
+    if (upgraded || response.statusCode === 400) this.#versions = undefined;
     const body = this.engine.read(response.on('error', () => {}));
     return { status: response.statusCode ?? 502, headers: endToEnd(response.headers), body };
   }
@@ -158,10 +160,10 @@ export class Upstream {
     this.#engine?.close();
   }
 
-  /** A client that is newer than the Engine is spoken for in the Engine's version. */
+  /** A client whose version the Engine lacks is spoken for in the nearest one. See older-engine.ts and newer-engine.ts. */
   async #target(request: ApiRequest, change: Partial<Target> = {}): Promise<string> {
     const named = request.target.versionText !== undefined;
-    const version = named ? formatVersion(Math.min(request.version, await this.versionFor(request))) : undefined;
+    const version = named ? formatVersion(await this.versionFor(request)) : undefined;
     return formatTarget({ ...request.target, ...change }, version);
   }
 

@@ -32,13 +32,14 @@ export async function serveOn(path, handler, options = {}) {
 export async function startEngineApi({
   engine = (_request, response) => response.end(),
   backend = {},
+  versions = { ApiVersion: '1.41', MinAPIVersion: '1.12' },
   ...options
 }: any = {}) {
   const dir = scratchFolder();
   const [socket, readOnlySocket, engineSocket] = ['api', 'ro', 'engine'].map((name) => join(dir, `${name}.sock`));
   const seen = [];
   const server = await serveOn(engineSocket, (request, response) => {
-    if (request.url.endsWith('/version')) return response.end('{"ApiVersion":"1.41","MinAPIVersion":"1.12"}');
+    if (request.url.endsWith('/version')) return response.end(JSON.stringify(versions));
     seen.push(`${request.method} ${request.url}`);
     engine(request, response);
   });

@@ -1,19 +1,18 @@
 // What happens to every request, whichever route it takes.
-import { IncomingMessage, type Server, type ServerOptions, ServerResponse } from 'node:http';
+import { type IncomingMessage, type Server, type ServerOptions, ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
 import { finished } from 'node:stream/promises';
 import { messageOf } from '../../api/errors.js';
 import { isJson } from '../../http/body.js';
 import { parseJson, stringifyJson } from '../../http/json.js';
 import { type Reply, rendered, send } from '../../http/reply.js';
-import { router } from '../../http/router.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import { within } from '../../runtime/waiting.js';
 import { formatVersion, NEWEST_API } from '../convert/version.js';
 import { refusalStatus } from './errors.js';
 import { masked } from './masking.js';
 import { ApiRequest } from './request.js';
-import { parseTarget } from './target.js';
+import { checkBodyIsOnSocket, RoutedMessage } from './takeover.js';
 
 export interface Application {
   answer(request: ApiRequest): Promise<Reply>;
@@ -25,27 +24,6 @@ export interface ServerSettings {
   readonly runtime: Runtime;
   readonly version: string;
   readonly corsOrigin?: string | undefined;
-}
-
-const tunnelled = router({
-  'POST /containers/*id/attach': true,
-  'GET /containers/*id/attach/ws': true,
-  'POST /exec/*id/start': true,
-  'POST /session': true,
-  'POST /grpc': true,
-});
-
-/** The Engine takes over a connection by its route, with or without an Upgrade header, and so do we. */
-class RoutedMessage extends IncomingMessage {
-  get upgrade(): boolean {
-    try {
-      return tunnelled(this.method ?? '', parseTarget(this.url ?? '').path) !== undefined;
-    } catch {
-      return false;
-    }
-  }
-
-  set upgrade(_fromHeaders: boolean) {}
 }
 
 /** Uploads and streams may take hours, and Go's clients send registry credentials in headers of any size. */
@@ -139,6 +117,7 @@ export function attach(server: Server, application: Application, settings: Serve
     socket.on('error', () => {}).once('close', () => over.abort());
     if (head.length > 0) socket.unshift(head);
     try {
+      checkBodyIsOnSocket(incoming);
       await application.tunnel(new ApiRequest(clock, incoming, over.signal, socket), socket);
       logRequest(incoming, 101, started);
     } catch (error) {

@@ -8,6 +8,7 @@ import type { Routes } from '../http/handler.js';
 import type { ApiRequest } from '../http/request.js';
 import { localNetworks, pickNetwork } from '../local-networks.js';
 import { type MergedNetwork, mergedNetworks } from '../merged-networks.js';
+import { keepOlderDefaults } from '../newer-engine.js';
 import { refuseNewerContainerFields } from '../older-engine.js';
 import { bodyOf } from '../upstream.js';
 
@@ -58,7 +59,7 @@ export function containerRoutes(context: Context): Routes {
     const host = member(json, 'HostConfig');
     const primary = await attachable(request, member(host, 'NetworkMode'));
     if (primary && isObject(host)) set(host, 'NetworkMode', primary.Name);
-    let changed = primary !== undefined;
+    let changed = keepOlderDefaults(host, request.version, engineVersion) || primary !== undefined;
     const endpoints = member(json, 'NetworkingConfig', 'EndpointsConfig');
     for (const [term, endpoint] of Object.entries(isObject(endpoints) ? endpoints : {})) {
       // Newer clients name the MAC address per network, where an older Engine does not look.
