@@ -1,5 +1,6 @@
 // No task starts on a version that is held back or was rolled back. It goes by images and by Swarm's update status,
 // and so owes nothing to the records by which the leader keeps this rule.
+import { equal } from '../../src/api/equal.js';
 import { nameOf } from '../../src/api/objects.js';
 import { TaskState, UpdateStatus_UpdateState as Update } from '../../src/api/swarmkit.js';
 
@@ -14,11 +15,16 @@ export class HeldBack {
   check(view, changes) {
     let problem;
     for (const { kind, id, before, after } of changes) {
-      if (kind === 'service' && after) this.#follow(id, before, after);
+      if (kind === 'service' && view.get(kind, id)) this.#follow(id, before, view.get(kind, id));
       const service = kind === 'task' && after && view.get('service', after.serviceId);
       if (!service || service.jobStatus) continue;
-      // Within an entry that changes the service, a task may have been made on either side of the change.
-      const steady = !changes.some((change) => change.id === service.id);
+      // Within an entry that changes the rollout, a task may have been made on either side of the change.
+      const steady = changes.every(
+        (change) =>
+          change.id !== service.id ||
+          (equal(change.before?.updateStatus?.startedAt, service.updateStatus?.startedAt) &&
+            change.before?.updateStatus?.state === service.updateStatus?.state),
+      );
       const gained = this.#gains(service, after);
       if (steady) problem ??= this.#judge(service, before, after, gained);
     }

@@ -10,6 +10,7 @@ import { startOrchestrator } from '../../../src/manager/orchestrator/orchestrato
 import { startScheduler } from '../../../src/manager/scheduler/scheduler.js';
 import { hasEnded, isWanted, occupiesNode, stateOf } from '../../../src/model/tasks.js';
 import { localChannel } from '../../../src/rpc/local.js';
+import { HeldBack } from '../../simulation/held-back.js';
 import { simulatedRuntime } from '../../support/runtime.js';
 import { soloStore, soloTerm } from '../../support/store.js';
 import { checkInvariants } from './invariants.js';
@@ -47,7 +48,10 @@ export class World {
     const world = new World();
     const spec = { annotations: { name: 'default' }, orchestration: { taskHistoryRetentionLimit: 5 } };
     await world.write((tx) => tx.create('cluster', Cluster.fromPartial({ id: 'cluster', spec })));
+    const heldBack = new HeldBack();
     world.solo.store.onCommit(({ changes }) => {
+      const spread = checked && heldBack.check(world.view, changes);
+      if (spread) world.violations.push(spread);
       if (checked) world.violations.push(...checkInvariants(world.view, changes));
       for (const change of changes) for (const observe of world.observers) observe(change);
       for (const change of changes) world.#deliver(change);
