@@ -29,6 +29,7 @@ export default defineConfig({
         test: {
           name: 'lab',
           include: ['test/lab/**/*.test.ts'],
+          setupFiles: 'test/lab/support/engines.ts',
           globalSetup,
           fileParallelism: false,
           testTimeout: 240_000,
