@@ -2,7 +2,7 @@
 
 import { invalidArgument } from '../api/errors.js';
 import { bestMatches } from '../model/lookup.js';
-import { ENGINE_DRIVER, NETWORK_ID_LABEL, OVERLAY, SUBNETS_LABEL } from '../model/networks.js';
+import { ENGINE_DRIVER, INGRESS_LABEL, NETWORK_ID_LABEL, OVERLAY, SUBNETS_LABEL } from '../model/networks.js';
 import { childController } from '../runtime/signals.js';
 import type { Context } from './cluster.js';
 import type { NetworkJson } from './convert/engine-network.js';
@@ -25,11 +25,18 @@ function parseSubnets(label: string): unknown {
 }
 
 export function asShown(network: NetworkJson): NetworkJson {
-  const { [NETWORK_ID_LABEL]: clusterId, [SUBNETS_LABEL]: subnets, ...Labels } = network.Labels ?? {};
+  const {
+    [NETWORK_ID_LABEL]: clusterId,
+    [SUBNETS_LABEL]: subnets,
+    [INGRESS_LABEL]: ingress,
+    ...Labels
+  } = network.Labels ?? {};
   if (!clusterId) return network;
   const Driver = network.Driver === ENGINE_DRIVER ? OVERLAY : network.Driver;
   const IPAM = subnets ? { Driver: 'default', Options: null, Config: parseSubnets(subnets) } : network.IPAM;
-  return { ...network, Id: clusterId, Scope: 'swarm', Driver, IPAM, Labels };
+  // One that Starling 0.1 made has no such label.
+  const Ingress = ingress ? ingress === 'true' : network.Name === 'ingress' && Driver === OVERLAY;
+  return { ...network, Id: clusterId, Scope: 'swarm', Driver, IPAM, Ingress, Labels };
 }
 
 export async function localNetworks(

@@ -1,13 +1,17 @@
 // Docker's HTTP API: the cluster's routes are answered here, and all others by the Engine underneath.
+
 import type { Server } from 'node:http';
 import type { Socket } from 'node:net';
 import { resolve } from 'node:path';
-import { invalidArgument } from '../api/errors.js';
+import { invalidArgument, unavailable } from '../api/errors.js';
 import { parseEngineAddress } from '../engine/client.js';
 import { createServerFor, type Endpoint, listen } from '../http/listeners.js';
 import { router } from '../http/router.js';
+import { Mutex } from '../runtime/mutex.js';
 import { forModule, type Runtime } from '../runtime/runtime.js';
 import { childController } from '../runtime/signals.js';
+import { socketIdOf } from '../runtime/sockets/activation.js';
+import type { LastingSockets } from '../runtime/sockets/lasting-sockets.js';
 import { type Authorization, authorized } from './authorization.js';
 import type { Backend } from './backend.js';
 import type { Context } from './cluster.js';
@@ -48,13 +52,26 @@ export interface EngineApiOptions extends EngineApiSettings {
   /** Starling's own. */
   readonly version: string;
   readonly authorization?: Authorization | undefined;
+  /** Requests wait for it, so that a tool which was waiting is not told that a restarting node is in no cluster. */
+  readonly ready?: Promise<void> | undefined;
+  readonly sockets?: LastingSockets | undefined;
 }
 
 export interface EngineApi {
+  /** Whether the path leads to one of its sockets, of that kind. */
+  serves(path: string, readOnly: boolean): boolean;
+  /** Serves on one more socket, unless it does already. */
+  open(path: string, readOnly: boolean): Promise<void>;
   close(): Promise<void>;
 }
 
 type Door = Endpoint & { readonly readOnly: boolean };
+
+function isAt(door: Door, path: string): boolean {
+  if (!('path' in door)) return false;
+  const id = socketIdOf(path);
+  return door.path === resolve(path) || (id !== undefined && id === socketIdOf(door.path));
+}
 
 function doorsOf({
   listen,
@@ -72,10 +89,7 @@ function doorsOf({
     readOnly: index >= listen.length,
   }));
   const engine = engineAddress === undefined ? undefined : parseEngineAddress(engineAddress);
-  const loop =
-    engine &&
-    'socketPath' in engine &&
-    doors.find((door) => 'path' in door && door.path === resolve(engine.socketPath));
+  const loop = engine && 'socketPath' in engine && doors.find((door) => isAt(door, engine.socketPath));
   if (loop) throw invalidArgument(`${loop.address} is the Engine's own socket (--engine-addr): serve on another path`);
   return doors;
 }
@@ -85,7 +99,7 @@ export function checkEngineApiOptions(settings: EngineApiSettings): void {
   doorsOf(settings);
 }
 
-function applicationOf(context: Context, version: string): Application {
+function applicationOf(context: Context, { version, ready }: EngineApiOptions): Application {
   const routeOf = router({
     ...systemRoutes(context, version),
     ...membershipRoutes(context),
@@ -105,6 +119,7 @@ function applicationOf(context: Context, version: string): Application {
   });
   return {
     async answer(request) {
+      await ready;
       const route = routeOf(request.method, request.target.path);
       return route ? route.value(request, route.id) : context.upstream.forward(request);
     },
@@ -113,43 +128,63 @@ function applicationOf(context: Context, version: string): Application {
 }
 
 export async function serveEngineApi(options: EngineApiOptions): Promise<EngineApi> {
-  const doors = doorsOf(options);
-  if (doors.length === 0) return { close: async () => {} };
+  const given = doorsOf(options);
   const runtime = forModule(options.runtime, 'engineapi');
   const life = childController();
   const upstream = new Upstream(options.engineAddress);
-  const full = applicationOf({ runtime, backend: options.backend, upstream, signal: life.signal }, options.version);
-  const servers: Server[] = [];
+  const context = { runtime, backend: options.backend, upstream, signal: life.signal };
+  /** Made for the first door, since it watches the cluster. */
+  let full: Application | undefined;
+  const servers = new Map<Door, Server>();
+  const turns = new Mutex();
   // The server forgets a connection once it is taken over, and would wait for it for ever.
   const sockets = new Set<Socket>();
 
   async function close(): Promise<void> {
     life.abort();
-    const closed = servers.map((server) => new Promise((done) => server.close(done)));
+    const closed = [...servers.values()].map((server) => new Promise((done) => server.close(done)));
     for (const socket of sockets) socket.destroy();
     upstream.close();
     await Promise.all(closed);
   }
 
+  async function serve(door: Door): Promise<void> {
+    if (life.signal.aborted) throw unavailable('this node is stopping');
+    full ??= applicationOf(context, options);
+    const server = createServerFor(door, SERVER_OPTIONS);
+    server.on('connection', (socket: Socket) => sockets.add(socket.once('close', () => sockets.delete(socket))));
+    const served = door.readOnly ? readOnly(full) : full;
+    attach(server, options.authorization ? authorized(served, runtime.clock, options.authorization) : served, {
+      ...options,
+      runtime,
+    });
+    await listen(server, door, 'the Engine API', options.sockets).catch((error: unknown) => {
+      server.close();
+      throw error;
+    });
+    servers.set(door, server);
+    server.on('error', (err) =>
+      runtime.log.error({ err }, `the Engine API cannot accept a connection on ${door.address}`),
+    );
+    runtime.log.info(`serving the Engine API${door.readOnly ? ', read-only,' : ''} on ${door.address}`);
+  }
+
+  const serves = (path: string, readOnly: boolean): boolean =>
+    socketIdOf(path) !== undefined &&
+    [...servers.keys()].some((door) => door.readOnly === readOnly && isAt(door, path));
+
   try {
-    for (const door of doors) {
-      const server = createServerFor(door, SERVER_OPTIONS);
-      servers.push(server);
-      server.on('connection', (socket: Socket) => sockets.add(socket.once('close', () => sockets.delete(socket))));
-      const served = door.readOnly ? readOnly(full) : full;
-      attach(server, options.authorization ? authorized(served, runtime.clock, options.authorization) : served, {
-        ...options,
-        runtime,
-      });
-      await listen(server, door, 'the Engine API');
-      server.on('error', (err) =>
-        runtime.log.error({ err }, `the Engine API cannot accept a connection on ${door.address}`),
-      );
-      runtime.log.info(`serving the Engine API${door.readOnly ? ', read-only,' : ''} on ${door.address}`);
-    }
+    for (const door of given) await serve(door);
   } catch (error) {
     await close();
     throw error;
   }
-  return { close };
+  return {
+    serves,
+    open: (path, readOnly) =>
+      turns.run(async () => {
+        if (!serves(path, readOnly)) await serve({ ...parseEndpoint(`unix://${path}`, {}, options.group), readOnly });
+      }),
+    close: () => turns.run(close),
+  };
 }

@@ -8,6 +8,7 @@ import { dirname } from 'node:path';
 import { errnoOf, failedPrecondition, messageOf } from '../api/errors.js';
 import type { HostPort } from '../model/address.js';
 import { socketIsLive } from '../rpc/connection.js';
+import type { LastingSockets } from '../runtime/sockets/lasting-sockets.js';
 
 export type Endpoint =
   | { readonly address: string; readonly path: string; readonly gid: number | undefined }
@@ -21,7 +22,7 @@ async function removeStaleSocket(path: string): Promise<void> {
   unlinkSync(path);
 }
 
-async function listenOnSocket(server: Server, path: string, gid: number | undefined): Promise<void> {
+async function bind(server: Server, path: string): Promise<void> {
   mkdirSync(dirname(path), { recursive: true });
   await removeStaleSocket(path);
   // The socket is made within `listen`, so it is never open to others, even for a moment.
@@ -32,6 +33,16 @@ async function listenOnSocket(server: Server, path: string, gid: number | undefi
     process.umask(umask);
   }
   await once(server, 'listening');
+}
+
+async function listenOnSocket(
+  server: Server,
+  path: string,
+  gid: number | undefined,
+  sockets?: LastingSockets,
+): Promise<void> {
+  if (!sockets) await bind(server, path);
+  else if ((await sockets.listen(server, path, () => bind(server, path))) === 'systemd') return;
   if (gid !== undefined) chownSync(path, -1, gid);
   chmodSync(path, 0o660);
 }
@@ -43,9 +54,14 @@ export function createServerFor(endpoint: Endpoint, options: ServerOptions): Ser
 }
 
 /** `what` names the service in an error. */
-export async function listen(server: Server, endpoint: Endpoint, what: string): Promise<void> {
+export async function listen(
+  server: Server,
+  endpoint: Endpoint,
+  what: string,
+  sockets?: LastingSockets,
+): Promise<void> {
   try {
-    if ('path' in endpoint) await listenOnSocket(server, endpoint.path, endpoint.gid);
+    if ('path' in endpoint) await listenOnSocket(server, endpoint.path, endpoint.gid, sockets);
     else await once(server.listen(endpoint.port, endpoint.host || undefined), 'listening');
   } catch (error) {
     const cause = errnoOf(error) === 'EADDRINUSE' ? 'the address is in use' : messageOf(error);

@@ -7,6 +7,8 @@ export interface Capabilities {
   readonly executor: 'docker' | 'process';
   /** It was started with --allow-privileged. */
   readonly privileged?: boolean;
+  /** It honours the label `starling.docker-socket`. */
+  readonly dockerSocket?: boolean;
 
   /** The Engine's OCI runtimes. */
   readonly runtimes?: readonly string[];
@@ -16,6 +18,7 @@ export type NodeKind = 'starling' | 'docker';
 
 const EXECUTOR = 'starling.executor';
 const PRIVILEGED = 'starling.allow-privileged';
+const DOCKER_SOCKET = 'starling.docker-socket';
 const RUNTIMES = 'starling.runtimes';
 
 /** For an agent to add to `description.engine.labels`. */
@@ -24,6 +27,7 @@ export function capabilityLabels(capabilities: Capabilities): Record<string, str
   return {
     [EXECUTOR]: executor,
     ...(privileged && { [PRIVILEGED]: 'true' }),
+    ...(capabilities.dockerSocket && { [DOCKER_SOCKET]: 'true' }),
     ...(runtimes?.length && { [RUNTIMES]: runtimes.toSorted().join(',') }),
   };
 }
@@ -36,6 +40,7 @@ export function capabilitiesOf(node: Node): Capabilities | undefined {
   return {
     executor: executor === 'process' ? 'process' : 'docker',
     privileged: own(labels, PRIVILEGED) === 'true',
+    dockerSocket: own(labels, DOCKER_SOCKET) === 'true',
     runtimes: own(labels, RUNTIMES)?.split(',') ?? [],
   };
 }

@@ -30,6 +30,7 @@ const REGISTRY = {
   privileged: ['starling.privileged', read.flag],
   shmSize: ['starling.shm-size', read.size],
   runtime: ['starling.runtime', read.name],
+  dockerSocket: ['starling.docker-socket', read.oneOf('readonly', 'engine')],
   publishAddress: ['starling.publish-address', read.listOf(read.cidr)],
 } as const;
 
@@ -45,9 +46,9 @@ export function labelFor(field: Field): string {
 export const SERVICE_LABELS: readonly string[] = FIELDS.map(labelFor);
 
 /** These shape the container, so changing one replaces the tasks. */
-export const CONTAINER_LABELS: readonly string[] = (['devices', 'privileged', 'shmSize', 'runtime'] as const).map(
-  labelFor,
-);
+export const CONTAINER_LABELS: readonly string[] = (
+  ['devices', 'privileged', 'shmSize', 'runtime', 'dockerSocket'] as const
+).map(labelFor);
 
 function readPolicy(annotations: Annotations | undefined, onInvalid: (problem: string) => void): Policy {
   const policy: Record<string, unknown> = {};

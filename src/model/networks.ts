@@ -26,6 +26,8 @@ export const ENGINE_DRIVER = 'starling';
 export const NETWORK_ID_LABEL = 'starling.network.id';
 /** Beside it, on an overlay: the subnets, as the JSON of an IPAM `Config`. */
 export const SUBNETS_LABEL = 'starling.network.subnets';
+/** Beside it too: whether it is the ingress network, as `true` or `false`. */
+export const INGRESS_LABEL = 'starling.network.ingress';
 /** Driver options by which `docker run --ip` and `--ip6` reach our driver. */
 export const IP_OPTION = 'starling.ip';
 export const IP6_OPTION = 'starling.ip6';

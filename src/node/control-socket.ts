@@ -1,4 +1,5 @@
 // The socket that swarmctl talks to. It answers in every state, if only to say what that state is.
+
 import { type Binding, bind } from '../api/calls.js';
 import { failedPrecondition, unavailable } from '../api/errors.js';
 import { LocalNodeDefinition, type LocalState } from '../api/starling.js';
@@ -8,6 +9,7 @@ import { decoding } from '../rpc/decoding.js';
 import { type Listener, listenLocal } from '../rpc/listeners.js';
 import { handlerTable } from '../rpc/local.js';
 import type { Runtime } from '../runtime/runtime.js';
+import type { LastingSockets } from '../runtime/sockets/lasting-sockets.js';
 import type { Config } from './config/settings.js';
 import type { LocalNode } from './node.js';
 import { addressesOf, availabilityOf, foundingOf } from './startup.js';
@@ -16,6 +18,7 @@ export interface ControlSocketOptions {
   readonly runtime: Runtime;
   readonly node: LocalNode;
   readonly config: Config;
+  readonly sockets: LastingSockets;
   started(): boolean;
 }
 
@@ -71,6 +74,7 @@ export function serveControlSocket(path: string, options: ControlSocketOptions):
   const { caCert, caKey } = createRoot(runtime);
   return listenLocal(path, {
     log: runtime.log,
+    sockets: options.sockets,
     tls: { ca: caCert, cert: caCert, key: caKey },
     invoke(method, input, call) {
       if (local.has(method)) return answer(method, input, call);

@@ -3,25 +3,32 @@
 import { join } from 'node:path';
 import type { Logger } from 'pino';
 import { patchGrpc } from '../rpc/grpc-patch.js';
+import { Engine } from '../engine/client.js';
 import { systemDisk } from '../runtime/disk.js';
 import { packageVersion } from '../runtime/package.js';
 import { systemRuntime } from '../runtime/runtime.js';
+import { takeActivatedSockets } from '../runtime/sockets/activation.js';
+import { LastingSockets } from '../runtime/sockets/lasting-sockets.js';
 import { deferred } from '../runtime/waiting.js';
 import { LiveConfig } from './config/live-config.js';
 import type { Given } from './config/settings.js';
 import { serveControlSocket } from './control-socket.js';
 import { serveUi } from './dashboard.js';
 import { writeDiagnostics } from './diagnostics.js';
-import { serveDocker } from './engine-api.js';
+import { type DockerDoors, serveDocker } from './engine-api.js';
 import type { Host } from './host.js';
 import { createLogger, levelOf } from './logging.js';
 import { serveMonitoring } from './monitoring/monitoring.js';
+import { keepMountedSockets } from './mounted-sockets.js';
 import { LocalNode } from './node.js';
 import { writePidfile } from './pidfile.js';
 import { preflight } from './preflight.js';
 import { startNode } from './startup.js';
 import { StateDirectory } from './state-directory.js';
 import { systemHost } from './system-host.js';
+
+/** The Engine API's clients wait this long at most for the node's start, before they are told its state so far. */
+const RESUME_WAIT_MS = 5000;
 
 function stopRequested(log: Logger): Promise<void> {
   const requested = deferred();
@@ -52,7 +59,11 @@ export async function runDaemon(
   const runtime = systemRuntime(log);
   const life = new AbortController();
   const directory = new StateDirectory(systemDisk, config['state-dir']);
-  const host = systemHost(runtime, directory, live);
+  const sockets = new LastingSockets(runtime, directory.sockets, takeActivatedSockets());
+  const docker = deferred<DockerDoors>();
+  const host = systemHost(runtime, directory, live, async (kind, source) =>
+    (await docker.promise).socketFor(kind, source),
+  );
   const node = new LocalNode(adapt(host, live));
   const stopping = stopRequested(log);
   live.onReload.add(() => {
@@ -70,19 +81,28 @@ export async function runDaemon(
     await preflight(config, directory, log);
     if (config.pidfile) closers.push(await writePidfile(config.pidfile));
     let started = false;
+    const resumed = deferred();
+    runtime.clock.after(RESUME_WAIT_MS, resumed.resolve);
     const socketPath = config['listen-control-api'] ?? join(config['state-dir'], 'swarmd.sock');
-    const socket = await serveControlSocket(socketPath, { runtime, node, config, started: () => started });
+    const socket = await serveControlSocket(socketPath, { runtime, node, config, sockets, started: () => started });
     closers.push(
       () => socket.close(),
       () => node.stop(),
     );
     log.info({ version: packageVersion(), stateDir: directory.path, socket: socket.address }, 'starting');
-    closers.push(await serveDocker(runtime, node, live, host.plugins));
+    const doors = await serveDocker(runtime, node, live, host.plugins, sockets, resumed.promise);
+    docker.resolve(doors);
+    closers.push(doors.close);
+    for (const { fd, path } of sockets.unclaimed)
+      log.warn(`systemd passed ${path ?? `descriptor ${fd}`}, which is not served: no setting names that Unix socket`);
+    if (config.executor === 'docker')
+      keepMountedSockets(runtime, new Engine(config['engine-addr']), sockets, life.signal);
     closers.push(await serveUi(runtime, node, config));
     const monitored = { metrics: config['listen-metrics'], debug: config['listen-debug'] };
     closers.push(...(await serveMonitoring(monitored, runtime, node, directory)));
     const starting = startNode(node, config, log).then(() => {
       started = true;
+      resumed.resolve();
       return node.failure;
     });
     await Promise.race([starting, stopping]);

@@ -1,6 +1,7 @@
 // All that a node needs from the machine under it. A simulation supplies its own.
 
 import type { AgentOptions } from '../agent/agent.js';
+import type { DockerSocketSource } from '../agent/executors/docker/docker-socket.js';
 import type { Dialer } from '../api/calls.js';
 import type { SecureDialer } from '../ca/joining.js';
 import type { ManagerOptions } from '../manager/manager.js';
@@ -26,6 +27,7 @@ export interface WorkloadContext {
   readonly record: NodeRecord;
   readonly dial: Dialer;
   readonly plugins?: Plugins | undefined;
+  readonly dockerSocket?: DockerSocketSource | undefined;
   /** Tells the managers that this node's description may have changed. */
   describeAgain(): void;
 }

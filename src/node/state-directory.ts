@@ -24,6 +24,8 @@ export class StateDirectory {
   readonly agent: string;
   /** It outlasts the node's membership. */
   readonly auditLog: string;
+  /** The sockets that tasks mount, and their keepers' pipes. */
+  readonly sockets: string;
   readonly #record: string;
   readonly #leaving: string;
   readonly #removingLog: string;
@@ -38,6 +40,7 @@ export class StateDirectory {
     this.raft = join(this.path, 'log');
     this.agent = join(this.path, 'agent');
     this.auditLog = join(this.path, 'audit.log');
+    this.sockets = join(this.path, 'sockets');
     this.#record = join(this.path, 'node.json');
     this.#removingLog = join(this.path, 'removing-log');
     this.#leaving = join(this.path, 'leaving');

@@ -13,7 +13,7 @@ import type { Runtime } from '../runtime/runtime.js';
 import type { LiveConfig } from './config/live-config.js';
 import type { Config } from './config/settings.js';
 import { replicationOf } from './config/store-flags.js';
-import type { Host } from './host.js';
+import type { Host, WorkloadContext } from './host.js';
 import type { StateDirectory } from './state-directory.js';
 import { openWorkload } from './workload.js';
 
@@ -41,6 +41,7 @@ export function systemHost(
   runtime: Runtime,
   directory: StateDirectory,
   config: LiveConfig,
+  dockerSocket?: WorkloadContext['dockerSocket'],
 ): Host & { readonly plugins: Plugins } {
   const { 'heartbeat-tick': heartbeatTick, 'election-tick': electionTick } = config.current;
   const plugins = pluginsOf(runtime, config.current);
@@ -55,6 +56,6 @@ export function systemHost(
     listen: listenRemote,
     guessOwnHost,
     relayGossip: startGossipRelay,
-    openWorkload: (context) => openWorkload(runtime, directory, config, { ...context, plugins }),
+    openWorkload: (context) => openWorkload(runtime, directory, config, { ...context, plugins, dockerSocket }),
   };
 }

@@ -52,7 +52,7 @@ async function dockerRunner(
   runtime: Runtime,
   folder: string,
   live: LiveConfig,
-  { nodeId, record, dial, plugins, describeAgain }: WorkloadContext,
+  { nodeId, record, dial, plugins, dockerSocket, describeAgain }: WorkloadContext,
 ): Promise<Runner> {
   const config = live.current;
   const life = childController();
@@ -73,6 +73,7 @@ async function dockerRunner(
     ...shared,
     networking,
     folder,
+    dockerSocket,
     allowPrivileged: config['allow-privileged'],
     defaultRuntime: () => live.current['default-runtime'],
     unlistedDrivers: () => drivers?.all ?? [],

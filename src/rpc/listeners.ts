@@ -1,4 +1,5 @@
 // A manager's two doors: the remote port, with mutual TLS, and its own socket.
+
 import { constants } from 'node:crypto';
 import { chmod, mkdir, rm, stat } from 'node:fs/promises';
 import type { AddressInfo, ListenOptions, Server, Socket } from 'node:net';
@@ -10,6 +11,7 @@ import { errnoOf, failedPrecondition, messageOf, unavailable } from '../api/erro
 import { joinHostPort, splitHostPort } from '../model/address.js';
 import { systemClock } from '../runtime/clock.js';
 import type { Logger } from '../runtime/logger.js';
+import type { LastingSockets } from '../runtime/sockets/lasting-sockets.js';
 import { Turnstile } from '../runtime/turnstile.js';
 import { socketIsLive, type TlsMaterial } from './connection.js';
 import { callerBehind, identityFrom, isManagerOf } from './forwarding.js';
@@ -205,8 +207,22 @@ export async function listenRemote(address: string, clusterId: string, options: 
   return asListener(server, joinHostPort(host, (server.address() as AddressInfo).port), grpcServers, trunks);
 }
 
+async function bindPrivately(server: Server, path: string): Promise<void> {
+  const leftOver = (await stat(path).catch(() => undefined))?.isSocket() && !(await socketIsLive(path));
+  if (leftOver) await rm(path);
+  // The socket is created inside the call, so it is never open to others.
+  const umask = process.umask(0o177);
+  const listening = listen(server, { path });
+  process.umask(umask);
+  await listening;
+  await chmod(path, 0o600);
+}
+
 /** Whoever can open the socket acts as this node, so only its owner can. `invoke` supplies the identity. */
-export async function listenLocal(socketPath: string, options: ListenerOptions): Promise<Listener> {
+export async function listenLocal(
+  socketPath: string,
+  options: ListenerOptions & { readonly sockets?: LastingSockets },
+): Promise<Listener> {
   const path = [resolve(socketPath), socketPath].find((each) => Buffer.byteLength(each) <= MAX_SOCKET_PATH_BYTES);
   if (!path) {
     throw failedPrecondition(
@@ -214,8 +230,6 @@ export async function listenLocal(socketPath: string, options: ListenerOptions):
     );
   }
   await mkdir(dirname(path), { recursive: true, mode: 0o700 });
-  const leftOver = (await stat(path).catch(() => undefined))?.isSocket() && !(await socketIsLive(path));
-  if (leftOver) await rm(path);
   const caller: Caller = { address: '' };
   const grpcServer = createGrpcServer({ ...options, ...NODE_LIMITS, identify: () => caller });
   addReflection(grpcServer);
@@ -223,11 +237,7 @@ export async function listenLocal(socketPath: string, options: ListenerOptions):
   const server = tlsServer(options, false).on('secureConnection', (socket) => {
     injector.injectConnection(socket.on('error', () => socket.destroy()));
   });
-  // The socket is created inside the call, so it is never open to others.
-  const umask = process.umask(0o177);
-  const listening = listen(server, { path });
-  process.umask(umask);
-  await listening;
-  await chmod(path, 0o600);
+  const bind = (): Promise<void> => bindPrivately(server, path);
+  await (options.sockets?.listen(server, path, bind) ?? bind());
   return asListener(server, path, [grpcServer]);
 }

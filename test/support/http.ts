@@ -39,6 +39,19 @@ export function httpApi(to, prefix = '') {
   };
 }
 
+/** The same, but its calls give the JSON of a good answer, and throw for any other. */
+export function jsonApi(to, prefix = '') {
+  const { send } = httpApi(to, prefix);
+  const checked =
+    (method) =>
+    async (path, body = undefined) => {
+      const { status, text, json } = await send(method, path, body);
+      if (status >= 400) throw new Error(`${method} ${path}: ${status} ${text}`);
+      return json;
+    };
+  return { send, get: checked('GET'), post: checked('POST'), delete: checked('DELETE') };
+}
+
 export const filters = (values) => `filters=${encodeURIComponent(JSON.stringify(values))}`;
 
 export const jsonLines = (text) =>

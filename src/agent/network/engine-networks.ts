@@ -4,7 +4,15 @@ import { messageOf } from '../../api/errors.js';
 import { labelsOf, nameOf } from '../../api/objects.js';
 import type { Network } from '../../api/swarmkit.js';
 import { type Engine, EngineError, EngineUnreachable, hasStatus, ignoreStatus, path } from '../../engine/client.js';
-import { driverOf, ENGINE_DRIVER, isOverlay, NETWORK_ID_LABEL, SUBNETS_LABEL } from '../../model/networks.js';
+import {
+  driverOf,
+  ENGINE_DRIVER,
+  INGRESS_LABEL,
+  isIngress,
+  isOverlay,
+  NETWORK_ID_LABEL,
+  SUBNETS_LABEL,
+} from '../../model/networks.js';
 import { Mutex } from '../../runtime/mutex.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import type { Directory } from './directory.js';
@@ -47,7 +55,7 @@ function createRequest(network: Network): Record<string, unknown> & { readonly D
     Internal: spec?.internal,
   };
   if (overlay) {
-    const labels = { ...Labels, [SUBNETS_LABEL]: JSON.stringify(Config) };
+    const labels = { ...Labels, [SUBNETS_LABEL]: JSON.stringify(Config), [INGRESS_LABEL]: String(isIngress(network)) };
     return { ...common, Driver: ENGINE_DRIVER, IPAM: { Driver: 'null' }, Labels: labels };
   }
   const local = { ...common, Driver: driverOf(network), Labels };

@@ -129,7 +129,9 @@ const NODE_FEATURES = ['privileged', 'devices', 'shmSize', 'runtime', 'publishAd
 
 const starlingFeatures: FilterMaker = ({ serviceAnnotations }) => {
   const policy = policyOf(serviceAnnotations);
-  const first = NODE_FEATURES.find((field) => policy[field]);
+  // Any other node mounts its Engine's socket, which is all that `engine` asks for.
+  const readOnly = policy.dockerSocket === 'readonly';
+  const first = readOnly ? 'dockerSocket' : NODE_FEATURES.find((field) => policy[field]);
   if (!first) return undefined;
   return {
     headline: (nodes) => `unsupported feature on ${nodes}`,
@@ -137,8 +139,9 @@ const starlingFeatures: FilterMaker = ({ serviceAnnotations }) => {
     refuse({ node }) {
       const capabilities = capabilitiesOf(node);
       if (!capabilities) return `${labelFor(first)} needs a Starling node`;
+      if (readOnly && !capabilities.dockerSocket) return `${labelFor('dockerSocket')} needs a newer swarmd`;
       if ((policy.privileged || policy.devices) && !capabilities.privileged) {
-        return `${labelFor(first)} needs swarmd --allow-privileged`;
+        return `${labelFor(policy.privileged ? 'privileged' : 'devices')} needs swarmd --allow-privileged`;
       }
       const lacksRuntime = policy.runtime && !capabilities.runtimes?.includes(policy.runtime);
       return lacksRuntime ? `the Engine has no runtime ${policy.runtime}` : undefined;

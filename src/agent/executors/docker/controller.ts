@@ -1,10 +1,12 @@
 // Runs one task as a container.
+
 import { join } from 'node:path';
 import { messageOf } from '../../../api/errors.js';
 import type { ExecStart } from '../../../api/starling.js';
 import { ContainerSpec, type LogSubscriptionOptions, Mount_Type, TaskState } from '../../../api/swarmkit.js';
 import { EngineError, EngineUnreachable } from '../../../engine/client.js';
 import { expandContainer } from '../../../model/template/expand.js';
+import { unlessAborted } from '../../../runtime/signals.js';
 import {
   type Execution,
   exitError,
@@ -18,6 +20,7 @@ import type { TaskNetworking } from '../../network/task-networking.js';
 import { filesOf, type MemoryFiles, type RootIds } from '../files.js';
 import { Container } from './container.js';
 import { createRequest } from './create-request.js';
+import { type DockerSocketSource, withDockerSocket } from './docker-socket.js';
 import { execute } from './exec.js';
 import type { EngineHost } from './host.js';
 import type { Images } from './images.js';
@@ -30,6 +33,7 @@ export interface DockerParts {
   readonly images: Images;
   readonly files: MemoryFiles;
   readonly networking: TaskNetworking;
+  readonly dockerSocket?: DockerSocketSource | undefined;
   readonly allowPrivileged: boolean;
   defaultRuntime(): string | undefined;
   rootIds(): RootIds;
@@ -130,7 +134,8 @@ export class DockerController implements TaskController {
     if (found && found.State?.Status !== 'created') return;
     const { host, images, networking, allowPrivileged, defaultRuntime } = this.parts;
     const task = this.context.task();
-    const spec = expandContainer(task.spec?.container ?? ContainerSpec.fromPartial({}), task, this.context.node());
+    const given = expandContainer(task.spec?.container ?? ContainerSpec.fromPartial({}), task, this.context.node());
+    const spec = await unlessAborted(withDockerSocket(task, given, this.parts.dockerSocket), signal);
     const apiVersion = await host.engine.version();
     const request = createRequest(task, spec, { apiVersion, allowPrivileged, defaultRuntime: defaultRuntime() });
     if (!found) await images.ensure(spec.image, spec.pullOptions?.registryAuth ?? '', signal);

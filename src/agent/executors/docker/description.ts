@@ -63,7 +63,12 @@ export function describeEngine(
       engineVersion: text(info.ServerVersion),
       labels: {
         ...Object.fromEntries(labels.filter((pair) => pair.length === 2)),
-        ...capabilityLabels({ executor: 'docker', privileged, runtimes: Object.keys(info.Runtimes ?? {}) }),
+        ...capabilityLabels({
+          executor: 'docker',
+          privileged,
+          dockerSocket: true,
+          runtimes: Object.keys(info.Runtimes ?? {}),
+        }),
       },
       plugins: pluginsOf(info, managed, unlisted),
     },

@@ -1,4 +1,5 @@
 // Runs tasks as containers of the local Docker Engine, which stays outside swarm mode.
+
 import { messageOf } from '../../../api/errors.js';
 import { EngineDescription, type NodeDescription, type PluginDescription, Task } from '../../../api/swarmkit.js';
 import type { Engine } from '../../../engine/client.js';
@@ -18,6 +19,7 @@ import { noNetworking, type TaskNetworking } from '../../network/task-networking
 import { MemoryFiles } from '../files.js';
 import { DockerController, type DockerParts } from './controller.js';
 import { describeEngine, type EngineInfo, type ManagedPlugin, rootIdsOf } from './description.js';
+import type { DockerSocketSource } from './docker-socket.js';
 import { EngineHost, NODE_ID_LABEL, READ_TIMEOUT_MS, TASK_ID_LABEL, TASK_NAME_LABEL } from './host.js';
 import { Images } from './images.js';
 import { PluginServices } from './plugin-services.js';
@@ -32,6 +34,8 @@ export interface DockerExecutorOptions {
   /** To share one event stream with the data plane. */
   readonly events?: EngineEvents | undefined;
   readonly networking?: TaskNetworking | undefined;
+  /** Without it, a task that mounts the Docker socket gets the host's file. */
+  readonly dockerSocket?: DockerSocketSource | undefined;
   readonly allowPrivileged?: boolean | undefined;
   /** The OCI runtime of tasks that name none, asked for each new container. By default it is the Engine's choice. */
   defaultRuntime?(): string | undefined;
@@ -77,6 +81,7 @@ class DockerExecutor implements Executor {
       networking,
       allowPrivileged,
       defaultRuntime,
+      dockerSocket: options.dockerSocket,
       rootIds: () => rootIdsOf(this.#info),
     };
 
