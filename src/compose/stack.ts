@@ -1,4 +1,5 @@
 // Turns a Compose project into the specs that `docker stack deploy` makes of it, and more where Docker drops a key.
+
 import { messageOf } from '../api/errors.js';
 import {
   Annotations,
@@ -13,6 +14,7 @@ import {
 import { familiarReference, parseReference, withDefaultTag } from '../model/image-reference.js';
 import { checkServiceLabels, labelFor, policyOf, resolveService } from '../model/labels.js';
 import { checkServiceSpec } from '../model/spec/service.js';
+import { warningsOf } from '../model/spec/warnings.js';
 import { containerLabelsOf, containerReaders, environmentOf } from './container.js';
 import { deployReaders } from './deploy.js';
 import { attachmentsOf, portsOf } from './networking.js';
@@ -78,7 +80,7 @@ function serviceOf(reading: Reading, key: string, source: Value, networks: Set<s
   return { name, source, spec };
 }
 
-/** The key that a refusal from the Control API's own checks is about. */
+/** The key that a refusal or a warning from the Control API's own checks is about. */
 const CULPRITS: readonly (readonly [RegExp, ...path: string[]])[] = [
   [new RegExp(labelFor('dependsOn')), 'depends_on'],
   [new RegExp(labelFor('devices')), 'devices'],
@@ -97,6 +99,7 @@ const CULPRITS: readonly (readonly [RegExp, ...path: string[]])[] = [
 function check(
   { spec, source }: StackService,
   find: (name: string) => { id: string; spec: ServiceSpec } | undefined,
+  warn: (message: string) => void,
 ): void {
   const trial = copyOf(spec);
   const container = trial.task?.container;
@@ -105,16 +108,20 @@ function check(
   try {
     checkServiceLabels(checkServiceSpec(trial), find);
   } catch (error) {
-    const message = messageOf(error);
-    const labels = [source.get('deploy')?.get('labels'), source.get('labels')].flatMap((each) => each?.pairs() ?? []);
-    const label = labels
-      .filter(([key]) => /^starling\./i.test(key) && message.includes(key))
-      .sort(([a], [b]) => b.length - a.length)[0];
-    const keys = CULPRITS.filter(([pattern]) => pattern.test(message)).map(([, ...path]) =>
-      path.reduce<Value | undefined>((value, key) => value?.get(key), source),
-    );
-    (label?.[1] ?? keys.find(Boolean) ?? source).fail(message);
+    culpritOf(source, messageOf(error)).fail(messageOf(error));
   }
+  for (const warning of warningsOf(trial)) warn(culpritOf(source, warning).describe(warning));
+}
+
+function culpritOf(source: Value, message: string): Value {
+  const labels = [source.get('deploy')?.get('labels'), source.get('labels')].flatMap((each) => each?.pairs() ?? []);
+  const label = labels
+    .filter(([key]) => /^starling\./i.test(key) && message.includes(key))
+    .sort(([a], [b]) => b.length - a.length)[0];
+  const keys = CULPRITS.filter(([pattern]) => pattern.test(message)).map(([, ...path]) =>
+    path.reduce<Value | undefined>((value, key) => value?.get(key), source),
+  );
+  return label?.[1] ?? keys.find(Boolean) ?? source;
 }
 
 export function readStack(options: ProjectOptions): Stack {
@@ -127,7 +134,7 @@ export function readStack(options: ProjectOptions): Stack {
   for (const service of services) {
     if (find(service.name)?.spec !== service.spec)
       service.source.fail('another service has this name, in another letter case');
-    check(service, find);
+    check(service, find, options.warn);
   }
 
   const ordered = new Set<StackService>();

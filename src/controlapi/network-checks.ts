@@ -2,11 +2,10 @@
 import { alreadyExists, failedPrecondition, permissionDenied, unimplemented } from '../api/errors.js';
 import { nameOf, own } from '../api/objects.js';
 import type { IPAMConfig, Network, NetworkSpec, ServiceSpec } from '../api/swarmkit.js';
-import { ensure, firstClash, quoted, shown } from '../model/checks.js';
+import { ensure, quoted, shown } from '../model/checks.js';
 import { contains, formatSubnet, overlaps, parseAddress, parseCidr, parseIp } from '../model/ip.js';
 import { checkAnnotations } from '../model/names.js';
 import {
-  checkNetworkName,
   driverOf,
   isIngress,
   isOverlay,
@@ -98,10 +97,11 @@ function checkDriver(view: View, driver: string): void {
 }
 
 function checkOwnLabels(labels: Readonly<Record<string, string>> = {}): void {
-  for (const [key, value] of Object.entries(labels).filter(([key]) => key.startsWith('starling.'))) {
-    ensure(key === NODES_LABEL, `unknown label ${quoted(key)}: of Starling's labels, a network takes ${NODES_LABEL}`);
-    ensure(['starling', 'docker'].includes(value), `label ${key} must be starling or docker, not ${quoted(value)}`);
-  }
+  // Nodes know their Engine's copies of cluster networks by these.
+  const reserved = Object.keys(labels).find((key) => key.startsWith('starling.network.'));
+  ensure(!reserved, `the label ${quoted(reserved ?? '')} is reserved`);
+  const kind = own(labels, NODES_LABEL) ?? 'starling';
+  ensure(['starling', 'docker'].includes(kind), `label ${NODES_LABEL} must be starling or docker, not ${quoted(kind)}`);
 }
 
 export function checkNewNetwork(view: View, network: Network, spec: NetworkSpec): void {
@@ -125,7 +125,6 @@ export function checkNewNetwork(view: View, network: Network, spec: NetworkSpec)
   if (ingress) throw alreadyExists(`ingress network (${ingress.id}) is already present`);
   // The store refuses a name in use, and that is the clearer complaint when a command is run twice.
   if (view.byName('network', nameOf(network))) return;
-  checkNetworkName(nameOf(network));
   if (!isOverlay(network)) return;
   checkOverlay(spec, subnets);
   checkVxlanIds(network, all);
@@ -133,8 +132,7 @@ export function checkNewNetwork(view: View, network: Network, spec: NetworkSpec)
 }
 
 export function checkServiceNetworks(view: View, spec: ServiceSpec): void {
-  const configs = networksOf(spec);
-  const networks = configs.map(({ target, addresses }) => {
+  for (const { target, addresses } of networksOf(spec)) {
     const network = view.get('network', target);
     ensure(network, `network ${shown(target)} not found`);
     ensure(!isIngress(network), `Service cannot be explicitly attached to the ingress network "${nameOf(network)}"`);
@@ -143,13 +141,6 @@ export function checkServiceNetworks(view: View, spec: ServiceSpec): void {
       const fits = ip && (!isOverlay(network) || subnetsOf(network).some(({ cidr }) => contains(cidr, ip)));
       ensure(fits, `${quoted(address)} is not an address of network ${nameOf(network)}`);
     }
-    return network;
-  });
-  const [twice] = firstClash(networks, ({ id }) => id) ?? [];
-  ensure(!twice, `network ${twice && nameOf(twice)} is listed twice`);
-  if (networks.some((network) => driverOf(network) === 'host')) {
-    ensure(networks.length === 1, 'a service on the host network cannot join other networks');
-    ensure(!needsIngress(spec), 'a service on the host network cannot publish ports in ingress mode');
   }
   if (needsIngress(spec) && !view.all('network').some(isIngress)) {
     throw failedPrecondition('service needs ingress network, but no ingress network is present');

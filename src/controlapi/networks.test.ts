@@ -4,6 +4,7 @@ import { Code } from '../api/errors.js';
 import { ServiceSpec, TaskState } from '../api/swarmkit.js';
 import { addressUseOf, WITH_ADDRESS_USE } from '../model/address-use.js';
 import { MTU_OPTION, PREDEFINED_LABEL, VXLAN_IDS_OPTION } from '../model/networks.js';
+import { warningsOf } from '../model/spec/warnings.js';
 import { checkServiceNetworks } from './network-checks.js';
 
 const options = (given) => ({ driverConfig: { name: 'overlay', options: given } });
@@ -90,15 +91,24 @@ test("a service's networks are checked together", async () => {
   await leader.network('net');
   const check = (names, endpoint, addresses) => () => {
     const networks = names.map((name) => ({ target: leader.view.byName('network', name).id, addresses }));
-    checkServiceNetworks(leader.view, ServiceSpec.fromPartial({ task: { networks }, endpoint }));
+    const spec = ServiceSpec.fromPartial({ task: { networks }, endpoint });
+    checkServiceNetworks(leader.view, spec);
+    return warningsOf(
+      spec,
+      names.map((name) => leader.view.byName('network', name)),
+    ).join();
   };
   const published = { ports: [{ targetPort: 80 }] };
-  expect(check(['net'], published)).not.toThrow();
+  expect(check(['net'], published)()).toBe('');
   expect(check(['ingress'])).toThrow('explicitly attached');
-  expect(check(['net', 'net'])).toThrow('listed twice');
+  expect(check(['net', 'net'])()).toContain('repeats the first');
   expect(check(['net'], undefined, ['10.9.9.9'])).toThrow('not an address of network net');
-  expect(check(['host', 'net'])).toThrow('cannot join other networks');
-  expect(check(['host'], published)).toThrow('ingress mode');
+  expect(check(['host', 'net'])()).toContain('cannot join other networks');
+  expect(check(['host'], published)()).toContain('ingress mode');
+  for (const name of ['none', 'default']) {
+    await leader.network(name);
+    expect(check([name])()).toContain(`keeps the network name ${name} for itself`);
+  }
   await leader.control('removeNetwork', { name: 'ingress' });
   expect(check([], published)).toThrow('no ingress network is present');
 });

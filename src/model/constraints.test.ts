@@ -2,7 +2,7 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { Code } from '../api/errors.js';
 import { Node, Placement } from '../api/swarmkit.js';
-import { checkPlacement, meetsConstraints, parseConstraint } from './constraints.js';
+import { meetsConstraints, parseConstraint } from './constraints.js';
 
 const node = Node.fromPartial({
   id: 'n1',
@@ -44,11 +44,6 @@ test.each([
   ['node.role=="manager"', `value '"manager"' is invalid`],
 ])('%s is refused', (text, message) => {
   expect(() => parseConstraint(text)).toThrow(message);
-});
-
-test('a preference must name a label', () => {
-  const placement = Placement.fromPartial({ preferences: [{ spread: { spreadDescriptor: 'zone' } }] });
-  expect(() => checkPlacement(placement)).toThrow('spread over node.labels.NAME');
 });
 
 test('a stored constraint that does not parse is ignored, as by stock Swarm', () => {

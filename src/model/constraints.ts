@@ -93,13 +93,3 @@ export function constraintsOf(placement: Placement | undefined): readonly Constr
 export function meetsConstraints(placement: Placement | undefined, node: Node): boolean {
   return constraintsOf(placement).every((constraint) => constraint.matches(node));
 }
-
-/** Throws InvalidArgument for a constraint or a preference that could not take effect. */
-export function checkPlacement(placement: Placement | undefined): void {
-  parseConstraints(placement?.constraints ?? []);
-  for (const { spread } of placement?.preferences ?? []) {
-    if (spread && labelReader(spread.spreadDescriptor)) continue;
-    const descriptor = JSON.stringify(spread?.spreadDescriptor ?? '');
-    throw invalidArgument(`placement preference ${descriptor}: spread over ${NODE_LABELS}NAME or ${ENGINE_LABELS}NAME`);
-  }
-}

@@ -2,7 +2,7 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { Code } from '../api/errors.js';
 import { ServiceSpec } from '../api/swarmkit.js';
-import { checkServiceLabels, policyOf, SERVICE_LABELS } from './labels.js';
+import { autoscales, checkServiceLabels, hasSchedule, labelWarnings, policyOf, SERVICE_LABELS } from './labels.js';
 
 const JOB = { replicatedJob: {} };
 const specOf = (labels, rest = { replicated: {} }) =>
@@ -28,29 +28,40 @@ test.each([
 });
 
 test.each([
-  [{ 'starling.depends_on': 'db' }, 'did you mean starling.depends-on?'],
-  [{ 'Starling.Cron': '* * * * *' }, 'did you mean starling.cron?'],
   [{ 'starling.cron': '* * *' }, 'expected 5 fields', JOB],
   [{ 'starling.cron': '61 * * * *' }, '61', JOB],
   [{ 'starling.cron': '0 0 30 2 *' }, 'no date ever matches', JOB],
   [{ 'starling.cron': '* * * * *', 'starling.cron.timezone': 'Mars/Olympus' }, 'expected a time zone', JOB],
-  [{ 'starling.cron': '* * * * *' }, 'needs a job'],
-  [{ 'starling.cron.overlap': 'replace' }, 'needs starling.cron', JOB],
-  [{ 'starling.update.canary': '1' }, 'a job has no rolling update', JOB],
-  [{ 'starling.rebalance': 'true' }, 'needs a replicated service', { global: {} }],
-  [{ 'starling.autoscale.cpu': '50' }, 'needs starling.autoscale.max'],
-  [{ 'starling.autoscale.cpu': '50', 'starling.autoscale.max': '3' }, 'needs a CPU reservation'],
   [
     { 'starling.autoscale.cpu': '50', 'starling.autoscale.max': '3', 'starling.autoscale.min': '4' },
     'at most the maximum',
   ],
+  [{ 'starling.docker-socket': 'read-only' }, 'expected readonly or engine'],
   [{ 'starling.restart.max-delay': '300' }, 'expected a duration'],
   [{ 'starling.depends-on': 'web' }, 'cycle: web -> web'],
-  [{ 'starling.affinity': 'db', 'starling.anti-affinity': 'db' }, 'both name db'],
   [{ 'starling.publish-address': '10.0.0.0/33' }, 'not an address or a subnet'],
-  [{}, 'put it under deploy.labels', { task: { container: { labels: { 'starling.cron': '@daily' } } } }],
 ])('%j is refused with "%s"', (labels, message, rest = undefined) => {
   expect(() => check(labels, rest)).toThrow(message);
+});
+
+test.each([
+  [{ 'starling.depends_on': 'db' }, 'did you mean starling.depends-on?'],
+  [{ 'Starling.Cron': '* * * * *' }, 'did you mean starling.cron?'],
+  [{ 'starling.cron': '* * * * *' }, 'no effect without a job'],
+  [{ 'starling.cron.overlap': 'replace' }, 'no effect without starling.cron', JOB],
+  [{ 'starling.update.canary': '1' }, 'which a job does not have', JOB],
+  [{ 'starling.rebalance': 'true' }, 'no effect without a replicated service', { global: {} }],
+  [{ 'starling.autoscale.cpu': '50' }, 'no effect without starling.autoscale.max'],
+  [{ 'starling.autoscale.cpu': '50', 'starling.autoscale.max': '3' }, 'no effect without a CPU reservation'],
+  [{ 'starling.affinity': 'db', 'starling.anti-affinity': 'db' }, 'both name db'],
+  [{}, 'put it under deploy.labels', { task: { container: { labels: { 'starling.cron': '@daily' } } } }],
+  [{ 'starling.docker-socket': 'readonly' }, 'no effect without a bind mount'],
+])('%j is stored, with the warning "%s"', (labels, message, rest = undefined) => {
+  check(labels, rest);
+  const spec = specOf(labels, rest);
+  expect([...labelWarnings(spec)]).toContainEqual(expect.stringContaining(message));
+  expect(autoscales(spec)).toBe(false);
+  expect(hasSchedule(spec)).toBe(false);
 });
 
 test('any value is accepted and takes effect, or is InvalidArgument', () => {

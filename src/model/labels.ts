@@ -1,10 +1,14 @@
-// The `starling.*` labels of a service: which exist, what they mean, and which specs they are refused on.
+// The `starling.*` labels of a service: which exist, what they mean, and when they are refused or of no effect.
+
 import { closest } from 'fastest-levenshtein';
 import { invalidArgument, messageOf } from '../api/errors.js';
 import { own } from '../api/objects.js';
 import type { Annotations, Service, ServiceSpec } from '../api/swarmkit.js';
+import { quoted } from './checks.js';
 import { readCronPattern } from './cron.js';
+import { isDockerSocket } from './docker-socket.js';
 import * as read from './label-values.js';
+import { fatal, ignored } from './spec/problems.js';
 
 const PREFIX = 'starling.';
 export const STACK_LABEL = 'com.docker.stack.namespace';
@@ -100,28 +104,35 @@ export function resolveService<T>(
     .find((service) => service !== undefined);
 }
 
-/** Throws InvalidArgument for a `starling.*` label that is unknown, invalid or of no effect, and for a cycle. */
+/** Throws InvalidArgument for a value that is out of range, and for a cycle, which would hold up other services too. */
 export function checkServiceLabels(spec: ServiceSpec, find: ServiceFinder): void {
-  for (const label of Object.keys(spec.annotations?.labels ?? {})) {
-    if (!label.toLowerCase().startsWith(PREFIX) || SERVICE_LABELS.includes(label)) continue;
-    const nearest = closest(label.toLowerCase().slice(0, 100), SERVICE_LABELS);
-    throw invalidArgument(`unknown label ${JSON.stringify(label)}: did you mean ${nearest}?`);
-  }
-  const misplaced = SERVICE_LABELS.find((label) => own(spec.task?.container?.labels, label) !== undefined);
-  if (misplaced) {
-    throw invalidArgument(`${misplaced} is a label of the service, not of its containers: put it under deploy.labels`);
-  }
-  const policy = readPolicy(spec.annotations, (problem) => {
+  const { autoscaleMin = 1, autoscaleMax = autoscaleMin } = readPolicy(spec.annotations, (problem) => {
     throw invalidArgument(problem);
   });
-  checkCombination(spec, policy);
+  if (autoscaleMin > autoscaleMax)
+    throw invalidArgument(`label ${labelFor('autoscaleMin')} needs to be at most the maximum`);
   checkCycles(spec, find);
 }
 
-function checkCombination(spec: ServiceSpec, policy: Policy): void {
+export function* labelWarnings(spec: ServiceSpec): Generator<string> {
+  for (const label of Object.keys(spec.annotations?.labels ?? {})) {
+    if (!label.toLowerCase().startsWith(PREFIX) || SERVICE_LABELS.includes(label)) continue;
+    const nearest = closest(label.toLowerCase().slice(0, 100), SERVICE_LABELS);
+    yield `${ignored(`label ${quoted(label)} is unknown`)}: did you mean ${nearest}?`;
+  }
+  for (const label of SERVICE_LABELS.filter((each) => own(spec.task?.container?.labels, each) !== undefined))
+    yield `${ignored(`${label} is a label of the containers and not of the service`)}: put it under deploy.labels`;
+  const policy = policyOf(spec.annotations);
+  yield* unmetNeeds(spec, policy);
+  const both = policy.affinity?.find((name) => policy.antiAffinity?.includes(name));
+  if (both) yield fatal(`labels ${labelFor('affinity')} and ${labelFor('antiAffinity')} both name ${both}`);
+}
+
+function unmetNeeds(spec: ServiceSpec, policy: Policy): string[] {
+  const unmet: string[] = [];
   const need = (fields: Field[], met: unknown, what: string): void => {
     const field = fields.find((candidate) => policy[candidate] !== undefined && policy[candidate] !== false);
-    if (field && !met) throw invalidArgument(`label ${labelFor(field)} needs ${what}`);
+    if (field && !met) unmet.push(`label ${labelFor(field)} has no effect without ${what}`);
   };
   const job = spec.replicatedJob ?? spec.globalJob;
   const reserved = spec.task?.resources?.reservations;
@@ -135,13 +146,12 @@ function checkCombination(spec: ServiceSpec, policy: Policy): void {
     policy.autoscaleCpu ?? policy.autoscaleMemory,
     `${labelFor('autoscaleCpu')} or ${labelFor('autoscaleMemory')}`,
   );
-  need(['autoscaleMin'], (policy.autoscaleMin ?? 1) <= (policy.autoscaleMax ?? 1), 'to be at most the maximum');
   need(['autoscaleCpu'], reserved?.nanoCpus, 'a CPU reservation, of which it is a percentage');
   need(['autoscaleMemory'], reserved?.memoryBytes, 'a memory reservation, of which it is a percentage');
-  need(['canary', 'updateDeadline'], !job, 'a service: a job has no rolling update');
+  need(['canary', 'updateDeadline'], !job, 'a rolling update, which a job does not have');
   need(['devices', 'privileged', 'shmSize', 'runtime'], spec.task?.container, 'a service of containers');
-  const both = policy.affinity?.find((name) => policy.antiAffinity?.includes(name));
-  need(['affinity'], !both, `services other than those of ${labelFor('antiAffinity')}, but both name ${both}`);
+  need(['dockerSocket'], spec.task?.container?.mounts.some(isDockerSocket), 'a bind mount of /var/run/docker.sock');
+  return unmet;
 }
 
 /** A task waits for the services that it depends on and for those that it must be placed with. */
@@ -163,10 +173,22 @@ function checkCycles(spec: ServiceSpec, find: ServiceFinder): void {
   }
 }
 
+/** On any other service than a job, a schedule has no effect. */
+export function hasSchedule(spec: ServiceSpec | undefined): boolean {
+  return Boolean((spec?.replicatedJob ?? spec?.globalJob) && policyOf(spec?.annotations).cron);
+}
+
+/** Whether the spec has all that autoscaling needs. */
+export function autoscales(spec: ServiceSpec | undefined): boolean {
+  const { autoscaleMax, autoscaleCpu, autoscaleMemory } = policyOf(spec?.annotations);
+  const { nanoCpus, memoryBytes } = spec?.task?.resources?.reservations ?? {};
+  return Boolean(spec?.replicated && autoscaleMax && ((autoscaleCpu && nanoCpus) || (autoscaleMemory && memoryBytes)));
+}
+
 /** The spec to store in place of `before`'s, if any. Under autoscaling the scale is the current one, within bounds. */
 export function withAutoscaledReplicas(before: Service | undefined, spec: ServiceSpec): ServiceSpec {
   const { autoscaleMin = 1, autoscaleMax } = policyOf(spec.annotations);
-  if (!autoscaleMax || !spec.replicated) return spec;
+  if (!autoscaleMax || !spec.replicated || !autoscales(spec)) return spec;
   const current = (before?.spec?.replicated ?? spec.replicated).replicas;
   const replicas = Math.min(Math.max(current, autoscaleMin), autoscaleMax);
   return { ...spec, replicated: { ...spec.replicated, replicas } };

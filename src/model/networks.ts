@@ -69,8 +69,16 @@ export function vxlanIdsOf(network: Network | undefined): number[] {
   return own(options, VXLAN_IDS_OPTION)?.split(',').map(Number) ?? [];
 }
 
-export function networksOf(spec: ServiceSpec | undefined): readonly NetworkAttachmentConfig[] {
+export function listedNetworksOf(spec: ServiceSpec | undefined): readonly NetworkAttachmentConfig[] {
   return spec?.task?.networks.length ? spec.task.networks : (spec?.networks ?? []);
+}
+
+/** Of a network that is listed twice, the first entry counts. */
+export function networksOf(spec: ServiceSpec | undefined): readonly NetworkAttachmentConfig[] {
+  const listed = listedNetworksOf(spec);
+  if (listed.length < 2) return listed;
+  const seen = new Set<string>();
+  return listed.filter(({ target }) => !seen.has(target) && seen.add(target));
 }
 
 export function isMeshPort(port: PortConfig): boolean {
@@ -119,6 +127,22 @@ export function whyNotOnOverlay(node: Node, network: Network): string | undefine
 
 /** Every Engine keeps these names for itself, so no node could create a cluster network that has one. */
 export const ENGINE_NETWORK_NAMES: readonly string[] = ['bridge', 'host', 'none', 'default'];
+
+/** Only the Control API can make one, as on Swarm. */
+export function hasEngineName(network: Network): boolean {
+  return !isPredefined(network) && ENGINE_NETWORK_NAMES.includes(network.spec?.annotations?.name ?? '');
+}
+
+/** Why no container can be on all these networks, and on the routing mesh if it is `published`. */
+export function whyCannotJoin(networks: readonly Network[], published = networks.some(isIngress)): string | undefined {
+  const reserved = networks.find(hasEngineName);
+  if (reserved) return `every Engine keeps the network name ${reserved.spec?.annotations?.name} for itself`;
+  if (!networks.some((network) => driverOf(network) === 'host')) return undefined;
+  if (published) return 'a service on the host network cannot publish ports in ingress mode';
+  return new Set(networks.map(({ id }) => id)).size > 1
+    ? 'a service on the host network cannot join other networks'
+    : undefined;
+}
 
 export function checkNetworkName(name: string): void {
   if (ENGINE_NETWORK_NAMES.includes(name))

@@ -2,7 +2,7 @@
 import { type Node, NodeStatus_State, type Service } from '../api/swarmkit.js';
 import { toMillis } from '../api/time.js';
 import { meetsConstraints } from './constraints.js';
-import { policyOf } from './labels.js';
+import { hasSchedule } from './labels.js';
 
 export const hostnameOf = (node: Node): string => node.description?.hostname || node.id;
 
@@ -13,7 +13,7 @@ export function takesNewTasks({ status, spec }: Node): boolean {
 /** Whether a global service or job gives the node a task, if it has none. */
 export function wantsTaskOn(service: Service, node: Node | undefined): boolean {
   if (!node || !takesNewTasks(node) || !meetsConstraints(service.spec?.task?.placement, node)) return false;
-  if (!policyOf(service.spec?.annotations).cron) return true;
+  if (!hasSchedule(service.spec)) return true;
   // A node that joins between two ticks waits for the next.
   const tick = service.jobStatus?.lastExecution;
   return tick !== undefined && toMillis(node.meta?.createdAt) <= toMillis(tick);

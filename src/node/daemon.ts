@@ -2,8 +2,8 @@
 
 import { join } from 'node:path';
 import type { Logger } from 'pino';
-import { patchGrpc } from '../rpc/grpc-patch.js';
 import { Engine } from '../engine/client.js';
+import { patchGrpc } from '../rpc/grpc-patch.js';
 import { systemDisk } from '../runtime/disk.js';
 import { packageVersion } from '../runtime/package.js';
 import { systemRuntime } from '../runtime/runtime.js';

@@ -19,7 +19,7 @@ import type { ManagerStart } from './manager-role.js';
 import { Member, removeWorkload } from './member.js';
 import type { NodeRecord } from './state-directory.js';
 
-/** A join waits this long for the first session, so that the node is listed as ready when the command returns. */
+/** An init or a join waits this long for the first session, which does not open while the Engine is down. */
 const FIRST_SESSION_MS = 5000;
 
 export interface Resumption {
@@ -124,8 +124,9 @@ export class LocalNode implements Backend {
     });
   }
 
-  found(addresses: NodeAddresses, options: FoundingOptions): Promise<void> {
-    return this.#enter({ ...addresses, managers: [] }, () => foundCluster(this.#place, options));
+  async found(addresses: NodeAddresses, options: FoundingOptions): Promise<void> {
+    await this.#enter({ ...addresses, managers: [] }, () => foundCluster(this.#place, options));
+    await this.#firstSession();
   }
 
   /** A failure leaves the state directory empty, and this host's containers as they are. */
@@ -178,9 +179,7 @@ export class LocalNode implements Backend {
       if (admitted) await withdraw({ runtime, dial }, admitted, addresses);
       throw error;
     });
-    const waiting = childController(signal);
-    await Promise.race([this.#member?.agent?.ready, sleep(runtime.clock, FIRST_SESSION_MS, waiting.signal)]);
-    waiting.abort();
+    await this.#firstSession();
   }
 
   unlock(key: string): Promise<void> {
@@ -236,6 +235,13 @@ export class LocalNode implements Backend {
         this.#entering = false;
       }
     });
+  }
+
+  /** It comes after the first writes to the cluster and the node, which would overtake a client's read and update. */
+  async #firstSession(): Promise<void> {
+    const waiting = childController(this.#life.signal);
+    await Promise.race([this.#member?.agent?.ready, sleep(this.host.runtime.clock, FIRST_SESSION_MS, waiting.signal)]);
+    waiting.abort();
   }
 
   /** Also true before `resume` and after `stop`, when no member runs but the state is still a cluster's. */

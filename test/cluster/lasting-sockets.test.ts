@@ -23,7 +23,8 @@ async function setUp() {
   let running = false;
   let events;
   await serveOn(engine, ({ url }, response) => {
-    if (url.includes('/events')) events = response.writeHead(200) && response;
+    response.setHeader('api-version', '1.41');
+    if (url.includes('/events')) events = response;
     if (url.includes('/events')) response.flushHeaders();
     else if (url.endsWith('/containers/json')) response.end(JSON.stringify(running ? [container] : []));
     else response.end(JSON.stringify(url.endsWith('/c1/json') ? container : { ApiVersion: '1.41' }));

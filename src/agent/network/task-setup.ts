@@ -4,7 +4,15 @@ import { nameOf } from '../../api/objects.js';
 import { type Network, type NetworkAttachment, PortConfig_Protocol, type Task } from '../../api/swarmkit.js';
 import { EngineUnreachable } from '../../engine/client.js';
 import { contains, familyOf, formatSubnet, overlaps, parseAddress, parseCidr, withoutPrefix } from '../../model/ip.js';
-import { driverOf, isEncrypted, isIngress, isMeshPort, isOverlay, isPredefined } from '../../model/networks.js';
+import {
+  driverOf,
+  isEncrypted,
+  isIngress,
+  isMeshPort,
+  isOverlay,
+  isPredefined,
+  whyCannotJoin,
+} from '../../model/networks.js';
 import { subnetsOf } from '../../model/subnets.js';
 import { Backoff, sleep } from '../../runtime/waiting.js';
 import { dnsSettings } from './dns/container-settings.js';
@@ -93,6 +101,8 @@ export async function prepareTask(
 ): Promise<ContainerNetworking> {
   const attachments = attachmentsOf(task);
   const networks = attachments.map(({ network }) => network);
+  const conflict = whyCannotJoin(networks);
+  if (conflict) throw new Error(conflict);
   const own = task.spec?.container?.dnsConfig;
   for (const network of networks.filter(isOverlay)) {
     try {

@@ -2,6 +2,7 @@ import { IPAMConfig, IPAMConfig_AddressFamily, NetworkSpec } from '../../api/swa
 import { asText, commaList, loosePair, pair, pairList } from '../../compose/notation/values.js';
 import { type Cidr, contains, parseAddress, parseCidr } from '../../model/ip.js';
 import { OVERLAY } from '../../model/networks.js';
+import { networkWarningsOf } from '../../model/spec/warnings.js';
 import { type Command, flag } from '../command.js';
 import { usageError } from '../errors.js';
 import type { Flags } from '../flags.js';
@@ -91,6 +92,7 @@ export const create: Command = {
     const name = argument ?? flags.text('name');
     if (name === undefined) throw usageError('name the network, as an argument or with --name');
     const { network } = await context.control.createNetwork({ spec: networkSpec(name, flags) });
+    for (const warning of networkWarningsOf(network)) context.notice(`Warning: ${warning}`);
     context.print(network?.id ?? '');
   },
 };

@@ -10,7 +10,7 @@ import type { Service, Timestamp } from '../../api/swarmkit.js';
 import { toMillis } from '../../api/time.js';
 import { titleOf } from '../../model/assess/words.js';
 import { restartPolicyOf } from '../../model/defaults.js';
-import { policyOf } from '../../model/labels.js';
+import { hasSchedule } from '../../model/labels.js';
 import { hasFailed, specVersionOf } from '../../model/rollout.js';
 import { makeSameTasks } from '../../model/tasks.js';
 
@@ -48,7 +48,7 @@ export function stepOf(sight: Sight): Step {
 }
 
 function jobStep({ goal, written, service, assessment, failedAttempts }: Sight, job: JobRuns): Step {
-  if (goal !== 'run' && policyOf(service.spec?.annotations).cron) return step('held', 'it runs on its schedule');
+  if (goal !== 'run' && hasSchedule(service.spec)) return step('held', 'it runs on its schedule');
   const run = written.jobStatus?.jobIteration?.index ?? 0;
   if (goal === 'run' && job.run !== run) {
     const endedIt = (time: Timestamp | undefined): boolean =>

@@ -8,6 +8,7 @@ import { containerOf, copyOf } from '../../compose/notation/spec.js';
 import { cut, integer } from '../../compose/notation/values.js';
 import { tryParseReference } from '../../model/image-reference.js';
 import { scaledTo } from '../../model/scaling.js';
+import { fetchWarnings } from '../../model/spec/warnings.js';
 import { isJob, startedRun } from '../../model/tasks.js';
 import { type Command, flag } from '../command.js';
 import type { Context } from '../context.js';
@@ -26,6 +27,10 @@ export async function writeSpec(
 ): Promise<Service> {
   const request = { serviceId: service.id, serviceVersion: service.meta?.version, spec, rollback };
   return (await context.control.updateService(request)).service as Service;
+}
+
+async function warnAbout(context: Context, service: Service | undefined): Promise<void> {
+  for (const warning of await fetchWarnings(context.control, service?.spec)) context.notice(`Warning: ${warning}`);
 }
 
 /** `nginx-k3x9` for `library/nginx:1.27`. */
@@ -60,6 +65,7 @@ export const create: Command = {
     if (image) Object.assign(containerOf(draft), { image, args: words });
     if (draft.annotations) draft.annotations.name = nameFor(image ?? flags.text('plugin') ?? '');
     const { service } = await context.control.createService({ spec: await buildSpec(context, draft, flags) });
+    await warnAbout(context, service);
     context.print(service?.id ?? '');
     await showProgress(context, [service as Service], waiting);
   },
@@ -88,6 +94,7 @@ async function changeAndWait(
     reference,
     async (service) => [service, await write(service)] as const,
   );
+  await warnAbout(context, written);
   context.print(written.id);
   await showProgress(context, [written], waiting, { goal: startedRun(before, written) ? 'run' : 'spec' });
 }

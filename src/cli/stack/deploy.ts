@@ -1,9 +1,11 @@
 // Carries a plan out.
+
 import { messageOf } from '../../api/errors.js';
 import { nameOf } from '../../api/objects.js';
 import { ConfigSpec, SecretSpec, type Service } from '../../api/swarmkit.js';
 import { policyOf, resolveService } from '../../model/labels.js';
 import { isPaused } from '../../model/rollout.js';
+import { fetchWarnings, networkWarningsOf, warningsOf } from '../../model/spec/warnings.js';
 import type { Context } from '../context.js';
 import { CliError, exitCodeOf } from '../errors.js';
 import { change } from '../lookup.js';
@@ -19,7 +21,9 @@ async function createNetworks(context: Context, { newNetworks, ids }: Plan): Pro
   for (const spec of newNetworks) {
     const name = spec.annotations?.name ?? '';
     try {
-      const id = (await context.control.createNetwork({ spec })).network?.id ?? '';
+      const { network } = await context.control.createNetwork({ spec });
+      for (const warning of networkWarningsOf(network)) context.notice(`Warning: network ${name}: ${warning}`);
+      const id = network?.id ?? '';
       created.push(id);
       ids.set(idKey('network', name), id);
     } catch (error) {
@@ -105,7 +109,12 @@ export async function deploy(context: Context, plan: Plan): Promise<Service[]> {
   while (waiting.length > 0) {
     const [service] = waiting.splice(nextToWrite(waiting), 1) as [PlannedService];
     try {
-      written.push(await applyService(context, plan, service));
+      const stored = await applyService(context, plan, service);
+      written.push(stored);
+      // Those that need no cluster were shown when the file was read.
+      const shown = warningsOf(stored.spec);
+      for (const warning of await fetchWarnings(context.control, stored.spec))
+        if (!shown.includes(warning)) context.notice(`Warning: ${service.source.describe(warning)}`);
     } catch (error) {
       throw new CliError(service.source.describe(messageOf(error)), exitCodeOf(error));
     }

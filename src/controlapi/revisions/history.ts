@@ -6,7 +6,7 @@ import { nameOf } from '../../api/objects.js';
 import { type ServiceRevision, StoredRevision } from '../../api/starling.js';
 import { Annotations, type Resource, type Service, type ServiceSpec, type Timestamp } from '../../api/swarmkit.js';
 import { encode } from '../../api/wire.js';
-import { policyOf } from '../../model/labels.js';
+import { autoscales } from '../../model/labels.js';
 import { MAX_OLD_REVISIONS } from '../../model/limits.js';
 import type { View } from '../../model/view.js';
 import { newId } from '../../runtime/random.js';
@@ -44,7 +44,7 @@ export function decodeRevision(resource: Resource): StoredRevision | undefined {
 /** What the autoscaler does is no revision. */
 function isSameRevision(a: ServiceSpec | undefined, b: ServiceSpec | undefined): boolean {
   const unscaled = (spec: ServiceSpec | undefined): ServiceSpec | undefined =>
-    spec && policyOf(spec.annotations).autoscaleMax ? { ...spec, replicated: undefined } : spec;
+    spec && autoscales(spec) ? { ...spec, replicated: undefined } : spec;
   return equal(unscaled(a), unscaled(b));
 }
 

@@ -6,6 +6,7 @@ import { EngineUnreachable } from '../../engine/client.js';
 import { member } from '../../http/json.js';
 import { NO_CONTENT, type Reply } from '../../http/reply.js';
 import { checkNetworkName, ENGINE_NETWORK_NAMES, isIngress, NETWORK_ID_LABEL, OVERLAY } from '../../model/networks.js';
+import { networkWarningsOf } from '../../model/spec/warnings.js';
 import { type Context, controlIfManager, controlOf } from '../cluster.js';
 import { type NetworkJson, type NetworkRequest, networkRequest } from '../convert/engine-network.js';
 import { formatVersion } from '../convert/version.js';
@@ -64,7 +65,7 @@ async function createInCluster(context: Context, request: ApiRequest, { spec, ip
   const started = context.runtime.clock.now();
   const { network } = await controlOf(context, request).createNetwork({ spec });
   if (network && spec.attachable) await whenRegistered(context, request, network.id, started);
-  return { status: 201, json: { Id: network?.id, Warning: '' } };
+  return { status: 201, json: { Id: network?.id, Warning: networkWarningsOf(network).join('; ') } };
 }
 
 async function createNetwork(context: Context, request: ApiRequest): Promise<Reply> {

@@ -2,6 +2,7 @@ import { invalidArgument, notFound, permissionDenied } from '../../api/errors.js
 import { nameOf } from '../../api/objects.js';
 import * as api from '../../api/swarmkit.js';
 import { OK, type Reply } from '../../http/reply.js';
+import { fetchWarnings } from '../../model/spec/warnings.js';
 import { startedRun } from '../../model/tasks.js';
 import { type Context, type Control, controlOf } from '../cluster.js';
 import { service, serviceSpec } from '../convert/service.js';
@@ -122,9 +123,11 @@ export function serviceRoutes(context: Context): Routes {
 
     'POST /services/create': async (request) => {
       const spec = await completed(context, request, await request.read(serviceSpec));
-      const ID = (await controlOf(context, request).createService({ spec })).service?.id;
+      const control = controlOf(context, request);
+      const ID = (await control.createService({ spec })).service?.id;
+      const warnings = [...request.warnings, ...(await fetchWarnings(control, spec))];
       const none = request.version >= 44 ? null : undefined;
-      return { status: 201, json: { ID, Warnings: request.warnings.length > 0 ? request.warnings : none } };
+      return { status: 201, json: { ID, Warnings: warnings.length > 0 ? warnings : none } };
     },
 
     'POST /services/:id/update': async (request, id) => {
@@ -135,7 +138,11 @@ export function serviceRoutes(context: Context): Routes {
       const spec = await completed(context, request, given, keptAuthOf(request, current));
       const updated = await control.updateService({ serviceId: current.id, serviceVersion, spec, rollback });
       const rolledBack = rollback === api.UpdateServiceRequest_Rollback.PREVIOUS;
-      const warnings = [...request.warnings, ...surprises(current, updated.service ?? current, spec, rolledBack)];
+      const warnings = [
+        ...request.warnings,
+        ...surprises(current, updated.service ?? current, spec, rolledBack),
+        ...(await fetchWarnings(control, updated.service?.spec)),
+      ];
       return { status: 200, json: { Warnings: warnings.length > 0 ? warnings : null } };
     },
 

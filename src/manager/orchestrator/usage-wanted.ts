@@ -2,7 +2,7 @@
 
 import type { UsageWanted } from '../../api/starling.js';
 import type { Service } from '../../api/swarmkit.js';
-import { policyOf } from '../../model/labels.js';
+import { autoscales } from '../../model/labels.js';
 import { childController, Listeners } from '../../runtime/signals.js';
 import { Wakeup } from '../../runtime/waiting.js';
 import type { Term } from '../../store/term.js';
@@ -10,7 +10,7 @@ import type { Term } from '../../store/term.js';
 const REPORT_PERIOD_MS = 5000;
 
 export function isAutoscaled(service: Service | undefined): boolean {
-  return Boolean(service?.spec?.replicated && policyOf(service.spec.annotations).autoscaleMax);
+  return autoscales(service?.spec);
 }
 
 /** Returns the handler of one agent's stream. */

@@ -5,14 +5,14 @@ import {
   type ListServiceStatusesResponse_ServiceStatus as ServiceStatus,
   TaskState,
 } from '../../api/swarmkit.js';
-import { policyOf } from '../labels.js';
+import { hasSchedule } from '../labels.js';
 import { wantsTaskOn } from '../nodes.js';
 import { isGlobal, isJob, isOfCurrentRun, isRunning, isUpToDate, isWanted, stateOf } from '../tasks.js';
 import type { View } from '../view.js';
 import type { SlotState } from './slots.js';
 
 export function awaitsFirstTick({ spec, jobStatus }: Service): boolean {
-  return policyOf(spec?.annotations).cron !== undefined && !jobStatus?.lastExecution;
+  return hasSchedule(spec) && !jobStatus?.lastExecution;
 }
 
 export function desiredOf(view: View, service: Service, slots: readonly SlotState[]): number {

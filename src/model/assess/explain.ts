@@ -1,4 +1,5 @@
 // All that holds a service up, slot by slot.
+
 import { nameOf } from '../../api/objects.js';
 import {
   type Assessment,
@@ -9,8 +10,10 @@ import {
 } from '../../api/starling.js';
 import { type Service, type Task, TaskState } from '../../api/swarmkit.js';
 import { constraintsOf } from '../constraints.js';
+import { networksOf } from '../networks.js';
 import { hostnameOf, takesNewTasks } from '../nodes.js';
 import { isRollingOut } from '../rollout.js';
+import { warningsOf } from '../spec/warnings.js';
 import { isGlobal, stateOf } from '../tasks.js';
 import type { View } from '../view.js';
 import { assess, isConverged, NO_ELIGIBLE_NODE } from './assess.js';
@@ -33,11 +36,13 @@ export function explain(view: View, service: Service, now: number, exclude: Excl
   const slots = slotsOf(view, service, now);
   const assessment = assess(view, service, now, slots);
   const ofSlots = slotFindings(view, service, slots, exclude);
+  const networks = networksOf(service.spec).flatMap(({ target }) => view.get('network', target) ?? []);
+  const warnings = warningsOf(service.spec, networks).map((warning) => finding(warning));
   return {
     assessment,
     converged: isConverged(assessment),
     summary: summaryOf(assessment),
-    findings: [...serviceFindings(view, service, assessment, slots), ...ofSlots],
+    findings: [...serviceFindings(view, service, assessment, slots), ...ofSlots, ...warnings],
   };
 }
 

@@ -1,7 +1,9 @@
 // The form of a container's references to secrets and configs. Whether they exist is for references.ts.
+
 import type { ContainerSpec, FileTarget } from '../../api/swarmkit.js';
 import { ensure, firstClash, quoted, shown } from '../checks.js';
 import type { FileKind } from '../references.js';
+import { fatal } from './problems.js';
 
 interface Reference {
   readonly id: string;
@@ -32,10 +34,6 @@ function checkReferences(kind: FileKind, references: readonly Reference[]): void
     ensure(file || runtime, `malformed ${kind} reference, no target provided`);
     if (!file) continue;
     ensure(file.name, `malformed file ${kind} reference, invalid target file name provided`);
-    for (const [field, value] of Object.entries({ UID: file.uid, GID: file.gid })) {
-      const isId = /^\d*$/.test(value) && Number(value) < 2 ** 32;
-      ensure(isId, `${kind} reference '${shown(name)}': File.${field} ${quoted(value)} must be a numeric ID`);
-    }
   }
   const files = references.flatMap(({ name, file }) => (file ? [{ name: shown(name), target: file.name }] : []));
   const [first, second] = firstClash(files, ({ target }) => target) ?? [];
@@ -43,4 +41,17 @@ function checkReferences(kind: FileKind, references: readonly Reference[]): void
     !first,
     `${kind} references '${first?.name}' and '${second?.name}' have a conflicting target: '${shown(first?.target ?? '')}'`,
   );
+}
+
+export function* fileWarnings({ secrets, configs }: ContainerSpec): Generator<string> {
+  const references = [
+    ...secrets.map(({ secretName, file }) => ({ name: `secret ${quoted(secretName)}`, file })),
+    ...configs.map(({ configName, file }) => ({ name: `config ${quoted(configName)}`, file })),
+  ];
+  for (const { name, file } of references) {
+    for (const [field, value = ''] of Object.entries({ UID: file?.uid, GID: file?.gid })) {
+      if (!/^\d*$/.test(value) || Number(value) >= 2 ** 32 - 1)
+        yield fatal(`${name}: File.${field} ${quoted(value)} is not a numeric ID`);
+    }
+  }
 }

@@ -1,63 +1,59 @@
+import { posix } from 'node:path';
 import { type Mount, Mount_BindOptions_Propagation, Mount_Consistency, Mount_Type } from '../../api/swarmkit.js';
 import { checkEnum, ensure, firstClash, quoted, shown } from '../checks.js';
 import { GROUP_PREFIX } from '../volumes.js';
+import { fatal } from './problems.js';
 
 /** On Linux or on Windows, whose stock workers can join. */
 export const isAbsolute = (path: string): boolean => /^(?:[/\\]|[a-z]:)/i.test(path);
 
 export function checkMounts(mounts: readonly Mount[]): void {
-  const [, duplicate] = firstClash(mounts, ({ target }) => target.split('/').filter(Boolean).join('/')) ?? [];
+  const [, duplicate] = firstClash(mounts, ({ target }) => target) ?? [];
   ensure(!duplicate, `ContainerSpec: duplicate mount point: ${shown(duplicate?.target ?? '')}`);
-  for (const [i, mount] of mounts.entries()) {
+  for (const [i, { type, consistency, bindOptions, tmpfsOptions }] of mounts.entries()) {
     const field = `ContainerSpec: Mounts[${i}]`;
-    checkEnum(`${field}.Type`, mount.type, Mount_Type);
-    checkEnum(`${field}.Consistency`, mount.consistency, Mount_Consistency);
-    checkPaths(field, mount);
-    checkOptions(field, mount);
+    checkEnum(`${field}.Type`, type, Mount_Type);
+    checkEnum(`${field}.Consistency`, consistency, Mount_Consistency);
+    checkEnum(`${field}.BindOptions.Propagation`, bindOptions?.propagation ?? 0, Mount_BindOptions_Propagation);
+    ensure((tmpfsOptions?.sizeBytes ?? 0) >= 0, `${field}.TmpfsOptions.SizeBytes cannot be negative`);
   }
 }
 
-function checkPaths(field: string, { type, source, target }: Mount): void {
-  ensure(isAbsolute(target), `${field}.Target ${quoted(target)} must be an absolute path`);
-  ensure(target !== '/', `${field}.Target cannot be "/"`);
-  const given = `${field}.Source ${quoted(source)}`;
+export function* mountWarnings(mounts: readonly Mount[]): Generator<string> {
+  const [, duplicate] = firstClash(mounts, ({ target }) => target.split('/').filter(Boolean).join('/')) ?? [];
+  if (duplicate) yield fatal(`two mounts have the target ${quoted(duplicate.target)}`);
+  for (const [i, mount] of mounts.entries()) {
+    for (const problem of pathProblems(mount)) yield fatal(`Mounts[${i}].${problem}`);
+    for (const problem of optionProblems(mount))
+      yield `Mounts[${i}].${problem}, so an Engine ignores that or refuses the task`;
+  }
+}
+
+function* pathProblems({ type, source, target, volumeOptions }: Mount): Generator<string> {
+  if (!isAbsolute(target)) yield `Target ${quoted(target)} is not an absolute path`;
+  if (target === '/') yield 'Target is "/"';
+  const given = `Source ${quoted(source)}`;
   if (type === Mount_Type.BIND || type === Mount_Type.NPIPE) {
-    ensure(isAbsolute(source), `${given} must be an absolute path on the host`);
+    if (!isAbsolute(source)) yield `${given} is not an absolute path on the host`;
   } else if (type === Mount_Type.VOLUME) {
-    ensure(!source.startsWith('/'), `${given} must be a volume's name: for a path on the host, use the type bind`);
+    if (source.startsWith('/')) yield `${given} is a path, which needs the type bind`;
+    const subpath = volumeOptions?.subpath ?? '';
+    if (subpath && !source) yield 'VolumeOptions.Subpath needs a named volume';
+    if (/^(\/|\.\.(\/|$))/.test(posix.normalize(subpath)))
+      yield `VolumeOptions.Subpath ${quoted(subpath)} is not a relative path within the volume`;
   } else if (type === Mount_Type.TMPFS) {
-    ensure(source === '', `${given} must be empty in a tmpfs mount`);
-  } else {
-    ensure(
-      source !== '' && source !== GROUP_PREFIX,
-      `${given} must be a cluster volume's name, or ${GROUP_PREFIX}NAME`,
-    );
+    if (source) yield `${given} is set in a tmpfs mount`;
+  } else if (source === '' || source === GROUP_PREFIX) {
+    yield `${given} is not a cluster volume's name, or ${GROUP_PREFIX}NAME`;
   }
 }
 
-function checkOptions(
-  field: string,
-  { type, source, readonly, bindOptions, volumeOptions, tmpfsOptions }: Mount,
-): void {
-  if (bindOptions) {
-    ensure(type === Mount_Type.BIND, `${field}.BindOptions are only for the type bind`);
-    checkEnum(`${field}.BindOptions.Propagation`, bindOptions.propagation, Mount_BindOptions_Propagation);
-    const { readonlynonrecursive, readonlyforcerecursive } = bindOptions;
-    const both = `${field}.BindOptions.ReadOnlyNonRecursive and ReadOnlyForceRecursive`;
-    ensure(!(readonlynonrecursive && readonlyforcerecursive), `${both} exclude each other`);
-    ensure(readonly || !(readonlynonrecursive || readonlyforcerecursive), `${both} need ReadOnly`);
-  }
-  if (volumeOptions) {
-    ensure(type === Mount_Type.VOLUME, `${field}.VolumeOptions are only for the type volume`);
-    const { subpath } = volumeOptions;
-    ensure(subpath === '' || source !== '', `${field}.VolumeOptions.Subpath needs a named volume`);
-    ensure(
-      !subpath.startsWith('/') && !subpath.split('/').includes('..'),
-      `${field}.VolumeOptions.Subpath ${quoted(subpath)} must be a relative path within the volume`,
-    );
-  }
-  if (tmpfsOptions) {
-    ensure(type === Mount_Type.TMPFS, `${field}.TmpfsOptions are only for the type tmpfs`);
-    ensure(tmpfsOptions.sizeBytes >= 0, `${field}.TmpfsOptions.SizeBytes cannot be negative`);
-  }
+function* optionProblems({ type, readonly, bindOptions, volumeOptions, tmpfsOptions }: Mount): Generator<string> {
+  if (bindOptions && type !== Mount_Type.BIND) yield 'BindOptions are only for the type bind';
+  if (volumeOptions && type !== Mount_Type.VOLUME) yield 'VolumeOptions are only for the type volume';
+  if (tmpfsOptions && type !== Mount_Type.TMPFS) yield 'TmpfsOptions are only for the type tmpfs';
+  const { readonlynonrecursive, readonlyforcerecursive } = bindOptions ?? {};
+  const both = 'BindOptions.ReadOnlyNonRecursive and ReadOnlyForceRecursive';
+  if (readonlynonrecursive && readonlyforcerecursive) yield `${both} exclude each other`;
+  if (!readonly && (readonlynonrecursive || readonlyforcerecursive)) yield `${both} need ReadOnly`;
 }

@@ -5,6 +5,7 @@ import { PluginSpec } from '../../api/starling.js';
 import { Mount_Type } from '../../api/swarmkit.js';
 import { encode } from '../../api/wire.js';
 import { checkServiceSpec } from './service.js';
+import { warningsOf } from './warnings.js';
 
 const { BIND, VOLUME, TMPFS } = Mount_Type;
 const container = (fields) => ({ container: fields });
@@ -35,18 +36,31 @@ test.each([
   [{ rollback: { order: 7 } }, 'rollback-order has the unknown value 7: it is one of STOP_FIRST, START_FIRST'],
   [{ task: { restart: { window: negative } } }, 'restart-window cannot be negative'],
   [{ task: { placement: { constraints: ['node.role'] } } }, /constraint/],
-  [{ task: { placement: { preferences: [{ spread: { spreadDescriptor: 'zone' } }] } } }, 'placement preference'],
   [resources({ limits: { nanoCpus: 10_000 } }), 'invalid cpu value 1e-05: Must be at least 0.001'],
   [resources({ reservations: { memoryBytes: 1024 } }), 'invalid memory value 1024'],
-  [resources({ swapBytes: 1 }), 'SwapBytes needs a memory limit'],
   [resources({ memorySwappiness: 101 }), 'MemorySwappiness'],
   [{ endpoint: { ports: [{ publishedPort: 70_000 }] } }, 'Ports[0].PublishedPort 70000'],
   [{ endpoint: { mode: 1, ports: [{ targetPort: 80 }] } }, 'dnsrr'],
   [{ endpoint: { ports: [{ publishedPort: 80 }, { publishedPort: 80 }] } }, 'duplicate published ports'],
   [container({ image: '' }), 'image reference must be provided'],
   [container({ image: 'Busybox' }), '"Busybox" is not a valid repository/tag'],
-  [container({ env: ['A=1', '=2'] }), 'Env[1] has no name'],
   [container({ env: ['A={{.Nothing}}'] }), 'Nothing'],
+  [container({ oomScoreAdj: 1001 }), 'OomScoreAdj'],
+  [container({ healthcheck: { interval: { nanos: 5 } } }), 'Interval in HealthConfig cannot be less than 1ms'],
+  [container({ privileges: { credentialSpec: { config: 'c' } } }), 'RuntimeTarget'],
+  [container({ secrets: [secret('s')] }), 'no target provided'],
+  [container({ secrets: [secret('a', { name: 'f' }), secret('b', { name: 'f' })] }), "'a' and 'b' have a conflicting"],
+  [container({ mounts: ['/t', '/t'].map((target) => ({ type: TMPFS, target })) }), 'duplicate mount point'],
+])('refusal %# names the cause', (fields, cause) => {
+  const check = () => checkServiceSpec(serviceSpec('web', fields));
+  expect(check).toThrow(cause);
+  expect(check).toThrow(expect.objectContaining({ code: Code.InvalidArgument }));
+});
+
+test.each([
+  [{ task: { placement: { preferences: [{ spread: { spreadDescriptor: 'zone' } }] } } }, 'placement preference'],
+  [resources({ swapBytes: 1 }), 'SwapBytes needs a memory limit'],
+  [container({ env: ['A=1', '=2'] }), 'Env[1] has no name'],
   [container({ args: ['a\0'] }), 'Args[0] contains a NUL'],
   [container({ dir: 'app' }), 'Dir "app"'],
   [container({ stopSignal: 'SIGFOO' }), 'StopSignal'],
@@ -57,25 +71,27 @@ test.each([
   [container({ capabilityAdd: ['NET_ADMN'] }), 'CapabilityAdd "NET_ADMN"'],
   [container({ ulimits: [{ name: 'files' }] }), 'Ulimits[0].Name'],
   [container({ ulimits: [{ name: 'nofile', soft: -1, hard: 5 }] }), 'above the hard limit'],
-  [container({ oomScoreAdj: 1001 }), 'OomScoreAdj'],
-  [container({ healthcheck: { interval: { nanos: 5 } } }), 'Interval in HealthConfig cannot be less than 1ms'],
-  [container({ healthcheck: { test: ['curl', 'localhost'] } }), 'Test in HealthConfig'],
+  [container({ healthcheck: { test: ['curl', 'localhost'] } }), 'Healthcheck.Test'],
   [container({ privileges: { seccomp: { mode: 2, profile: Buffer.from('{') } } }), 'Seccomp.Profile'],
-  [container({ privileges: { credentialSpec: { config: 'c' } } }), 'RuntimeTarget'],
-  [container({ secrets: [secret('s')] }), 'no target provided'],
   [container({ secrets: [secret('s', { name: 'f', uid: 'www' })] }), 'File.UID "www"'],
-  [container({ secrets: [secret('a', { name: 'f' }), secret('b', { name: 'f' })] }), "'a' and 'b' have a conflicting"],
-  [container({ mounts: ['/t', '/t/'].map((target) => ({ type: TMPFS, target })) }), 'duplicate mount point'],
+  [container({ mounts: ['/t', '/t/'].map((target) => ({ type: TMPFS, target })) }), 'two mounts have the target'],
   [mount({ target: 'data' }), 'Mounts[0].Target "data"'],
   [mount({ source: '{{.Service.Name}}' }), 'Mounts[0].Source "web"'],
-  [mount({ type: VOLUME }), "must be a volume's name"],
-  [mount({ type: TMPFS }), 'must be empty'],
+  [mount({ type: VOLUME }), 'needs the type bind'],
+  [mount({ type: TMPFS }), 'is set in a tmpfs mount'],
   [mount({ type: VOLUME, source: 'v', volumeOptions: { subpath: '../x' } }), 'Subpath'],
   [mount({ tmpfsOptions: { sizeBytes: 1 } }), 'only for the type tmpfs'],
-])('refusal %# names the cause', (fields, cause) => {
-  const check = () => checkServiceSpec(serviceSpec('web', fields));
-  expect(check).toThrow(cause);
-  expect(check).toThrow(expect.objectContaining({ code: Code.InvalidArgument }));
+  [container({ dnsConfig: { search: ['a\nnameserver 192.0.2.1'] } }), 'Search[0] contains a line break'],
+  [resources({ limits: { generic: [{ discreteResourceSpec: { kind: 'gpu', value: 1 } }] } }), 'generic resource'],
+  [{ task: { resourceReferences: [{ resourceId: 't' }] } }, 'ResourceReferences[0]'],
+])('spec %# is stored, with one warning that names the setting', (fields, cause) => {
+  expect(warningsOf(checkServiceSpec(serviceSpec('web', fields)))).toEqual([expect.stringContaining(cause)]);
+});
+
+test('warnings are few, and show no value that may be a password', () => {
+  const spec = serviceSpec('web', container({ env: ['=sesame', 'A=sesame\0'], capabilityAdd: Array(99).fill('X') }));
+  expect(warningsOf(spec)).toHaveLength(21);
+  expect(warningsOf(spec).join()).not.toContain('sesame');
 });
 
 test('what stack files really say is accepted as it is', () => {
@@ -100,23 +116,19 @@ test('what stack files really say is accepted as it is', () => {
     },
   });
   expect(checkServiceSpec(spec)).toBe(spec);
+  expect(warningsOf(spec)).toEqual([]);
 });
 
-test('a plugin service needs a spec that names its image', () => {
-  const check = (value) => () =>
-    checkServiceSpec(
-      serviceSpec('web', {
-        task: { container: undefined, generic: { kind: 'plugin', payload: { typeUrl: 't', value } } },
-      }),
-    );
+test('a generic runtime is stored unless its payload cannot be read', () => {
+  const warnings = (value, kind = 'plugin') => {
+    const task = { container: undefined, generic: { kind, payload: { typeUrl: 't', value } } };
+    return warningsOf(checkServiceSpec(serviceSpec('web', { task }))).join();
+  };
   const encoded = (fields) => encode(PluginSpec, PluginSpec.create(fields));
-  expect(check(encoded({ remote: 'vieux/sshfs' }))).not.toThrow();
-  expect(check(encoded({ name: 'sshfs' }))).toThrow('Remote must be provided');
-  expect(check(encoded({ remote: 'a', name: 'SSHFS' }))).toThrow('Name "SSHFS"');
-  expect(check(Buffer.from([10, 99]))).toThrow('cannot be read');
-});
-
-test('a runtime that nothing runs is refused by name', () => {
-  const spec = serviceSpec('web', { task: { container: undefined, generic: { kind: 'wasm' } } });
-  expect(() => checkServiceSpec(spec)).toThrow('the runtime "wasm" is not supported');
+  expect(warnings(encoded({ remote: 'vieux/sshfs' }))).toBe('');
+  expect(warnings(encoded({ name: 'sshfs' }))).toContain('Remote ""');
+  expect(warnings(encoded({ remote: 'a', name: 'SSHFS' }))).toContain('Name "SSHFS"');
+  expect(warnings(Buffer.from('x'), 'wasm')).toContain('the runtime "wasm"');
+  expect(() => warnings(Buffer.from('x'), 'container')).toThrow('reserved name');
+  expect(() => warnings(Buffer.from([10, 99]))).toThrow('cannot be read');
 });

@@ -8,13 +8,14 @@ import {
   RestartPolicy_RestartCondition,
   type TaskSpec,
 } from '../../api/swarmkit.js';
-import { checkDuration, checkEnum, ensure } from '../checks.js';
-import { checkPlacement } from '../constraints.js';
+import { checkDuration, checkEnum, ensure, quoted } from '../checks.js';
+import { labelReader, parseConstraints } from '../constraints.js';
 import { checkGenericReservations } from '../generic-resources.js';
 import { checkLimit, MAX_CONSTRAINTS, MAX_PREFERENCES } from '../limits.js';
 import { checkContainerTemplates } from '../template/check.js';
-import { checkContainer } from './container.js';
-import { checkGenericRuntime } from './plugin.js';
+import { checkContainer, containerWarnings } from './container.js';
+import { checkGenericRuntime, genericRuntimeWarnings } from './plugin.js';
+import { ignored } from './problems.js';
 
 const MIN_NANO_CPUS = 1e6;
 const MIN_MEMORY_BYTES = 4 * 1024 * 1024;
@@ -25,11 +26,9 @@ export function checkTaskSpec(task: TaskSpec | undefined, service: Annotations |
   if (task.restart) checkRestartPolicy(task.restart);
   checkLimit('TaskSpec: Placement.Constraints', task.placement?.constraints.length ?? 0, MAX_CONSTRAINTS);
   checkLimit('TaskSpec: Placement.Preferences', task.placement?.preferences.length ?? 0, MAX_PREFERENCES);
-  checkPlacement(task.placement);
-  for (const [i, { resourceType }] of task.resourceReferences.entries()) {
-    const isFile = resourceType === ResourceType.SECRET || resourceType === ResourceType.CONFIG;
-    ensure(isFile, `TaskSpec: ResourceReferences[${i}] must be a secret or a config`);
-  }
+  parseConstraints(task.placement?.constraints ?? []);
+  for (const [i, { resourceType }] of task.resourceReferences.entries())
+    checkEnum(`TaskSpec: ResourceReferences[${i}].ResourceType`, resourceType, ResourceType);
   checkRuntime(task, service);
 }
 
@@ -44,12 +43,8 @@ function checkRuntime({ container, generic, attachment }: TaskSpec, service: Ann
 
 function checkResources({ limits, reservations, swapBytes, memorySwappiness }: ResourceRequirements): void {
   for (const amounts of [limits, reservations]) if (amounts) checkAmounts(amounts);
-  ensure(!limits?.generic.length, 'TaskSpec: Resources.Limits cannot hold generic resources: reserve them instead');
   checkGenericReservations(reservations?.generic ?? []);
-  if (swapBytes !== undefined) {
-    ensure(swapBytes >= -1, 'TaskSpec: Resources.SwapBytes cannot be negative, except -1 for no limit');
-    ensure(limits?.memoryBytes, 'TaskSpec: Resources.SwapBytes needs a memory limit');
-  }
+  ensure((swapBytes ?? 0) >= -1, 'TaskSpec: Resources.SwapBytes cannot be negative, except -1 for no limit');
   ensure(
     memorySwappiness === undefined || (memorySwappiness >= -1 && memorySwappiness <= 100),
     'TaskSpec: Resources.MemorySwappiness must be between 0 and 100',
@@ -74,4 +69,20 @@ function checkRestartPolicy({ condition, delay, window }: RestartPolicy): void {
   checkEnum('TaskSpec: restart-condition', condition, RestartPolicy_RestartCondition);
   checkDuration('TaskSpec: restart-delay', delay);
   checkDuration('TaskSpec: restart-window', window);
+}
+
+export function* taskWarnings(task: TaskSpec, service: Annotations | undefined): Generator<string> {
+  const { container, generic, placement, resources } = task;
+  for (const { spread } of placement?.preferences ?? []) {
+    const descriptor = spread?.spreadDescriptor ?? '';
+    if (!labelReader(descriptor))
+      yield ignored(`placement preference ${quoted(descriptor)} is not node.labels.NAME or engine.labels.NAME`);
+  }
+  if (resources?.limits?.generic.length) yield ignored('a generic resource is a limit and not a reservation');
+  if (resources?.swapBytes !== undefined && !resources.limits?.memoryBytes)
+    yield ignored('Resources.SwapBytes needs a memory limit');
+  for (const [i, { resourceType }] of task.resourceReferences.entries())
+    if (resourceType === ResourceType.TASK) yield ignored(`ResourceReferences[${i}] is not a secret or a config`);
+  if (container) yield* containerWarnings(container, checkContainerTemplates(container, service));
+  if (generic) yield* genericRuntimeWarnings(generic);
 }

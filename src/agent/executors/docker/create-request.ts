@@ -20,6 +20,7 @@ import { compareVersions } from '../../../engine/client.js';
 import { genericResourceEnv } from '../../../model/generic-resources.js';
 import { familiarReference, isImageId, tryParseReference, withDefaultTag } from '../../../model/image-reference.js';
 import { labelFor, policyOf } from '../../../model/labels.js';
+import { unsafeText } from '../../../model/spec/container.js';
 import { NODE_ID_LABEL, TASK_ID_LABEL, TASK_NAME_LABEL } from './host.js';
 import { mountOf, type Require, since } from './mounts.js';
 
@@ -41,6 +42,7 @@ export function createRequest(task: Task, spec: ContainerSpec, node: NodeAbiliti
     if (compareVersions(node.apiVersion, version) >= 0) return;
     throw new Error(`${field} needs Docker API ${version}, and this node's Engine has ${node.apiVersion}`);
   };
+  for (const problem of unsafeText(spec)) throw new Error(problem);
   const ports = hostPorts(task);
   const log = task.logDriver ?? task.spec?.logDriver;
   return {
@@ -160,7 +162,6 @@ function fromLabels(task: Task, { allowPrivileged, defaultRuntime }: NodeAbiliti
 
 function extraHosts(line: string): string[] {
   const [address, ...names] = line.trim().split(/\s+/);
-  if (names.length === 0) throw new Error(`hosts: "${line}" must be an address followed by its names`);
   return names.map((name) => `${name}:${address}`);
 }
 

@@ -4,6 +4,7 @@ import { own } from '../../../api/objects.js';
 import { type ContainerSpec, PortConfig_Protocol, type Task } from '../../../api/swarmkit.js';
 import { genericResourceEnv } from '../../../model/generic-resources.js';
 import { CONTAINER_LABELS } from '../../../model/labels.js';
+import { unsafeText } from '../../../model/spec/container.js';
 import { type Command, type Provisions, signalNumber } from './processes.js';
 
 const INHERITED = ['PATH', 'HOME', 'LANG', 'TMPDIR'];
@@ -39,6 +40,7 @@ export function checkRunnable(task: Task, container: ContainerSpec): void {
   };
   const refused = Object.entries(asked).flatMap(([field, value]) => (isSet(value) ? [field] : []));
   if (refused.length > 0) throw new Error(`the process executor cannot honour ${refused.join(', ')}`);
+  for (const problem of unsafeText(container)) throw new Error(problem);
   if (container.command.length + container.args.length === 0) {
     throw new Error(`the process executor cannot run the image ${container.image}: give the service a command`);
   }

@@ -1,0 +1,63 @@
+// What a stored spec asks for in vain. The Engine API, swarmctl and `explain` all show these lines.
+import { ApiError } from '../../api/errors.js';
+import { nameOf } from '../../api/objects.js';
+import type { Network, ServiceSpec } from '../../api/swarmkit.js';
+import { firstClash, quoted } from '../checks.js';
+import { labelWarnings } from '../labels.js';
+import { hasEngineName, listedNetworksOf, NODES_LABEL, needsIngress, networksOf, whyCannotJoin } from '../networks.js';
+import { fatal, ignored } from './problems.js';
+import { taskWarnings } from './task.js';
+
+const MAX_WARNINGS = 20;
+
+/** `networks` are those of the spec. A caller that has no cluster to ask leaves them out. */
+export function warningsOf(spec: ServiceSpec | undefined, networks: readonly Network[] = []): string[] {
+  if (!spec) return [];
+  const found: string[] = [];
+  try {
+    for (const warning of eachWarning(spec, networks)) {
+      if (found.length === MAX_WARNINGS) return [...found, 'the spec has more such settings'];
+      found.push(warning);
+    }
+  } catch (error) {
+    // A stock leader stored what we cannot read, such as a template with a field that we lack.
+    if (!(error instanceof ApiError)) throw error;
+    found.push(error.message);
+  }
+  return found;
+}
+
+/** For a client of the cluster. A network that it cannot read gives no warning. */
+export async function fetchWarnings(
+  control: { getNetwork(request: { networkId: string; name: string }): Promise<{ network?: Network | undefined }> },
+  spec: ServiceSpec | undefined,
+): Promise<string[]> {
+  const answers = await Promise.all(
+    networksOf(spec).map(({ target }) => control.getNetwork({ networkId: target, name: '' }).catch(() => undefined)),
+  );
+  return warningsOf(
+    spec,
+    answers.flatMap((answer) => answer?.network ?? []),
+  );
+}
+
+function* eachWarning(spec: ServiceSpec, networks: readonly Network[]): Generator<string> {
+  yield* labelWarnings(spec);
+  const [twice] = firstClash(listedNetworksOf(spec), ({ target }) => target) ?? [];
+  const repeated = networks.find(({ id }) => id === twice?.target);
+  if (repeated) yield ignored(`the second entry for network ${quoted(nameOf(repeated))} repeats the first`);
+  const problem = whyCannotJoin(networks, needsIngress(spec));
+  if (problem) yield fatal(problem);
+  if (spec.task) yield* taskWarnings(spec.task, spec.annotations);
+}
+
+/** For a network that is being created. */
+export function networkWarningsOf(network: Network | undefined): string[] {
+  const labels = Object.keys(network?.spec?.annotations?.labels ?? {});
+  const unknown = labels.filter((label) => label.startsWith('starling.') && label !== NODES_LABEL);
+  const problem = network && hasEngineName(network) && whyCannotJoin([network]);
+  return [
+    ...unknown.slice(0, MAX_WARNINGS).map((label) => ignored(`label ${quoted(label)} is not ${NODES_LABEL}`)),
+    ...(problem ? [`${problem}, so no task can join it`] : []),
+  ];
+}
