@@ -228,8 +228,8 @@ test.each([
     'compose.yaml:4: services.web.depends_on: label starling.depends-on makes a cycle',
   ],
   [
-    web('deploy:\n  labels:\n    starling.corn: x'),
-    'compose.yaml:6: services.web.deploy.labels.starling.corn: unknown label',
+    web('deploy:\n  labels:\n    starling.cron: x'),
+    'compose.yaml:6: services.web.deploy.labels.starling.cron: label starling.cron="x"',
   ],
   [
     web('deploy:\n  placement:\n    constraints: [zone = a]'),
@@ -247,4 +247,10 @@ test.each([
   [{ 'compose.yaml': web(''), '.env': 'A=1\n\njust some words\n' }, '.env:3: expected NAME=VALUE'],
 ])('a broken file gets its line and cause: %#', (files, message) => {
   expect(() => read(files)).toThrow(message);
+});
+
+test('a setting of no effect gets a warning with its line', () => {
+  expect(read(web('deploy:\n  labels:\n    starling.corn: x')).warnings).toEqual([
+    expect.stringMatching(/^compose.yaml:6: services.web.deploy.labels.starling.corn: .* did you mean starling.cron/),
+  ]);
 });

@@ -4,7 +4,7 @@ import { Code } from '../api/errors.js';
 import { ServiceSpec, TaskState } from '../api/swarmkit.js';
 import { addressUseOf, WITH_ADDRESS_USE } from '../model/address-use.js';
 import { MTU_OPTION, PREDEFINED_LABEL, VXLAN_IDS_OPTION } from '../model/networks.js';
-import { warningsOf } from '../model/spec/warnings.js';
+import { networkWarningsOf, warningsOf } from '../model/spec/warnings.js';
 import { checkServiceNetworks } from './network-checks.js';
 
 const options = (given) => ({ driverConfig: { name: 'overlay', options: given } });
@@ -25,11 +25,10 @@ test.each([
   [{ driverConfig: { name: 'weave' } }, 'plugin weave'],
   [{ ipam: { driver: { name: 'infoblox' } } }, 'IPAM driver "infoblox"'],
   [{ annotations: { name: 'a', labels: { 'starling.nodes': 'stock' } } }, 'must be starling or docker'],
-  [{ annotations: { name: 'a', labels: { 'starling.node': 'docker' } } }, 'unknown label "starling.node"'],
+  [{ annotations: { name: 'a', labels: { 'starling.network.id': 'x' } } }, '"starling.network.id" is reserved'],
   [{ ingress: true, attachable: true }, 'cannot be attachable'],
   [{ ingress: true }, 'is already present', Code.AlreadyExists],
   [{ annotations: { name: 'Ingress' } }, 'already exists', Code.AlreadyExists],
-  [{ annotations: { name: 'none' } }, 'none is a pre-defined network', Code.PermissionDenied],
   [{ annotations: { name: 'a', labels: { [PREDEFINED_LABEL]: '' } } }, 'predefined', Code.PermissionDenied],
 ])('a network %j is refused', async (spec, message, code = Code.InvalidArgument) => {
   const leader = await networkedLeader();
@@ -84,6 +83,13 @@ test('address use counts tasks, virtual IPs and nodes, and what is free within t
     { subnet: network.ipam.configs[1].subnet, used: 5, free: 2 ** 64 },
   ]);
   expect((await leader.control('getNetwork', { networkId: network.id })).network.extra).toBeUndefined();
+});
+
+test('a network with an unknown label of ours is stored, with a warning', async () => {
+  const leader = await networkedLeader();
+  const spec = { annotations: { name: 'a', labels: { 'starling.node': 'docker' } } };
+  const { network } = await leader.control('createNetwork', { spec });
+  expect(networkWarningsOf(network)).toEqual([expect.stringContaining('"starling.node" is not starling.nodes')]);
 });
 
 test("a service's networks are checked together", async () => {

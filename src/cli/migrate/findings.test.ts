@@ -50,7 +50,11 @@ test.each([
     { networks: [overlay()], tasks: [Task.create({ networks: [{ network: { id: 'n' } }] })] },
     'warning network back: it has 1 plain container',
   ],
-  [{ services: [service('a', { labels: { 'starling.corn': '' } })] }, 'warning service a: Starling would refuse'],
+  [{ services: [service('a', { container: { oomScoreAdj: 5000 } })] }, 'warning service a: Starling would refuse'],
+  [
+    { services: [service('a', { labels: { 'starling.corn': '' } })] },
+    'note service a: label "starling.corn" is unknown',
+  ],
   [
     { services: [service('a', { container: { mounts: [{ type: 1, source: 'db', target: '/db' }] } })] },
     'note service a: its data',

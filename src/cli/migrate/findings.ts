@@ -14,6 +14,7 @@ import { kindOfNode } from '../../model/capabilities.js';
 import { checkServiceLabels, SERVICE_LABELS } from '../../model/labels.js';
 import { needsIngress, networksOf, OVERLAY } from '../../model/networks.js';
 import { checkServiceSpec } from '../../model/spec/service.js';
+import { warningsOf } from '../../model/spec/warnings.js';
 import { isGlobal } from '../../model/tasks.js';
 import { checkPayloadTemplate } from '../../model/template/check.js';
 import { displayName } from '../lookup.js';
@@ -95,6 +96,7 @@ function* ofService(service: Service, { services, networks, nodes }: Survey): Ge
   const refused = refusal(() => checkServiceLabels(checkServiceSpec(spec), find));
   if (refused)
     yield ['warning', `Starling would refuse an update of it: ${refused}`, 'correct that now, or in its next update'];
+  else for (const warning of warningsOf(spec)) yield ['note', warning, 'correct that in its next update'];
   const labels = SERVICE_LABELS.filter((label) => own(labelsOf(service), label) !== undefined);
   if (labels.length > 0 && nodes.some((node) => node.managerStatus?.leader && isStock(node)))
     yield ['note', `Docker ignores ${labels.join(', ')}`, 'it takes effect once a Starling manager leads'];
@@ -126,13 +128,6 @@ function* ofService(service: Service, { services, networks, nodes }: Survey): Ge
       'note',
       `its data stays on its hosts (${kept.map(({ source }) => source).join(', ')})`,
       'convert those hosts in place, and keep it there with a constraint',
-    ];
-  }
-  if (mounts.some(({ source }) => source.endsWith('/docker.sock'))) {
-    yield [
-      'warning',
-      'it mounts the Docker socket, and on a Starling node that Engine is in no swarm',
-      "if it reads the swarm, mount the socket of swarmd's --listen-engine-api in its place",
     ];
   }
 }
