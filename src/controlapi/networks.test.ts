@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
 import { networkedLeader, ours, subnet } from '../../test/support/networking.js';
 import { Code } from '../api/errors.js';
-import { ServiceSpec, TaskState } from '../api/swarmkit.js';
+import { NetworkSpec, ServiceSpec, TaskState } from '../api/swarmkit.js';
 import { addressUseOf, WITH_ADDRESS_USE } from '../model/address-use.js';
 import { MTU_OPTION, PREDEFINED_LABEL, VXLAN_IDS_OPTION } from '../model/networks.js';
 import { networkWarningsOf, warningsOf } from '../model/spec/warnings.js';
@@ -87,7 +87,7 @@ test('address use counts tasks, virtual IPs and nodes, and what is free within t
 
 test('a network with an unknown label of ours is stored, with a warning', async () => {
   const leader = await networkedLeader();
-  const spec = { annotations: { name: 'a', labels: { 'starling.node': 'docker' } } };
+  const spec = NetworkSpec.fromPartial({ annotations: { name: 'a', labels: { 'starling.node': 'docker' } } });
   const { network } = await leader.control('createNetwork', { spec });
   expect(networkWarningsOf(network)).toEqual([expect.stringContaining('"starling.node" is not starling.nodes')]);
 });

@@ -159,7 +159,7 @@ describe.concurrent('policies', () => {
     expect(await worker.docker('exec', device, 'sh', '-c', 'test -c /dev/given && df -m /dev/shm')).toMatch(/\b96\b/);
     expect(await worker.docker('inspect', '--format', '{{.HostConfig.Privileged}}', root)).toBe('true');
     expect((await tasksOf('device')).map(({ status }) => status.err).join()).toContain('--allow-privileged');
-    await expect(create('typo', { labels: ['privleged=true'] })).rejects.toThrow('did you mean starling.privileged?');
+    await expect(create('typo', { labels: ['privileged=sure'] })).rejects.toThrow('expected true or false');
   });
 });
 
