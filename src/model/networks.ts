@@ -20,6 +20,8 @@ export const NODES_LABEL = 'starling.nodes';
 export const VXLAN_IDS_OPTION = 'com.docker.network.driver.overlay.vxlanid_list';
 export const MTU_OPTION = 'com.docker.network.driver.mtu';
 
+/** The Engine's own network for outbound traffic and host-mode ports of containers on overlays. */
+export const GATEWAY_BRIDGE = 'docker_gwbridge';
 /** The driver of our overlays, as each node's Engine knows it. */
 export const ENGINE_DRIVER = 'starling';
 /** On a network in a node's Engine: the ID of the cluster network that it stands for. */

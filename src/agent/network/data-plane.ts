@@ -17,8 +17,10 @@ import { sleep } from '../../runtime/waiting.js';
 import type { Session } from '../session/session.js';
 import { type Changes, Directory } from './directory.js';
 import { Names } from './dns/names.js';
+import { EngineFacts } from './engine-facts.js';
 import { EngineNetworks } from './engine-networks.js';
 import { Feed } from './feed.js';
+import { GatewayBridge } from './gateway-bridge.js';
 import { findDataPath, type LocalPath } from './kernel/data-path.js';
 import { Kernel } from './kernel/kernel.js';
 import { RUN_FOLDER } from './kernel/names.js';
@@ -77,8 +79,23 @@ export class DataPlane implements TaskNetworking {
     const endpoints = new LocalEndpoints(runtime, signal, `${RUN_FOLDER}/endpoints.json`);
     const names = new Names(runtime, signal, directory, kernel, endpoints);
     const engineNetworks = new EngineNetworks(runtime, signal, engine, directory);
+    const engineFacts = new EngineFacts(engine, events, signal);
+    const gatewayBridge = new GatewayBridge(runtime, signal, engine);
     const feed = new Feed(runtime, signal, nodeId, directory, (changes, first) => this.#apply(changes, first));
-    this.#parts = { runtime, signal, nodeId, engine, directory, feed, kernel, names, endpoints, engineNetworks };
+    this.#parts = {
+      runtime,
+      signal,
+      nodeId,
+      engine,
+      directory,
+      feed,
+      kernel,
+      names,
+      endpoints,
+      engineNetworks,
+      engineFacts,
+      gatewayBridge,
+    };
     this.#attachments = new Attachments(this.#parts);
     this.#driver = new Driver(this.#parts, this.#attachments);
     this.#tidying = new Reconciler(runtime, signal, "check the containers' networks", () => this.#tidy());
@@ -101,6 +118,7 @@ export class DataPlane implements TaskNetworking {
       await endpoints.load();
       names.inheritRedirects();
       this.#plugin = await servePlugin(this.#driver.methods());
+      this.#parts.gatewayBridge.watch(this.options.events);
       await this.#findPath();
       void supervise(runtime, 'network audit', this.#parts.signal, () => this.#audit());
     } catch (error) {

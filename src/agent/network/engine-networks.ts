@@ -16,17 +16,19 @@ import {
 import { Mutex } from '../../runtime/mutex.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import type { Directory } from './directory.js';
+import { LOOK_UP_TIMEOUT_MS } from './engine-facts.js';
 import { Reconciler } from './reconciler.js';
 
 export const ENGINE_TIMEOUT_MS = 60_000;
 
-/** Short, since a booting Engine calls our driver before it answers anyone. */
-const LOOK_UP_TIMEOUT_MS = 3000;
-
-interface EngineNetwork {
+export interface EngineNetwork {
   readonly Id: string;
   readonly Name: string;
   readonly Driver: string;
+  readonly ConfigOnly?: boolean;
+  readonly EnableIPv4?: boolean;
+  readonly EnableIPv6?: boolean;
+  readonly Options?: Readonly<Record<string, string>> | null;
   readonly Labels?: Readonly<Record<string, string>> | null;
   readonly IPAM?: { readonly Config?: readonly { readonly Subnet?: string }[] | null };
   readonly Containers?: Readonly<Record<string, { readonly EndpointID: string }>> | null;
@@ -37,8 +39,16 @@ export class NameStillInUse extends Error {}
 
 const clusterIdOf = (local: EngineNetwork): string | undefined => local.Labels?.[NETWORK_ID_LABEL];
 
+/** What a request needs to make another network like this one. */
+export function settingsOf({ EnableIPv4, EnableIPv6, Options, IPAM, Labels }: EngineNetwork): object {
+  return { EnableIPv4, EnableIPv6, Options, IPAM, Labels };
+}
+
 /** An overlay has no addresses of the Engine's: our driver returns those that the managers gave. */
-function createRequest(network: Network): Record<string, unknown> & { readonly Driver: string } {
+function createRequest(
+  network: Network,
+  all: readonly EngineNetwork[],
+): Record<string, unknown> & { readonly Driver: string } {
   const { spec } = network;
   const overlay = isOverlay(network);
   const Config = ((overlay ? network.ipam : spec?.ipam)?.configs ?? []).map(({ subnet, range, gateway, reserved }) => ({
@@ -59,7 +69,12 @@ function createRequest(network: Network): Record<string, unknown> & { readonly D
     return { ...common, Driver: ENGINE_DRIVER, IPAM: { Driver: 'null' }, Labels: labels };
   }
   const local = { ...common, Driver: driverOf(network), Labels };
-  if (spec?.network) return { ...local, ConfigFrom: { Network: spec.network } };
+  if (spec?.network) {
+    const config = all.find(({ Name, ConfigOnly }) => ConfigOnly && Name === spec.network);
+    if (!config) throw new Error(`network ${nameOf(network)}: this node has no config-only network ${spec.network}`);
+    // The Engine refuses labels beside ConfigFrom, and ours is how we know the network. So the settings are copied.
+    return { ...settingsOf(config), ...local, Labels: { ...config.Labels, ...Labels } };
+  }
   const IPAM = { Driver: spec?.ipam?.driver?.name || 'default', Options: spec?.ipam?.driver?.options, Config };
   return { ...local, EnableIPv6: spec?.ipv6Enabled, Options: spec?.driverConfig?.options, IPAM };
 }
@@ -112,8 +127,8 @@ export class EngineNetworks {
   }
 
   /** Container IDs by endpoint. An endpoint that has joined no container has an empty one. */
-  async endpointsOn(engineNetworkId: string): Promise<Map<string, string>> {
-    const containers = Object.entries((await this.#inspect(engineNetworkId))?.Containers ?? {});
+  async endpointsOn(engineNetworkId: string, timeoutMs?: number): Promise<Map<string, string>> {
+    const containers = Object.entries((await this.#inspect(engineNetworkId, timeoutMs))?.Containers ?? {});
     return new Map(containers.map(([id, { EndpointID }]) => [EndpointID, id.startsWith('ep-') ? '' : id]));
   }
 
@@ -136,8 +151,8 @@ export class EngineNetworks {
     return this.engine.json<T>(method, route, { body, timeoutMs, signal: this.signal });
   }
 
-  #inspect(id: string): Promise<EngineNetwork | undefined> {
-    return this.#call<EngineNetwork>('GET', path`/networks/${id}`).catch(ignoreStatus(404));
+  #inspect(id: string, timeoutMs?: number): Promise<EngineNetwork | undefined> {
+    return this.#call<EngineNetwork>('GET', path`/networks/${id}`, undefined, timeoutMs).catch(ignoreStatus(404));
   }
 
   async #list(timeoutMs?: number): Promise<EngineNetwork[]> {
@@ -159,7 +174,7 @@ export class EngineNetworks {
       if (!(await this.#remove(local))) throw new NameStillInUse(`an earlier network named ${name} is still in use`);
     }
     try {
-      const { Id } = await this.#create(createRequest(network));
+      const { Id } = await this.#create(createRequest(network, all));
       this.#clusterIds.set(Id, network.id);
     } catch (error) {
       if (!(error instanceof EngineError)) throw error;

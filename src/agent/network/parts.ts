@@ -4,8 +4,10 @@ import type { Engine } from '../../engine/client.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import type { Directory } from './directory.js';
 import type { Names } from './dns/names.js';
+import type { EngineFacts } from './engine-facts.js';
 import type { EngineNetworks } from './engine-networks.js';
 import type { Feed } from './feed.js';
+import type { GatewayBridge } from './gateway-bridge.js';
 import type { Kernel } from './kernel/kernel.js';
 import type { LocalEndpoints } from './plugin/local-endpoints.js';
 
@@ -20,4 +22,6 @@ export interface Parts {
   readonly names: Names;
   readonly endpoints: LocalEndpoints;
   readonly engineNetworks: EngineNetworks;
+  readonly engineFacts: EngineFacts;
+  readonly gatewayBridge: GatewayBridge;
 }

@@ -16,6 +16,8 @@ export interface ContainerNetworking {
     readonly DnsSearch?: string[];
     readonly DnsOptions?: string[];
   };
+  /** An address for the container's host name in /etc/hosts, where the Engine would write none. */
+  readonly ownAddress?: string | undefined;
   /** Create the container with the first, connect the rest, and then start it. */
   readonly endpoints: readonly ContainerEndpoint[];
 }

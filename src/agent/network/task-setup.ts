@@ -6,6 +6,7 @@ import { EngineUnreachable } from '../../engine/client.js';
 import { contains, familyOf, formatSubnet, overlaps, parseAddress, parseCidr, withoutPrefix } from '../../model/ip.js';
 import {
   driverOf,
+  GATEWAY_BRIDGE,
   isEncrypted,
   isIngress,
   isMeshPort,
@@ -15,16 +16,18 @@ import {
 } from '../../model/networks.js';
 import { subnetsOf } from '../../model/subnets.js';
 import { Backoff, sleep } from '../../runtime/waiting.js';
-import { dnsSettings } from './dns/container-settings.js';
+import { dnsSettings, withEngineSettings } from './dns/container-settings.js';
+import { readEngineSettings } from './dns/engine-settings.js';
 import { readResolvConf } from './dns/resolv-conf.js';
-import { NameStillInUse } from './engine-networks.js';
+import { ENGINE_TIMEOUT_MS, NameStillInUse } from './engine-networks.js';
 import { ipv4Of } from './kernel/names.js';
 import { routeRepliesThroughMesh } from './kernel/task-routes.js';
 import type { Parts } from './parts.js';
-import { ORDER_OPTION, RESOLVER_OPTION, TASK_OPTION } from './plugin/driver.js';
+import { ORDER_OPTION, RESOLVER_OPTION, TASK_OPTION, UNLISTED_OPTION } from './plugin/driver.js';
+import { isRedirected } from './plugin/local-endpoints.js';
+import { setUnlistedAddress } from './plugin/unlisted-address.js';
 import type { ContainerEndpoint, ContainerNetworking } from './task-networking.js';
 
-const GATEWAY_BRIDGE = 'docker_gwbridge';
 const RECORD_WAIT_MS = 15_000;
 /** Long enough for an earlier network's devices to go, and short enough for a real fault to show. */
 const SET_UP_TIMEOUT_MS = 3000;
@@ -74,11 +77,23 @@ async function setUp(parts: Parts, task: Task, networks: readonly Network[], sig
   }
 }
 
-function endpointOf(task: Task, attachment: Attachment, order: number, resolver?: string): ContainerEndpoint {
+/** With no other network and no host name, a task has only names that no other task could mean. */
+function hidesIngressAddress(task: Task): boolean {
+  return task.networks.length > 1 || Boolean(task.spec?.container?.hostname);
+}
+
+function endpointOf(
+  task: Task,
+  attachment: Attachment,
+  order: number,
+  hidden: boolean,
+  resolver?: string,
+): ContainerEndpoint {
   const { network, driverAttachmentOpts, addresses, aliases } = attachment;
   if (isOverlay(network)) {
     const ours = { [TASK_OPTION]: task.id, [ORDER_OPTION]: `${order}`, [RESOLVER_OPTION]: resolver ?? '' };
-    return { network: nameOf(network), settings: { DriverOpts: { ...driverAttachmentOpts, ...ours } } };
+    const unlisted = { [UNLISTED_OPTION]: isIngress(network) && hidden ? 'true' : '' };
+    return { network: nameOf(network), settings: { DriverOpts: { ...driverAttachmentOpts, ...ours, ...unlisted } } };
   }
   if (isPredefined(network)) return { network: nameOf(network), settings: {} };
   const [IPv4Address, IPv6Address] = [4, 6].map((family) =>
@@ -92,6 +107,27 @@ function endpointOf(task: Task, attachment: Attachment, order: number, resolver?
   return { network: nameOf(network), settings };
 }
 
+const NO_RESOLVER_SETTINGS = { servers: [], search: [], options: [] };
+
+/** The container's DNS settings, and the value of RESOLVER_OPTION that goes with them. */
+async function resolverOf(
+  parts: Parts,
+  task: Task,
+): Promise<{ dns: ContainerNetworking['hostConfig']; resolver?: string }> {
+  const attachments = attachmentsOf(task);
+  const given = task.spec?.container?.dnsConfig;
+  const named = attachments.find(({ network }) => isOverlay(network) && !isIngress(network));
+  const unchanged = dnsSettings(undefined, given, NO_RESOLVER_SETTINGS);
+  if (!named) return { dns: unchanged };
+  const isolated = attachments.every(({ network }) => network.spec?.internal);
+  if (isolated && !(await parts.engineFacts.get(ENGINE_TIMEOUT_MS)).forwardsFromInternal) {
+    return { dns: unchanged, resolver: 'redirect' };
+  }
+  const { own, host } = withEngineSettings(given, await readEngineSettings(), await readResolvConf());
+  const others = own.nameservers.length > 0 ? 'refuse' : isolated ? 'none' : 'host';
+  return { dns: dnsSettings(gatewayOf(named), own, host), resolver: others };
+}
+
 /** `problem` says why this host cannot carry overlays, if it cannot. */
 export async function prepareTask(
   parts: Parts,
@@ -103,7 +139,6 @@ export async function prepareTask(
   const networks = attachments.map(({ network }) => network);
   const conflict = whyCannotJoin(networks);
   if (conflict) throw new Error(conflict);
-  const own = task.spec?.container?.dnsConfig;
   for (const network of networks.filter(isOverlay)) {
     try {
       if (problem) throw new Error(`overlay networks are unavailable: ${problem}`);
@@ -116,23 +151,29 @@ export async function prepareTask(
       throw new Error(`cannot join network ${nameOf(network)}: ${messageOf(error)}`);
     }
   }
-  const named = attachments.find(({ network }) => isOverlay(network) && !isIngress(network));
-  const dns = dnsSettings(named && gatewayOf(named), own, named ? await readResolvConf() : NO_RESOLVER_SETTINGS);
+  const { dns, resolver } = await resolverOf(parts, task);
   if (networks.some((network) => driverOf(network) === 'host')) {
     return { hostConfig: { ...dns, NetworkMode: 'host' }, endpoints: [] };
   }
   const made = networks.filter((network) => !isPredefined(network));
   if (made.length > 0) await setUp(parts, task, made, signal);
-  if (networks.some(isOverlay)) await checkOverlaps(parts, networks);
-  const isolated = networks.every(({ spec }) => spec?.internal);
-  const resolver = named && (own?.nameservers.length ? 'refuse' : isolated ? 'none' : 'host');
-  const endpoints = attachments.map((attachment, order) => endpointOf(task, attachment, order, resolver));
-  return { hostConfig: { ...dns, ...(endpoints[0] && { NetworkMode: endpoints[0].network }) }, endpoints };
+  if (networks.some(isOverlay)) {
+    await parts.gatewayBridge.keep();
+    await checkOverlaps(parts, networks);
+  }
+  const hidden =
+    networks.some(isIngress) && hidesIngressAddress(task) && (await parts.engineFacts.get(ENGINE_TIMEOUT_MS)).joinsLate;
+  const endpoints = attachments.map((attachment, order) => endpointOf(task, attachment, order, hidden, resolver));
+  const onlyIngress = hidden && networks.every(isIngress);
+  return {
+    hostConfig: { ...dns, ...(endpoints[0] && { NetworkMode: endpoints[0].network }) },
+    endpoints,
+    ownAddress: onlyIngress ? ipv4Of(attachments.flatMap(({ addresses }) => addresses)) : undefined,
+  };
 }
 
-const NO_RESOLVER_SETTINGS = { servers: [], search: [], options: [] };
-
-export async function joinMesh({ endpoints }: Parts, task: Task): Promise<void> {
+export async function joinMesh({ endpoints, names }: Parts, task: Task): Promise<void> {
+  if (endpoints.all().some((endpoint) => endpoint.taskId === task.id && isRedirected(endpoint))) await names.sync();
   const ingress = attachmentsOf(task).find(({ network }) => isIngress(network));
   if (!ingress) return;
   const endpoint = endpoints
@@ -140,6 +181,9 @@ export async function joinMesh({ endpoints }: Parts, task: Task): Promise<void> 
     .find(({ taskId, networkId }) => taskId === task.id && networkId === ingress.network.id);
   const [address, gateway] = [ipv4Of(endpoint?.addresses ?? []), gatewayOf(ingress)];
   if (!endpoint?.sandbox || !address || !gateway) throw new Error('the container is not on the ingress network');
+  if (endpoint.unlisted && !(await setUnlistedAddress(endpoint.sandbox, endpoint.unlisted))) {
+    throw new Error('the container has no interface on the ingress network');
+  }
   const udp =
     task.endpoint?.ports.filter((port) => isMeshPort(port) && port.protocol === PortConfig_Protocol.UDP) ?? [];
   const ports = udp.map(({ targetPort, publishedPort }) => targetPort || publishedPort);

@@ -7,7 +7,7 @@ import { addressUseOf, WITH_ADDRESS_USE } from '../../model/address-use.js';
 import { withoutPrefix } from '../../model/ip.js';
 import { dataPathOf } from '../../model/networks.js';
 import { type Context, type Control, controlOf } from '../cluster.js';
-import type { NetworkJson } from '../convert/engine-network.js';
+import { type NetworkJson, networkToJson } from '../convert/engine-network.js';
 import { uint64 } from '../convert/values.js';
 import { NEWEST_API } from '../convert/version.js';
 import type { ApiRequest } from '../http/request.js';
@@ -62,6 +62,11 @@ async function addressUse(control: Control, networkId: string): Promise<JsonObje
 export async function inspectNetwork(context: Context, request: ApiRequest, term: string): Promise<Reply> {
   const { query, version } = request;
   const [verbose, scope] = [query.strictFlag('verbose'), query.text('scope')];
+  // No list shows the cluster's own `host` and `bridge`, but `docker service create --network host` asks for them.
+  if (scope === 'swarm' && (term === 'host' || term === 'bridge')) {
+    const { network } = await controlOf(context, request).getNetwork({ networkId: '', name: term });
+    if (network) return { status: 200, json: networkToJson(network, version) };
+  }
   const merged = await mergedNetworks(context, request);
   const networks = merged.networks.filter(({ json }) => !scope || json.Scope === scope);
   const { Id, json, localId, stored } = findNetwork({ ...merged, networks }, term);

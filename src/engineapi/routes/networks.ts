@@ -5,7 +5,14 @@ import { parseDuration, toMillis } from '../../api/time.js';
 import { EngineUnreachable } from '../../engine/client.js';
 import { member } from '../../http/json.js';
 import { NO_CONTENT, type Reply } from '../../http/reply.js';
-import { checkNetworkName, ENGINE_NETWORK_NAMES, isIngress, NETWORK_ID_LABEL, OVERLAY } from '../../model/networks.js';
+import {
+  checkNetworkName,
+  ENGINE_NETWORK_NAMES,
+  GATEWAY_BRIDGE,
+  isIngress,
+  NETWORK_ID_LABEL,
+  OVERLAY,
+} from '../../model/networks.js';
 import { networkWarningsOf } from '../../model/spec/warnings.js';
 import { type Context, controlIfManager, controlOf } from '../cluster.js';
 import { type NetworkJson, type NetworkRequest, networkRequest } from '../convert/engine-network.js';
@@ -120,6 +127,7 @@ async function pruneNetworks(context: Context, request: ApiRequest): Promise<Rep
     const labels = json.Labels ?? undefined;
     const spared = filters.has('label!') && filters.allowsLabels(labels, 'label!');
     if (spared || !filters.allowsLabels(labels) || Date.parse(json.Created ?? '') > until) continue;
+    if (Name === GATEWAY_BRIDGE && context.backend.state().state !== 'inactive') continue;
     if (stored ? isIngress(stored) : Id !== localId || !unusedIds.has(Id) || json.ConfigOnly) continue;
     try {
       if (stored) await controlIfManager(context, request)?.removeNetwork({ networkId: Id, name: '' });

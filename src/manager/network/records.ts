@@ -1,10 +1,10 @@
 // What our agents are told of each node, service and task, by network.
 
-import { nameOf, taskName } from '../../api/objects.js';
+import { nameOf, own, taskName } from '../../api/objects.js';
 import type { OverlayMember, OverlayService, OverlayTask } from '../../api/starling.js';
 import { type Network, type Node, type Service, type Task, TaskState } from '../../api/swarmkit.js';
 import { formatIp, parseAddress } from '../../model/ip.js';
-import { policyOf } from '../../model/labels.js';
+import { policyOf, STACK_LABEL } from '../../model/labels.js';
 import { dataPathOf, isEncrypted, isIngress, isMeshPort, isOverlay, networksOf } from '../../model/networks.js';
 import { isLost, isWanted, occupiesNode, stateOf } from '../../model/tasks.js';
 import { contextOf } from '../../model/template/expand.js';
@@ -55,6 +55,7 @@ export function serviceRecords(view: View, service: Service): Placed<OverlayServ
       id: service.id,
       names: [nameOf(service), ...(configs.find(({ target }) => target === id)?.aliases ?? [])],
       virtualIps: bare(vips.filter(({ networkId }) => networkId === id).map(({ addr }) => addr)),
+      stack: own(service.spec?.annotations?.labels, STACK_LABEL) ?? '',
       ports: ingress ? (service.endpoint?.ports.filter(isMeshPort) ?? []) : [],
       publishAddresses: ingress ? [...(policyOf(service.spec?.annotations).publishAddress ?? [])] : [],
     };

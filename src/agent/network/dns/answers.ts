@@ -103,8 +103,16 @@ function shuffled<T>(items: readonly T[], random: () => number): T[] {
     .map(({ item }) => item);
 }
 
-/** The first zone with an address for the name decides. Undefined if the name is for someone else to resolve. */
-export function answer(query: Query, zones: readonly Zone[], random: () => number = Math.random): Buffer | undefined {
+/**
+ * If the asker's stack has the name, no other's counts, even while it has no address. Then the first zone with an
+ * address decides. Undefined if the name is for someone else to resolve.
+ */
+export function answer(
+  query: Query,
+  zones: readonly Zone[],
+  stack?: string,
+  random: () => number = Math.random,
+): Buffer | undefined {
   const [question, ...more] = query.packet.questions ?? [];
   if ((query.bytes.readUInt16BE(2) & 0x7800) !== 0) return reply(query, Rcode.NotImplemented);
   if (!question || more.length > 0) return reply(query, Rcode.FormatError);
@@ -113,7 +121,10 @@ export function answer(query: Query, zones: readonly Zone[], random: () => numbe
     const name = zones.map((zone) => zone.nameOf(pointed)).find(Boolean);
     return name ? reply(query, Rcode.NoError, pointerRecord(name)) : undefined;
   }
-  const known = zones.map((zone) => zone.addressesOf(question.name)).filter((found) => found !== undefined);
+  const within = (stack?: string): string[][] =>
+    zones.map((zone) => zone.addressesOf(question.name, stack)).filter((found) => found !== undefined);
+  const own = stack ? within(stack) : [];
+  const known = own.length > 0 ? own : within();
   const addresses = known.find(({ length }) => length > 0);
   if (!addresses) {
     const ours = known.length > 0 || question.name.toLowerCase().endsWith(`.${SEARCH_SUFFIX}`);

@@ -9,6 +9,20 @@ const MAX_SERVERS = 3;
 
 const isNdots = (option: string): boolean => option.startsWith('ndots:');
 
+/** The Engine's settings stand between a task's own and the host's. Its servers must be listed, since ours replaces them. */
+export function withEngineSettings(
+  given: ContainerSpec_DNSConfig | undefined,
+  engine: ResolvConf,
+  host: ResolvConf,
+): { own: ContainerSpec_DNSConfig; host: ResolvConf } {
+  const { nameservers = [], search = [], options = [] } = given ?? {};
+  const first = (...lists: (readonly string[])[]): string[] => [...(lists.find(({ length }) => length > 0) ?? [])];
+  return {
+    own: { nameservers: first(nameservers, engine.servers), search, options },
+    host: { ...host, search: first(engine.search, host.search), options: first(engine.options, host.options) },
+  };
+}
+
 /**
  * With any `ndots` option, even the host's, the Engine forwards no name of one label. So an inherited one is left
  * out, and the user's own is met with a search suffix that makes such names longer.

@@ -7,7 +7,7 @@ import { framed, onMessages } from './forwarding.js';
 import { NameServer } from './name-server.js';
 
 /** Each asker is a loopback address. */
-const [BOTH, INTERNAL, OWN_SERVERS, STRANGER] = [1, 2, 3, 4].map((n) => `127.0.0.${n}`);
+const [BOTH, INTERNAL, OWN_SERVERS, STRANGER, SHOP] = [1, 2, 3, 4, 5].map((n) => `127.0.0.${n}`);
 const many = Array.from({ length: 100 }, (_, i) => [
   `m${i}`,
   { names: ['tasks.many'], addresses: [`10.0.1.${100 + i}`] },
@@ -45,6 +45,7 @@ async function serving() {
     ],
     askers: [
       asker(BOTH, ['front', 'back'], 'host'),
+      { ...asker(SHOP, ['front', 'back'], 'host'), stack: 'shop' },
       asker(INTERNAL, ['front'], 'none'),
       asker(OWN_SERVERS, ['front'], 'refuse'),
     ],
@@ -116,4 +117,17 @@ test('malformed datagrams get no reply and do no harm, and a removed name is gon
   expect((await send(BOTH, encode({ type: 'query' }))).rcode).toBe('FORMERR');
   await change([{ id: 'front', name: 'front', records: [['web', null]] }]);
   expect([await ask(INTERNAL, 'web'), await ask(BOTH, 'web')]).toEqual(['NXDOMAIN', ['10.0.2.2']]);
+});
+
+test("the asker's own stack has the first claim to a name, even with no address for it", async () => {
+  const { ask, change } = await serving();
+  const db = (stack, ...addresses) => [stack, { names: ['pg'], addresses, stack }];
+  await change([
+    { id: 'front', records: [db('blog', '10.0.1.8')] },
+    { id: 'back', records: [db('shop', '10.0.2.8'), db('wiki', '10.0.2.9')] },
+  ]);
+  expect([await ask(SHOP, 'pg'), await ask(BOTH, 'pg')]).toEqual([['10.0.2.8'], ['10.0.1.8']]);
+  expect([await ask(SHOP, 'pg.front'), await ask(SHOP, 'web')]).toEqual([['10.0.1.8'], ['10.0.1.2']]);
+  await change([{ id: 'back', records: [db('shop')] }]);
+  expect(await ask(SHOP, 'pg')).toBe('NXDOMAIN');
 });

@@ -104,7 +104,7 @@ export class NameServer {
     if (!query) return undefined;
     const asker = this.#askers.get(place.container ? place.id : `${place.id}/${source}`);
     const zones = (asker?.zones ?? []).flatMap((id) => this.#zones.get(id) ?? []);
-    const own = answer(query, zones);
+    const own = answer(query, zones, asker?.stack);
     if (own) return own;
     if (!engine && asker?.others === 'none') return reply(query, Rcode.NoSuchName);
     if (!engine && asker?.others !== 'host') return reply(query, Rcode.Refused);

@@ -9,7 +9,7 @@ import { Commands } from '../kernel/commands.js';
 import { namespaceIdentity } from '../kernel/devices.js';
 import type { Kernel } from '../kernel/kernel.js';
 import { DROP_TABLE, namespacePath, TABLE } from '../kernel/names.js';
-import type { LocalEndpoint, LocalEndpoints } from '../plugin/local-endpoints.js';
+import { isRedirected, type LocalEndpoint, type LocalEndpoints } from '../plugin/local-endpoints.js';
 import { Reconciler } from '../reconciler.js';
 import { Connection } from './connection.js';
 import {
@@ -54,8 +54,8 @@ export class Names {
 
   /** An earlier swarmd may have redirected these. One that has left its networks since must get its resolver back. */
   inheritRedirects(): void {
-    for (const { attached, sandbox } of this.endpoints.all()) {
-      if (attached && sandbox) this.#redirected.set(sandbox, undefined);
+    for (const { sandbox } of this.endpoints.all().filter(isRedirected)) {
+      if (sandbox) this.#redirected.set(sandbox, undefined);
     }
   }
 
@@ -128,8 +128,15 @@ export class Names {
     const networkOf = ({ networkId }: LocalEndpoint) => this.directory.networks.get(networkId);
     const named = endpoints.filter((endpoint) => !isIngress(networkOf(endpoint))).sort((a, b) => a.order - b.order);
     const isolated = endpoints.every((endpoint) => networkOf(endpoint)?.spec?.internal && endpoint.resolver !== 'host');
+    const stack = named
+      .map(({ networkId, taskId }) => {
+        const view = this.directory.overlays.get(networkId);
+        return view?.services.get(view.tasks.get(taskId)?.serviceId ?? '')?.stack;
+      })
+      .find(Boolean);
     return {
       sandbox,
+      ...(stack && { stack }),
       sources: named.flatMap(({ networkId, addresses }) => addresses.map((address) => `${networkId}/${address}`)),
       zones: named.map(({ networkId }) => networkId),
       others: endpoints.some(({ resolver }) => resolver === 'refuse') ? 'refuse' : isolated ? 'none' : 'host',
@@ -139,7 +146,7 @@ export class Names {
   /** A task was created with us as its name server. A plain container was not, so we listen inside it. */
   async #places(views: readonly OverlayView[], sandboxes: Map<string, LocalEndpoint[]>): Promise<Place[]> {
     const plain = [...sandboxes].filter(
-      ([, endpoints]) => endpoints.some(({ attached }) => attached) && endpoints.every(({ resolver }) => !resolver),
+      ([, endpoints]) => endpoints.some(isRedirected) && endpoints.every(({ resolver }) => !resolver),
     );
     const places = [
       ...views.map(({ network: { id } }) => ({ id, path: namespacePath(id), container: false })),

@@ -1,7 +1,7 @@
 // What swarmd tells the name server, as lines of JSON on a Unix socket. Each line is answered with one.
 
 /** A name server that speaks another version is replaced. */
-export const PROTOCOL_VERSION = 1;
+export const PROTOCOL_VERSION = 2;
 /** Inside a container whose queries are redirected to us. It lies above the usual ephemeral ports. */
 export const REDIRECT_PORT = 65_053;
 export const ENGINE_RESOLVER = '127.0.0.11';
@@ -15,6 +15,7 @@ export interface NameRecord {
   readonly addresses: readonly string[];
   /** What a reverse look-up of the addresses gives. */
   readonly reverse?: string;
+  readonly stack?: string;
 }
 
 export interface ZoneUpdate {
@@ -43,6 +44,8 @@ export interface Asker {
   readonly sources: readonly string[];
   /** Network IDs, in the order in which they are searched. */
   readonly zones: readonly string[];
+  /** A name that this stack has means that, whatever else has the name. */
+  readonly stack?: string;
   /** Who resolves other names: the host's resolvers, the next server in the container's own list, or nobody. */
   readonly others: 'host' | 'refuse' | 'none';
 }

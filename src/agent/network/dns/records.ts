@@ -1,14 +1,24 @@
 // The names that a network's services and tasks have.
+import type { OverlayService } from '../../../api/starling.js';
 import type { OverlayView } from '../directory.js';
 import type { NameRecord, ZoneUpdate } from './protocol.js';
+
+const stackOf = (service?: OverlayService): Pick<NameRecord, 'stack'> =>
+  service?.stack ? { stack: service.stack } : {};
 
 function taskRecord(view: OverlayView, id: string): NameRecord | null {
   const task = view.tasks.get(id);
   if (!task) return null;
-  const service = task.serving ? view.services.get(task.serviceId) : undefined;
+  const owner = view.services.get(task.serviceId);
+  const service = task.serving ? owner : undefined;
   const shared = service?.names.flatMap((name) => [`tasks.${name}`, ...(service.virtualIps.length > 0 ? [] : [name])]);
   const [reverse] = task.names;
-  return { names: [...task.names, ...(shared ?? [])], addresses: task.addresses, ...(reverse && { reverse }) };
+  return {
+    names: [...task.names, ...(shared ?? [])],
+    addresses: task.addresses,
+    ...(reverse && { reverse }),
+    ...stackOf(owner),
+  };
 }
 
 /** The second record keeps `tasks.NAME` from going to the host's resolvers while no task is serving. */
@@ -16,8 +26,11 @@ function serviceRecords(view: OverlayView, id: string): ZoneUpdate['records'] {
   const service = view.services.get(id);
   const [reverse = ''] = service?.names ?? [];
   return [
-    [id, service ? { names: service.names, addresses: service.virtualIps, reverse } : null],
-    [`${id}/tasks`, service ? { names: service.names.map((name) => `tasks.${name}`), addresses: [] } : null],
+    [id, service ? { names: service.names, addresses: service.virtualIps, reverse, ...stackOf(service) } : null],
+    [
+      `${id}/tasks`,
+      service ? { names: service.names.map((name) => `tasks.${name}`), addresses: [], ...stackOf(service) } : null,
+    ],
   ];
 }
 

@@ -32,11 +32,12 @@ export class Zone {
     if (record.reverse) for (const address of record.addresses) this.#byAddress.set(address, record);
   }
 
-  /** Undefined if the name is not ours. As in Docker, the network's name may follow it. */
-  addressesOf(asked: string): string[] | undefined {
+  /** Undefined if the name is not ours, or not that of `stack` if one is given. As in Docker, the network's name may follow it. */
+  addressesOf(asked: string, stack?: string): string[] | undefined {
     const name = without(canonical(asked), SEARCH_SUFFIX);
     const records = this.#byName.get(name) ?? this.#byName.get(without(name, this.name.toLowerCase()));
-    return records && [...new Set([...records].flatMap(({ addresses }) => addresses))];
+    const matching = [...(records ?? [])].filter((record) => stack === undefined || record.stack === stack);
+    return matching.length > 0 ? [...new Set(matching.flatMap(({ addresses }) => addresses))] : undefined;
   }
 
   nameOf(address: string): string | undefined {

@@ -1,24 +1,30 @@
 // Our network driver: what the Engine calls to give a container its place on an overlay.
 
+import { join } from 'node:path';
+import { messageOf } from '../../../api/errors.js';
 import { nameOf, own } from '../../../api/objects.js';
 import type { Network } from '../../../api/swarmkit.js';
 import { contains, familyOf, formatSubnet, type Ip, parseIp } from '../../../model/ip.js';
 import { IP_OPTION, IP6_OPTION } from '../../../model/networks.js';
 import { subnetsOf } from '../../../model/subnets.js';
 import { sleep } from '../../../runtime/waiting.js';
+import { LOOK_UP_TIMEOUT_MS } from '../engine-facts.js';
 import { ENGINE_TIMEOUT_MS } from '../engine-networks.js';
 import { Commands } from '../kernel/commands.js';
 import { mtuOf, namespaceIdentity, plugIn } from '../kernel/devices.js';
 import { ipv4Of, macOf, namespacePath } from '../kernel/names.js';
 import type { Parts } from '../parts.js';
 import type { Attachments } from './attachments.js';
-import type { LocalEndpoint } from './local-endpoints.js';
+import { removeAddress, unmapAddress } from './hosts-file.js';
+import { isRedirected, type LocalEndpoint } from './local-endpoints.js';
 import type { Methods } from './server.js';
+import { setUnlistedAddress } from './unlisted-address.js';
 
 /** Driver options of a task's endpoints. */
 export const TASK_OPTION = 'starling.task';
 export const ORDER_OPTION = 'starling.order';
 export const RESOLVER_OPTION = 'starling.resolver';
+export const UNLISTED_OPTION = 'starling.unlisted';
 
 const CONNECTED_ROUTE = 1;
 const RECORD_WAIT_MS = 20_000;
@@ -39,6 +45,8 @@ const outer = (endpointId: string): string => `stc${endpointId.slice(0, 12)}`;
 export class Driver {
   /** Endpoints that the Engine may not list yet, with the time until which that is no fault. */
   readonly #young = new Map<string, number>();
+  /** Endpoints that have joined, and that the Engine has not asked about since. */
+  readonly #joined = new Set<string>();
 
   constructor(
     private readonly parts: Parts,
@@ -56,7 +64,8 @@ export class Driver {
       'NetworkDriver.DiscoverDelete': nothing,
       'NetworkDriver.ProgramExternalConnectivity': nothing,
       'NetworkDriver.RevokeExternalConnectivity': nothing,
-      'NetworkDriver.EndpointOperInfo': () => ({ Value: {} }),
+      'NetworkDriver.EndpointOperInfo': ({ EndpointID }: EndpointRequest) =>
+        this.#finishJoin(EndpointID).then(() => ({ Value: {} })),
       'NetworkDriver.CreateEndpoint': (request: EndpointRequest) => this.#create(request),
       'NetworkDriver.Join': (request: EndpointRequest) => this.#join(request),
       'NetworkDriver.Leave': ({ EndpointID }: EndpointRequest) => this.#leave(EndpointID).then(nothing),
@@ -80,6 +89,7 @@ export class Driver {
     const { endpoints, names, engineNetworks } = this.parts;
     const endpoint = endpoints.get(id);
     this.#young.delete(id);
+    this.#joined.delete(id);
     if (!endpoint) return;
     // The pair is already gone if the container's namespace is.
     await new Commands(namespacePath(endpoint.networkId)).batch('ip', [`link del ${inner(id)}`]).catch(() => {});
@@ -104,9 +114,16 @@ export class Driver {
       const resolver = (['host', 'refuse', 'none'] as const).find((name) => name === option(RESOLVER_OPTION));
       const endpoint = { id, engineNetworkId: NetworkID, networkId, taskId, attached, addresses, order };
       this.#young.set(id, runtime.clock.monotonic() + ENGINE_TIMEOUT_MS);
-      await endpoints.put(resolver ? { ...endpoint, resolver } : endpoint);
-      const [Address, AddressIPv6] = [4, 6].map((family) => withPrefix(network, addresses, family));
-      return { Interface: { Address, AddressIPv6, MacAddress: Interface?.MacAddress ? '' : mac } };
+      const [ipv4 = '', AddressIPv6] = [4, 6].map((family) => withPrefix(network, addresses, family));
+      const unlisted = option(UNLISTED_OPTION) && ipv4;
+      await endpoints.put({
+        ...endpoint,
+        ...(resolver && { resolver }),
+        ...(option(RESOLVER_OPTION) === 'redirect' && { redirected: true }),
+        ...(unlisted && { unlisted }),
+      });
+      const MacAddress = Interface?.MacAddress ? '' : mac;
+      return { Interface: { Address: unlisted ? '' : ipv4, AddressIPv6, MacAddress } };
     };
     const taskId = option(TASK_OPTION);
     if (taskId) return place(taskId, false);
@@ -129,7 +146,8 @@ export class Driver {
     await endpoints.put({ ...endpoint, sandbox });
     this.#young.delete(id);
     await names.sync();
-    if (endpoint.attached) void this.#serveNamesOnceThere(id, sandbox);
+    this.#joined.add(id);
+    if (isRedirected(endpoint) || endpoint.unlisted) void this.#setUpOnceThere(endpoint, sandbox);
     const elsewhere = subnetsOf(network).filter(
       ({ cidr }) => !endpoint.addresses.some((ip) => contains(cidr, ipOf(ip))),
     );
@@ -140,12 +158,39 @@ export class Driver {
   }
 
   /** Before Docker 28 a container's namespace is mounted only after Join, and a mount raises no event. */
-  async #serveNamesOnceThere(id: string, sandbox: string): Promise<void> {
+  async #setUpOnceThere({ id, unlisted }: LocalEndpoint, sandbox: string): Promise<void> {
     const { endpoints, names, runtime, signal } = this.parts;
     const deadline = runtime.clock.monotonic() + SANDBOX_WAIT_MS;
     while (endpoints.get(id)?.sandbox === sandbox && runtime.clock.monotonic() < deadline && !signal.aborted) {
-      if (await namespaceIdentity(sandbox)) return void names.sync();
+      if (await namespaceIdentity(sandbox)) {
+        if (!unlisted) return void names.sync();
+        // A fault that lasts is reported when the task joins the mesh.
+        if (await setUnlistedAddress(sandbox, unlisted).catch(() => true)) return;
+      }
       await sleep(runtime.clock, SANDBOX_LOOK_MS, signal);
+    }
+  }
+
+  /** The Engine asks about an endpoint right after it has joined. From Docker 28 the container is then all but started. */
+  async #finishJoin(id: string): Promise<void> {
+    const { endpoints, engineFacts, engineNetworks, runtime } = this.parts;
+    const endpoint = endpoints.get(id);
+    if (!this.#joined.delete(id) || !endpoint?.sandbox) return;
+    const { sandbox, unlisted, engineNetworkId, addresses } = endpoint;
+    try {
+      if (unlisted) {
+        if (await namespaceIdentity(sandbox)) await setUnlistedAddress(sandbox, unlisted);
+        return;
+      }
+      const { mapsAddresses, rootFolder } = await engineFacts.get(LOOK_UP_TIMEOUT_MS);
+      const container =
+        mapsAddresses && (await engineNetworks.endpointsOn(engineNetworkId, LOOK_UP_TIMEOUT_MS)).get(id);
+      if (!container) return;
+      const hostsFile = join(rootFolder, 'containers', container, 'hosts');
+      await unmapAddress(hostsFile, ipv4Of(addresses) ?? '');
+      if (endpoints.get(id) === endpoint) await endpoints.put({ ...endpoint, hostsFile });
+    } catch (error) {
+      runtime.log.warn(`cannot finish setting up a container's address: ${messageOf(error)}`);
     }
   }
 
@@ -153,9 +198,11 @@ export class Driver {
     const { endpoints, names } = this.parts;
     const endpoint = endpoints.get(id);
     if (!endpoint) return;
-    const { sandbox: _, ...left }: LocalEndpoint = endpoint;
+    const { sandbox: _, hostsFile, ...left }: LocalEndpoint = endpoint;
+    // The file is gone if the container is.
+    if (hostsFile) await removeAddress(hostsFile, ipv4Of(endpoint.addresses) ?? '').catch(() => {});
     await endpoints.put(left);
-    if (endpoint.attached) await names.sync().catch(() => {});
+    if (isRedirected(endpoint)) await names.sync().catch(() => {});
   }
 }
 

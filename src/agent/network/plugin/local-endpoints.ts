@@ -22,9 +22,18 @@ export interface LocalEndpoint {
   readonly order: number;
   /** Set if the container asks us for names. Others are then the host's to resolve, refused, or unknown. */
   readonly resolver?: 'host' | 'refuse' | 'none';
+  /** A task whose Engine would not pass its queries on, so they are redirected as a plain container's are. */
+  readonly redirected?: boolean;
+  /** The IPv4 address with its prefix length, if the Engine was not told of it. */
+  readonly unlisted?: string;
+  /** The container's /etc/hosts, if we corrected this endpoint's line in it. */
+  readonly hostsFile?: string;
   /** The file that stands for the container's network namespace, once it has joined. */
   readonly sandbox?: string;
 }
+
+/** Whether we may have to listen for its queries inside the container. */
+export const isRedirected = ({ attached, redirected }: LocalEndpoint): boolean => attached || redirected === true;
 
 export class LocalEndpoints {
   readonly #endpoints = new Map<string, LocalEndpoint>();
