@@ -4,6 +4,7 @@ import type { Dialer } from '../api/calls.js';
 import { messageOf } from '../api/errors.js';
 import type { GenericResource, NodeDescription, NodeTLSInfo, SessionMessage } from '../api/swarmkit.js';
 import { Resources } from '../api/swarmkit.js';
+import { withoutDeclaredDevices } from '../model/devices.js';
 import { forModule, type Runtime } from '../runtime/runtime.js';
 import { childController, unlessAborted } from '../runtime/signals.js';
 import { supervise } from '../runtime/supervise.js';
@@ -154,11 +155,11 @@ export function startAgent(options: AgentOptions): Agent {
 
 function describe(options: AgentOptions, found: NodeDescription): NodeDescription {
   const resources = found.resources ?? Resources.fromPartial({});
-  const description = {
+  const description = withoutDeclaredDevices({
     ...found,
     hostname: options.hostname || found.hostname,
     resources: { ...resources, generic: [...resources.generic, ...(options.genericResources ?? [])] },
     tlsInfo: options.tlsInfo?.(),
-  };
+  });
   return options.amendDescription?.(description) ?? description;
 }

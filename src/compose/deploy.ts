@@ -10,6 +10,7 @@ import {
   UpdateConfig,
 } from '../api/swarmkit.js';
 import { labelFor } from '../model/labels.js';
+import { readDeviceRequests, readGpus } from './devices.js';
 import { ENDPOINT_MODES } from './notation/ports.js';
 import { CONDITIONS, FAILURE_ACTIONS, ORDERS } from './notation/rollout.js';
 import { MODES, platform, setReplicas } from './notation/scheduling.js';
@@ -97,7 +98,7 @@ function dependencies({ reading, labels }: Draft, value: Value): void {
 
 /** `deploy` comes after the older keys, so it wins. */
 export function deployReaders(draft: Draft): Readers {
-  const { spec, task, container, source, reading } = draft;
+  const { spec, task, container, source } = draft;
   const mode =
     source.get('deploy')?.get('mode')?.parsed(oneOf(MODES)) ??
     MODES[isAwaitedAsJob(draft) ? 'replicated-job' : 'replicated'];
@@ -144,7 +145,7 @@ export function deployReaders(draft: Draft): Readers {
             cpus: reservations.parsed('nanoCpus', nanoCpus),
             memory: reservations.parsed('memoryBytes', bytes),
             generic_resources: reservations.set('generic', (list) => list.items().map(genericResource)),
-            ...reading.refusing('devices', 'reserve GPUs as generic_resources'),
+            devices: (list) => readDeviceRequests(draft, list),
           }),
       }),
   };
@@ -158,6 +159,7 @@ export function deployReaders(draft: Draft): Readers {
     mem_swappiness: setters(resources).parsed('memorySwappiness', integer(0, 100)),
     pids_limit: pids,
     deploy: (value) => value.read(deploy),
+    gpus: (value) => readGpus(draft, value),
     memswap_limit(value) {
       // Compose counts memory and swap together, and a service counts the swap alone.
       const memory = resources.limits?.memoryBytes || value.fail('it needs a memory limit');

@@ -90,6 +90,31 @@ network_mode: host\nsecurity_opt: ["no-new-privileges:true", "seccomp=unconfined
     });
   });
 
+  const reserving = (devices) => `deploy: { resources: { reservations: { devices: [${devices}] } } }`;
+
+  test.each([
+    ['gpus: all', { gpu: 1 }, 'gpu=all'],
+    ['gpus: [{ driver: nvidia, count: 2 }]', { gpu: 2 }, undefined],
+    [reserving('{ driver: nvidia, count: 1, capabilities: [gpu, utility] }'), { gpu: 1 }, undefined],
+    [reserving('{ capabilities: [compute] }, { count: 2, capabilities: [tpu] }'), { gpu: 1, tpu: 2 }, 'gpu=all'],
+    [reserving('{ device_ids: ["0", 3], capabilities: [gpu] }'), { gpu: 2 }, 'gpu=0,gpu=3'],
+    [reserving('{ driver: cdi, device_ids: [a.test/fpga=x], capabilities: [gpu] }'), { fpga: 1 }, 'a.test/fpga=x'],
+  ])('or a reservation: %s', (text, counts, label) => {
+    const { task, annotations } = read(web(text)).specs.web;
+    const reserved = task.resources.reservations.generic.map(({ discreteResourceSpec: each }) => [
+      each.kind,
+      each.value,
+    ]);
+    expect([Object.fromEntries(reserved), annotations.labels['starling.reserve-devices']]).toEqual([counts, label]);
+  });
+
+  test.each([
+    ['gpus: some', /services.web.gpus: .*all/],
+    [reserving('{ count: 1 }'), /capabilities is missing/],
+    [reserving('{ count: 1, device_ids: [a], capabilities: [gpu] }'), /either count or device_ids/],
+    [reserving('{ device_ids: ["0,1"], capabilities: [gpu] }'), /"gpu=0,1" is not a device/],
+  ])('or a clear error: %s', (text, message) => expect(() => read(web(text))).toThrow(message));
+
   test('or is named with its line', () => {
     const { warnings, unsupported, specs } = read(
       web('build: .\npid: host\nports:\n  - 80:80\n  - 127.0.0.1:81:81\nuser: $NOBODY'),

@@ -41,7 +41,7 @@ export interface Stack {
 }
 
 const NO_PLACE_IN_A_SPEC = `annotations blkio_config cgroup cgroup_parent cpu_count cpu_percent cpu_period cpu_quota
-  cpu_rt_period cpu_rt_runtime cpu_shares cpuset device_cgroup_rules domainname gpus ipc mac_address models
+  cpu_rt_period cpu_rt_runtime cpu_shares cpuset device_cgroup_rules domainname ipc mac_address models
   oom_kill_disable pid post_start pre_stop provider storage_opt use_api_socket userns_mode uts volumes_from`;
 
 function serviceOf(reading: Reading, key: string, source: Value, networks: Set<string>): StackService {

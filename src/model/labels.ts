@@ -6,7 +6,9 @@ import { own } from '../api/objects.js';
 import type { Annotations, Service, ServiceSpec } from '../api/swarmkit.js';
 import { quoted } from './checks.js';
 import { readCronPattern } from './cron.js';
+import { readDeviceChoice } from './devices.js';
 import { isDockerSocket } from './docker-socket.js';
+import { amountOf, kindOf } from './generic-resources.js';
 import * as read from './label-values.js';
 import { fatal, ignored } from './spec/problems.js';
 
@@ -35,6 +37,7 @@ const REGISTRY = {
   shmSize: ['starling.shm-size', read.size],
   runtime: ['starling.runtime', read.name],
   dockerSocket: ['starling.docker-socket', read.oneOf('readonly', 'engine')],
+  reserveDevices: ['starling.reserve-devices', read.listOf(readDeviceChoice)],
   publishAddress: ['starling.publish-address', read.listOf(read.cidr)],
 } as const;
 
@@ -51,7 +54,7 @@ export const SERVICE_LABELS: readonly string[] = FIELDS.map(labelFor);
 
 /** These shape the container, so changing one replaces the tasks. */
 export const CONTAINER_LABELS: readonly string[] = (
-  ['devices', 'privileged', 'shmSize', 'runtime', 'dockerSocket'] as const
+  ['devices', 'privileged', 'shmSize', 'runtime', 'dockerSocket', 'reserveDevices'] as const
 ).map(labelFor);
 
 function readPolicy(annotations: Annotations | undefined, onInvalid: (problem: string) => void): Policy {
@@ -151,6 +154,11 @@ function unmetNeeds(spec: ServiceSpec, policy: Policy): string[] {
   need(['canary', 'updateDeadline'], !job, 'a rolling update, which a job does not have');
   need(['devices', 'privileged', 'shmSize', 'runtime'], spec.task?.container, 'a service of containers');
   need(['dockerSocket'], spec.task?.container?.mounts.some(isDockerSocket), 'a bind mount of /var/run/docker.sock');
+  for (const { kind } of policy.reserveDevices ?? []) {
+    const chosen = policy.reserveDevices?.filter((choice) => choice.kind === kind).length ?? 0;
+    const count = reserved?.generic.reduce((sum, each) => sum + (kindOf(each) === kind ? amountOf(each) : 0), 0) ?? 0;
+    need(['reserveDevices'], count >= chosen, `a reservation of the generic resource ${kind}=${chosen}`);
+  }
   return unmet;
 }
 

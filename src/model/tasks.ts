@@ -18,6 +18,7 @@ import { toTimestamp } from '../api/time.js';
 import { kindOfNode } from './capabilities.js';
 import { meetsConstraints } from './constraints.js';
 import { CONTAINER_LABELS, policyOf } from './labels.js';
+import { isMeshPort } from './networks.js';
 import type { View } from './view.js';
 
 export type Mode = 'replicated' | 'global' | 'replicated-job' | 'global-job';
@@ -141,7 +142,14 @@ export function isUpToDate(service: Pick<Service, 'spec' | 'specVersion'>, task:
   if (pullOptions && (stateOf(task) < TaskState.READY || stateOf(task) === TaskState.REJECTED)) return false;
   if (task.endpoint && !sameEndpoint(spec.endpoint, task.endpoint.spec)) return false;
   if (!suitsPublishAddress(spec, task, node)) return false;
+  if (!sameHostAddresses(spec, task.serviceAnnotations)) return false;
   return sameContainerLabels(spec.annotations, task.serviceAnnotations);
+}
+
+/** The Engine binds a host-mode port when the container starts. */
+function sameHostAddresses({ endpoint, annotations }: ServiceSpec, other: Annotations | undefined): boolean {
+  if (endpoint?.ports.every(isMeshPort) ?? true) return true;
+  return equal(policyOf(annotations).publishAddress, policyOf(other).publishAddress);
 }
 
 function sameContainerLabels(a: Annotations | undefined, b: Annotations | undefined): boolean {
@@ -158,6 +166,7 @@ export function makeSameTasks(a: ServiceSpec | undefined, b: ServiceSpec | undef
     !placement &&
     sameEndpoint(a.endpoint, b.endpoint) &&
     isLimited(a) === isLimited(b) &&
+    sameHostAddresses(a, b.annotations) &&
     sameContainerLabels(a.annotations, b.annotations)
   );
 }

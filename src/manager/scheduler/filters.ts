@@ -10,12 +10,11 @@ import {
 } from '../../api/swarmkit.js';
 import { capabilitiesOf, kindOfNode, recentSettingsOf, settingUnknownTo } from '../../model/capabilities.js';
 import { constraintsOf } from '../../model/constraints.js';
-import { amountOf, kindOf } from '../../model/generic-resources.js';
 import { labelFor, policyOf } from '../../model/labels.js';
 import { driverOf, isOverlay, whyNotOnOverlay } from '../../model/networks.js';
 import { takesNewTasks } from '../../model/nodes.js';
 import type { ChangeOf } from '../../store/view.js';
-import { hostPortsOf, type NodeUsage, Tally } from './node-usage.js';
+import { amountsOf, hostPortsOf, type NodeUsage } from './node-usage.js';
 
 export interface Filter {
   /** Takes a count such as "2 nodes". */
@@ -167,11 +166,11 @@ function formatBytes(bytes: number): string {
   return `${Number((bytes / 1024 ** power).toFixed(2))} ${['B', 'KiB', 'MiB', 'GiB', 'TiB'][power]}`;
 }
 
-const resources: FilterMaker = ({ spec }) => {
+const resources: FilterMaker = ({ spec, serviceAnnotations }) => {
+  const { reserveDevices = [] } = policyOf(serviceAnnotations);
   const { nanoCpus = 0, memoryBytes = 0, generic = [] } = spec?.resources?.reservations ?? {};
   if (nanoCpus <= 0 && memoryBytes <= 0 && generic.length === 0) return undefined;
-  const kinds = new Tally();
-  for (const resource of generic) kinds.add(kindOf(resource), amountOf(resource));
+  const kinds = amountsOf(generic);
   const [needsCpu, needsMemory] = [`needs ${nanoCpus / 1e9} CPU`, `needs ${formatBytes(memoryBytes)} of memory`];
   return {
     headline: (nodes) => `insufficient resources on ${nodes}`,
@@ -182,7 +181,8 @@ const resources: FilterMaker = ({ spec }) => {
       if (nanoCpus > 0 && usage.nanoCpus + nanoCpus > (offered?.nanoCpus ?? 0)) return needsCpu;
       if (memoryBytes > 0 && usage.memoryBytes + memoryBytes > (offered?.memoryBytes ?? 0)) return needsMemory;
       for (const [kind, amount] of kinds) if (usage.freeOf(kind) < amount) return `needs ${amount} ${kind}`;
-      return undefined;
+      const lacking = reserveDevices.find((choice) => !usage.canGive(choice));
+      return lacking && `needs ${lacking.name ?? `every ${lacking.kind}`}`;
     },
   };
 };

@@ -1,6 +1,7 @@
 // The running totals of one node.
 
 import type { GenericResource, Node, Task } from '../../api/swarmkit.js';
+import { type DeviceChoice, isChosen } from '../../model/devices.js';
 import { amountOf, kindOf } from '../../model/generic-resources.js';
 import { isMeshPort, publishedName } from '../../model/networks.js';
 import { recordOf } from '../../model/task-record.js';
@@ -17,6 +18,12 @@ export class Tally extends Map<string, number> {
     if (sum === 0) this.delete(key);
     else this.set(key, sum);
   }
+}
+
+export function amountsOf(resources: readonly GenericResource[]): Tally {
+  const amounts = new Tally();
+  for (const resource of resources) amounts.add(kindOf(resource), amountOf(resource));
+  return amounts;
 }
 
 export function hostPortsOf(task: Task): string[] {
@@ -46,7 +53,12 @@ export class NodeUsage {
     const reserved = task.spec?.resources?.reservations;
     this.nanoCpus += sign * (reserved?.nanoCpus ?? 0);
     this.memoryBytes += sign * (reserved?.memoryBytes ?? 0);
-    for (const resource of reserved?.generic ?? []) this.generic.add(kindOf(resource), sign * amountOf(resource));
+    if (reserved?.generic.length) {
+      // A task that chose all of a kind holds more than it reserved.
+      const given = amountsOf(task.assignedGenericResources);
+      for (const [kind, amount] of amountsOf(reserved.generic))
+        this.generic.add(kind, sign * Math.max(amount, given.of(kind)));
+    }
     for (const { namedResourceSpec: named } of task.assignedGenericResources) {
       if (named) this.generic.add(`${named.kind}=${named.value}`, sign);
     }
@@ -69,18 +81,32 @@ export class NodeUsage {
     return this.#offered(kind).reduce((sum, resource) => sum + amountOf(resource), 0) - this.generic.of(kind);
   }
 
-  /** What a task gets for its reservations: free names where the node has named resources, and else the count. */
-  claim(wanted: readonly GenericResource[]): GenericResource[] {
-    const taken = new Set<GenericResource>();
-    return wanted.flatMap((resource) => {
-      const named = this.#offered(kindOf(resource)).filter(({ namedResourceSpec }) => namedResourceSpec);
-      if (named.length === 0) return [resource];
-      const chosen = named
-        .filter((each) => !taken.has(each) && !this.generic.has(`${kindOf(each)}=${each.namedResourceSpec?.value}`))
-        .slice(0, amountOf(resource));
-      for (const each of chosen) taken.add(each);
-      return chosen;
-    });
+  /** Whether the node has what the choice names, and all of that is free. */
+  canGive(choice: DeviceChoice): boolean {
+    const chosen = this.#chosen(choice);
+    return chosen.length > 0 && chosen.every((each) => this.#isFree(each));
+  }
+
+  /** What a task gets for its reservations: its choices, then free names where the node has names, and else the count. */
+  claim(wanted: readonly GenericResource[], choices: readonly DeviceChoice[] = []): GenericResource[] {
+    const taken = new Set(choices.flatMap((choice) => this.#chosen(choice)));
+    const counted: GenericResource[] = [];
+    for (const [kind, amount] of amountsOf(wanted)) {
+      const named = this.#offered(kind).filter(({ namedResourceSpec }) => namedResourceSpec);
+      if (named.length === 0) counted.push(...wanted.filter((resource) => kindOf(resource) === kind));
+      const missing = Math.max(0, amount - named.filter((each) => taken.has(each)).length);
+      for (const each of named.filter((each) => !taken.has(each) && this.#isFree(each)).slice(0, missing))
+        taken.add(each);
+    }
+    return [...taken, ...counted];
+  }
+
+  #isFree(resource: GenericResource): boolean {
+    return !this.generic.has(`${kindOf(resource)}=${resource.namedResourceSpec?.value}`);
+  }
+
+  #chosen(choice: DeviceChoice): GenericResource[] {
+    return this.#offered(choice.kind).filter((resource) => isChosen(this.node.description, resource, choice));
   }
 
   #offered(kind: string): GenericResource[] {

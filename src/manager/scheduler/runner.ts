@@ -1,6 +1,8 @@
 // Moves tasks from PENDING to ASSIGNED, or writes into their status why it cannot.
+
 import { type Task, TaskState, type TaskStatus } from '../../api/swarmkit.js';
 import { toTimestamp } from '../../api/time.js';
+import { policyOf } from '../../model/labels.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import { onAbort } from '../../runtime/signals.js';
 import { deferred } from '../../runtime/waiting.js';
@@ -216,6 +218,8 @@ function assign(tx: Transaction, task: Task, usage: NodeUsage): void {
     ...withStatus(tx, task, { state: TaskState.ASSIGNED, message }),
     nodeId: usage.node.id,
     volumes,
-    assignedGenericResources: wanted?.length ? usage.claim(wanted) : task.assignedGenericResources,
+    assignedGenericResources: wanted?.length
+      ? usage.claim(wanted, policyOf(task.serviceAnnotations).reserveDevices)
+      : task.assignedGenericResources,
   });
 }

@@ -26,7 +26,9 @@ import type { EngineHost } from './host.js';
 import type { Images } from './images.js';
 import { checkExit, type Inspection, unhealthyReason } from './inspection.js';
 import { bindMount } from './mounts.js';
+import { outsideStop } from './outside-stop.js';
 import { namingPlugin } from './plugin-errors.js';
+import { relabel } from './selinux.js';
 
 export interface DockerParts {
   readonly host: EngineHost;
@@ -139,17 +141,29 @@ export class DockerController implements TaskController {
     const apiVersion = await host.engine.version();
     const request = createRequest(task, spec, { apiVersion, allowPrivileged, defaultRuntime: defaultRuntime() });
     if (!found) await images.ensure(spec.image, spec.pullOptions?.registryAuth ?? '', signal);
-    const mounts = [...(await this.#volumeMounts(spec, signal)), ...(await this.#fileMounts(spec))];
-    const { hostConfig, endpoints } = await networking.prepare(task, signal);
+    const volumes = await this.#volumeMounts(spec, signal);
+    const files = await this.#writeFiles(spec);
+    const mounts = [...volumes, ...(files?.mounts ?? [])];
+    const { hostConfig, endpoints, ownAddress } = await networking.prepare(task, signal);
     const [first, ...others] = endpoints;
     signal.throwIfAborted();
     if (!found) {
+      const ExtraHosts = [
+        ...request.HostConfig.ExtraHosts,
+        ...(ownAddress && spec.hostname ? [`${spec.hostname}:${ownAddress}`] : []),
+      ];
       await this.#container.create({
         ...request,
-        HostConfig: { ...request.HostConfig, ...hostConfig, Mounts: [...request.HostConfig.Mounts, ...mounts] },
+        HostConfig: {
+          ...request.HostConfig,
+          ...hostConfig,
+          ExtraHosts,
+          Mounts: [...request.HostConfig.Mounts, ...mounts],
+        },
         NetworkingConfig: first && { EndpointsConfig: { [first.network]: first.settings } },
       });
     }
+    if (files) await this.#label(files.folder, signal);
     const joined = found?.NetworkSettings?.Networks ?? {};
     for (const endpoint of others)
       if (!Object.hasOwn(joined, endpoint.network)) await this.#container.connect(endpoint);
@@ -168,11 +182,21 @@ export class DockerController implements TaskController {
     return mounts;
   }
 
-  async #fileMounts(spec: ContainerSpec): Promise<object[]> {
+  async #writeFiles(spec: ContainerSpec): Promise<{ folder: string; mounts: object[] } | undefined> {
     const files = filesOf(this.context, spec);
-    if (files.length === 0) return [];
+    if (files.length === 0) return undefined;
     const folder = await this.parts.files.write(this.context.task().id, files, this.parts.rootIds());
-    return files.map(({ target }) => bindMount(join(folder, target), target, true));
+    return { folder, mounts: files.map(({ target }) => bindMount(join(folder, target), target, true)) };
+  }
+
+  /** As in Docker, a failure is only logged: a permissive policy lets the container read the files anyway. */
+  async #label(folder: string, signal: AbortSignal): Promise<void> {
+    const label = (await this.#container.inspect(signal))?.MountLabel;
+    if (typeof label !== 'string' || label === '') return;
+    await relabel(folder, label).catch((error: unknown) => {
+      const { log } = this.parts.host.runtime;
+      log.warn({ task: this.context.task().id }, `cannot label secrets and configs for SELinux: ${messageOf(error)}`);
+    });
   }
 
   /** Until the container stops or turns unhealthy or, while `starting`, healthy. */
@@ -186,11 +210,19 @@ export class DockerController implements TaskController {
       if (starting) this.context.progress('waiting for the health check');
       return undefined;
     });
-    if (!found.State?.Running) return checkExit(found);
+    if (!found.State?.Running) return this.#checkEnd(found, signal);
     if (found.State.Health?.Status !== 'unhealthy') return;
     await this.stop(signal);
     const code = this.observed().container?.exitCode;
     throw code ? exitError(code, unhealthyReason(found)) : new Error(unhealthyReason(found));
+  }
+
+  /** A program that exits with 0 when it is told to stop has not finished its work. */
+  async #checkEnd(found: Inspection, signal: AbortSignal): Promise<void> {
+    const { host } = this.parts;
+    checkExit(found);
+    const cause = await host.patiently(signal, () => outsideStop(host, found, signal));
+    if (cause) throw new Error(cause);
   }
 
   /** An Engine that fails to answer says nothing about the container, which must not be stopped for it. */

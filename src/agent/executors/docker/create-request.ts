@@ -7,8 +7,6 @@ import {
   type Duration,
   type HealthConfig,
   Mount_Type,
-  PortConfig_Protocol,
-  PortConfig_PublishMode,
   type Privileges,
   Privileges_AppArmorOpts_AppArmorMode,
   Privileges_SeccompOpts_SeccompMode,
@@ -17,11 +15,13 @@ import {
 } from '../../../api/swarmkit.js';
 import { toMillis } from '../../../api/time.js';
 import { compareVersions } from '../../../engine/client.js';
+import { devicesAmong } from '../../../model/devices.js';
 import { genericResourceEnv } from '../../../model/generic-resources.js';
 import { familiarReference, isImageId, tryParseReference, withDefaultTag } from '../../../model/image-reference.js';
 import { labelFor, policyOf } from '../../../model/labels.js';
 import { unsafeText } from '../../../model/spec/container.js';
 import { NODE_ID_LABEL, TASK_ID_LABEL, TASK_NAME_LABEL } from './host.js';
+import { hostAddresses, hostPorts } from './host-ports.js';
 import { mountOf, type Require, since } from './mounts.js';
 
 export interface NodeAbilities {
@@ -32,7 +32,11 @@ export interface NodeAbilities {
 
 /** The mounts of secrets, configs and cluster volumes, and the networks, are the caller's to add. */
 export interface CreateRequest {
-  readonly HostConfig: { readonly Mounts: readonly object[]; readonly [field: string]: unknown };
+  readonly HostConfig: {
+    readonly Mounts: readonly object[];
+    readonly ExtraHosts: readonly string[];
+    readonly [field: string]: unknown;
+  };
   readonly [field: string]: unknown;
 }
 
@@ -43,7 +47,8 @@ export function createRequest(task: Task, spec: ContainerSpec, node: NodeAbiliti
     throw new Error(`${field} needs Docker API ${version}, and this node's Engine has ${node.apiVersion}`);
   };
   for (const problem of unsafeText(spec)) throw new Error(problem);
-  const ports = hostPorts(task);
+  const ports = hostPorts(task, hostAddresses);
+  const devices = devicesAmong(task.assignedGenericResources);
   const log = task.logDriver ?? task.spec?.logDriver;
   return {
     Image: imageName(spec.image),
@@ -65,6 +70,7 @@ export function createRequest(task: Task, spec: ContainerSpec, node: NodeAbiliti
       ...limitsOf(task.spec?.resources),
       ...fromLabels(task, node),
       PortBindings: ports,
+      DeviceRequests: devices.length > 0 ? [{ Driver: 'cdi', DeviceIDs: devices }] : undefined,
       Mounts: spec.mounts.filter(({ type }) => type !== Mount_Type.CLUSTER).map((mount) => mountOf(mount, require)),
       LogConfig: log && { Type: log.name, Config: log.options },
       GroupAdd: spec.groups,
@@ -107,16 +113,6 @@ function labelsOf(task: Task, spec: ContainerSpec): Record<string, string> {
     'com.docker.swarm.service.id': task.serviceId,
     'com.docker.swarm.service.name': task.serviceAnnotations?.name ?? '',
   };
-}
-
-function hostPorts(task: Task): Record<string, { HostPort: string }[]> {
-  const bindings: Record<string, { HostPort: string }[]> = {};
-  for (const { publishMode, protocol, targetPort, publishedPort } of task.endpoint?.ports ?? []) {
-    if (publishMode !== PortConfig_PublishMode.HOST) continue;
-    const port = `${targetPort}/${PortConfig_Protocol[protocol]?.toLowerCase()}`;
-    bindings[port] = [...(bindings[port] ?? []), { HostPort: publishedPort ? String(publishedPort) : '' }];
-  }
-  return bindings;
 }
 
 function healthOf(health: HealthConfig, require: Require): object {

@@ -16,6 +16,8 @@ export interface EngineInfo {
   readonly Runtimes?: Readonly<Record<string, unknown>>;
   readonly SecurityOptions?: readonly string[];
   readonly DockerRootDir?: string;
+  /** Empty unless the Engine has CDI on. */
+  readonly CDISpecDirs?: readonly string[];
   readonly GenericResources?: readonly Readonly<Record<string, { readonly Kind?: string; readonly Value?: unknown }>>[];
 }
 
@@ -96,6 +98,10 @@ function pluginsOf(
   );
   const unique = new Map(usable.map((plugin) => [`${plugin.type} ${plugin.name}`, plugin]));
   return [...unique].sort(([a], [b]) => (a < b ? -1 : 1)).map(([, plugin]) => plugin);
+}
+
+export function cdiFoldersOf(info: EngineInfo): string[] {
+  return list(info.CDISpecDirs).map(text).filter(Boolean);
 }
 
 /** An Engine that remaps users keeps its data in a folder named `UID.GID`. */

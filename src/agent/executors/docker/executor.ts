@@ -1,9 +1,11 @@
 // Runs tasks as containers of the local Docker Engine, which stays outside swarm mode.
 
+import { equal } from '../../../api/equal.js';
 import { messageOf } from '../../../api/errors.js';
 import { EngineDescription, type NodeDescription, type PluginDescription, Task } from '../../../api/swarmkit.js';
 import type { Engine } from '../../../engine/client.js';
 import { EngineEvents } from '../../../engine/events.js';
+import { type FoundDevice, withDevices } from '../../../model/devices.js';
 import type { Timer } from '../../../runtime/clock.js';
 import { systemDisk } from '../../../runtime/disk.js';
 import { forModule, type Runtime } from '../../../runtime/runtime.js';
@@ -17,8 +19,9 @@ import {
 } from '../../executor.js';
 import { noNetworking, type TaskNetworking } from '../../network/task-networking.js';
 import { MemoryFiles } from '../files.js';
+import { findDevices } from './cdi.js';
 import { DockerController, type DockerParts } from './controller.js';
-import { describeEngine, type EngineInfo, type ManagedPlugin, rootIdsOf } from './description.js';
+import { cdiFoldersOf, describeEngine, type EngineInfo, type ManagedPlugin, rootIdsOf } from './description.js';
 import type { DockerSocketSource } from './docker-socket.js';
 import { EngineHost, NODE_ID_LABEL, READ_TIMEOUT_MS, TASK_ID_LABEL, TASK_NAME_LABEL } from './host.js';
 import { Images } from './images.js';
@@ -26,6 +29,8 @@ import { PluginServices } from './plugin-services.js';
 
 /** An Engine that is away for longer takes its node down, so that its tasks are moved. */
 const ENGINE_GRACE_MS = 30_000;
+/** A driver may write its CDI spec well after the host has booted. */
+const DEVICES_LOOK_MS = 30_000;
 
 export interface DockerExecutorOptions {
   readonly runtime: Runtime;
@@ -58,6 +63,8 @@ class DockerExecutor implements Executor {
   /** Stands in for the Engine's own word while that is briefly away. */
   #described: NodeDescription | undefined;
   #grace: Timer | undefined;
+  #cdi: Awaited<ReturnType<typeof findDevices>> = { devices: [], problems: [] };
+  #nextLook: Timer | undefined;
 
   constructor(private readonly options: DockerExecutorOptions) {
     const { signal } = this.#life;
@@ -108,15 +115,33 @@ class DockerExecutor implements Executor {
       ]);
       this.#info = info ?? {};
       const found = describeEngine(this.#info, plugins, this.#parts.allowPrivileged, this.options.unlistedDrivers?.());
-      this.#described = {
-        ...found,
-        engine: await networking.describe(found.engine ?? EngineDescription.fromPartial({})),
-      };
+      this.#described = withDevices(
+        {
+          ...found,
+          engine: await networking.describe(found.engine ?? EngineDescription.fromPartial({})),
+        },
+        await this.#findDevices(),
+      );
     } catch (error) {
       if (!this.#described || signal.aborted) throw error;
       host.runtime.log.debug(`cannot ask the Docker Engine about itself: ${messageOf(error)}`);
     }
     return this.#described;
+  }
+
+  async #findDevices(): Promise<FoundDevice[]> {
+    const { clock, log } = this.#parts.host.runtime;
+    const folders = cdiFoldersOf(this.#info);
+    const found = await findDevices(folders);
+    for (const problem of found.problems) if (!this.#cdi.problems.includes(problem)) log.warn(problem);
+    this.#cdi = found;
+    this.#nextLook?.cancel();
+    if (folders.length > 0 && !this.#life.signal.aborted) {
+      this.#nextLook = clock.after(DEVICES_LOOK_MS, async () => {
+        if (!equal(await this.#findDevices(), found.devices)) this.#changed.emit();
+      });
+    }
+    return found.devices;
   }
 
   onChange(listener: () => void, signal: AbortSignal): void {
@@ -161,6 +186,7 @@ class DockerExecutor implements Executor {
 
   async close(): Promise<void> {
     this.#grace?.cancel();
+    this.#nextLook?.cancel();
     this.#life.abort();
   }
 }

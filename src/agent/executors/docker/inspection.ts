@@ -5,13 +5,20 @@ import { exitError, type Observed, type Reading } from '../../executor.js';
 /** Any part may be missing: this comes from another program. */
 export interface Inspection {
   readonly Id?: string;
-  readonly Config?: { readonly Tty?: boolean; readonly Labels?: Readonly<Record<string, string>> };
+  /** Empty unless the Engine has SELinux on. */
+  readonly MountLabel?: string;
+  readonly Config?: {
+    readonly Tty?: boolean;
+    readonly StopSignal?: string;
+    readonly Labels?: Readonly<Record<string, string>>;
+  };
   readonly State?: {
     readonly Status?: string;
     readonly Running?: boolean;
     readonly OOMKilled?: boolean;
     readonly Pid?: number;
     readonly ExitCode?: number;
+    readonly FinishedAt?: string;
     readonly Error?: string;
     readonly Health?: { readonly Status?: string; readonly Log?: readonly { readonly Output?: string }[] };
   };
