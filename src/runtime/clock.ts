@@ -24,7 +24,7 @@ export const systemClock: Clock = {
       handle =
         left > LONGEST_TIMER_MS
           ? setTimeout(arm, LONGEST_TIMER_MS, left - LONGEST_TIMER_MS)
-          : setTimeout(callback, Math.ceil(left));
+          : setTimeout(callback, Math.max(Math.ceil(left), 0));
     };
     arm(ms);
     return { cancel: () => clearTimeout(handle) };
