@@ -18,6 +18,7 @@ import type { ManagerSources } from './session/managers.js';
 import { keepWorking, type Session, type SessionWork } from './session/session.js';
 import { reportStatuses } from './session/statuses.js';
 import { reportUsage } from './session/usage.js';
+import { Shutdown } from './tasks/shutdown.js';
 import { TaskRecorder, type TaskStorage } from './tasks/storage.js';
 import { Worker } from './tasks/worker.js';
 import type { NodePlugins } from './volumes/node-plugins.js';
@@ -58,6 +59,8 @@ export interface Agent {
   reconnect(): void;
   /** Opens a new session if the node's description has changed. */
   describeAgain(): void;
+  /** The host is powering off. Resolves once its tasks have been moved or cannot be, with the number that are left. */
+  shutDown(): Promise<number>;
   /** Leaves every task running. */
   stop(): Promise<void>;
   /** Stops and removes every task, then stops. When `signal` aborts it gives up on those that are left. */
@@ -89,7 +92,7 @@ export function startAgent(options: AgentOptions): Agent {
     runtime,
     async describe(signal) {
       const found = await executor.describe(signal);
-      described = describe(options, { ...found, csiInfo: (await volumes?.describe(signal)) ?? [] });
+      described = shutdown.amend(describe(options, { ...found, csiInfo: (await volumes?.describe(signal)) ?? [] }));
       return described;
     },
     onMessage: (message) => options.onMessage?.(message),
@@ -111,6 +114,8 @@ export function startAgent(options: AgentOptions): Agent {
     },
   });
   const describeAgain = (): void => void keeper.describeAgain();
+  const hasSession = (): boolean => keeper.session !== undefined;
+  const shutdown: Shutdown = new Shutdown(runtime.clock, worker, life.signal, { describeAgain, hasSession });
   executor.onChange(describeAgain, online.signal);
 
   async function run(): Promise<void> {
@@ -125,6 +130,7 @@ export function startAgent(options: AgentOptions): Agent {
 
   async function stop(): Promise<void> {
     life.abort();
+    shutdown.cancel();
     await running;
     await executor.close();
     await worker.settled();
@@ -138,6 +144,7 @@ export function startAgent(options: AgentOptions): Agent {
     session: () => keeper.session,
     reconnect: () => keeper.reconnect(),
     describeAgain,
+    shutDown: () => shutdown.begin(),
     stop: stopOnce,
     async leave(signal) {
       online.abort();

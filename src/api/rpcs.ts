@@ -159,6 +159,7 @@ const RPCS: { readonly [S in Service as S['fullName']]: Readonly<Record<MethodNa
     Join: write('managers', 'admin'),
     Leave: write('managers', 'admin'),
     Unlock: write('managers', 'admin'),
+    PrepareStop: write('managers', 'admin'),
   },
   'starling.v1.LocalVolumes': {
     ListLocalVolumes: read('managers', 'viewer'),

@@ -40,6 +40,7 @@ import { checkRegistration, markReady } from './registration.js';
 import { type Session, Sessions } from './sessions.js';
 import { storeStatuses } from './task-status.js';
 import { storeVolumeStatuses } from './volume-status.js';
+import { witnessesOf } from './witnesses.js';
 
 /** Agents that started together drift apart by up to this share of a period on each heartbeat. */
 const HEARTBEAT_JITTER = 0.1;
@@ -86,6 +87,7 @@ class Dispatcher implements Handlers<typeof DispatcherDefinition> {
       clock: runtime.clock,
       periodMs: () => this.#cluster.heartbeatMs,
       isManager: (nodeId) => this.#cluster.shared.managers.some(({ peer }) => peer?.nodeId === nodeId),
+      isReached: (nodeId) => witnessesOf(term).reach(nodeId),
       onSilent: (nodeId, state, message) => {
         if (state === NodeStatus_State.DOWN) runtime.log.warn({ node: nodeId, cause: message }, 'a node is down');
         this.#sessions.end(nodeId, new ApiError(Code.Aborted, `the session has ended: ${message}`));

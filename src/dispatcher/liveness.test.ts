@@ -8,14 +8,17 @@ const NODES = Array.from({ length: 100 }, (_, i) => `n${i}`);
 let clock;
 let liveness;
 let states;
+let reached;
 
 beforeEach(() => {
   clock = new SimulatedClock();
   states = new Map();
+  reached = new Set();
   liveness = new Liveness({
     clock,
     periodMs: () => PERIOD,
     isManager: (id) => id.startsWith('m'),
+    isReached: (id) => reached.has(id),
     onSilent: (id, state) => states.set(id, state),
   });
 });
@@ -81,4 +84,14 @@ test('a leader that stood still does not blame the nodes', async () => {
   expect(states.size).toBe(0);
   await clock.advance(3 * PERIOD);
   expect(states.get('n0')).toBe(NodeStatus_State.DOWN);
+});
+
+test('a silent node is down only once no other node reaches its tasks', async () => {
+  reached.add('n99');
+  await run(1, 100);
+  await run(10, 98);
+  expect([states.get('n98'), states.get('n99')]).toEqual([NodeStatus_State.DOWN, NodeStatus_State.DISCONNECTED]);
+  reached.clear();
+  await run(1, 98);
+  expect(states.get('n99')).toBe(NodeStatus_State.DOWN);
 });

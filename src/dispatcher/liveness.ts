@@ -24,8 +24,10 @@ export interface LivenessOptions {
   readonly clock: Clock;
   periodMs(): number;
   isManager(nodeId: string): boolean;
-  /** The node must register again after either state. */
-  onSilent(nodeId: string, state: NodeStatus_State.UNKNOWN | NodeStatus_State.DOWN, message: string): void;
+  /** Whether other nodes still reach its tasks. */
+  isReached?(nodeId: string): boolean;
+  /** The node must register again after any of these states. */
+  onSilent(nodeId: string, state: Exclude<NodeStatus_State, NodeStatus_State.READY>, message: string): void;
 }
 
 interface Tally {
@@ -45,6 +47,8 @@ export class Liveness {
   readonly #expected = new Set<string>();
   /** Nodes past their time that the brake holds back, longest silent first. */
   readonly #held = new Set<string>();
+  /** Nodes past their time whose tasks other nodes still reach. */
+  readonly #unattended = new Set<string>();
   /** Until when a node's silence does not count. */
   readonly #excused = new Map<string, number>();
   #brake: Timer | undefined;
@@ -97,6 +101,7 @@ export class Liveness {
     this.#watched.delete(nodeId);
     this.#expected.delete(nodeId);
     this.#held.delete(nodeId);
+    this.#unattended.delete(nodeId);
     this.#excused.delete(nodeId);
   }
 
@@ -122,7 +127,7 @@ export class Liveness {
 
   /** When most nodes fall silent together, the fault is more likely the network's, and their tasks still run. */
   #expire(nodeId: string, message: string): void {
-    const majority = this.#silentMajority();
+    const majority = !this.#unattended.has(nodeId) && this.#silentMajority();
     if (!majority) {
       this.#markDown(nodeId, message);
       return;
@@ -143,8 +148,12 @@ export class Liveness {
   }
 
   #markDown(nodeId: string, message: string): void {
+    const { isReached, onSilent, periodMs } = this.options;
     this.forget(nodeId);
-    this.options.onSilent(nodeId, NodeStatus_State.DOWN, message);
+    if (!isReached?.(nodeId)) return void onSilent(nodeId, NodeStatus_State.DOWN, message);
+    this.#unattended.add(nodeId);
+    this.#watch(nodeId, Number.POSITIVE_INFINITY, periodMs(), 'heartbeat failure');
+    onSilent(nodeId, NodeStatus_State.DISCONNECTED, 'swarmd is silent, but other nodes still reach its tasks');
   }
 
   /** Most of all nodes, or most of the workers. One count serves all that expire at about the same time. */

@@ -42,6 +42,13 @@ export const duration: Reader<number> = (text) => {
   return ms;
 };
 
+export function durationUpTo(most: string): Reader<number> {
+  return (text) => {
+    if (duration(text) > duration(most)) throw new Error(`it must be at most ${most}`);
+    return duration(text);
+  };
+}
+
 export const size: Reader<number> = (text) => {
   const [, amount, unit = ''] = /^(\d+(?:\.\d+)?) ?(?:([kmgt])i?)?b?$/.exec(text.toLowerCase()) ?? [];
   const bytes = Math.floor(Number(amount) * 1024 ** ['', 'k', 'm', 'g', 't'].indexOf(unit));

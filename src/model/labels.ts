@@ -32,6 +32,7 @@ const REGISTRY = {
   canary: ['starling.update.canary', read.count],
   updateDeadline: ['starling.update.deadline', read.duration],
   restartMaxDelay: ['starling.restart.max-delay', read.duration],
+  stopDelay: ['starling.stop-delay', read.durationUpTo('10m')],
   devices: ['starling.devices', read.listOf(read.device)],
   privileged: ['starling.privileged', read.flag],
   shmSize: ['starling.shm-size', read.size],
@@ -52,9 +53,9 @@ export function labelFor(field: Field): string {
 
 export const SERVICE_LABELS: readonly string[] = FIELDS.map(labelFor);
 
-/** These shape the container, so changing one replaces the tasks. */
+/** A task follows these as they were when it was made, so changing one replaces the tasks. */
 export const CONTAINER_LABELS: readonly string[] = (
-  ['devices', 'privileged', 'shmSize', 'runtime', 'dockerSocket', 'reserveDevices'] as const
+  ['devices', 'privileged', 'shmSize', 'runtime', 'dockerSocket', 'reserveDevices', 'stopDelay'] as const
 ).map(labelFor);
 
 function readPolicy(annotations: Annotations | undefined, onInvalid: (problem: string) => void): Policy {

@@ -6,8 +6,15 @@ import { hasSchedule } from './labels.js';
 
 export const hostnameOf = (node: Node): string => node.description?.hostname || node.id;
 
-export function takesNewTasks({ status, spec }: Node): boolean {
-  return status?.state === NodeStatus_State.READY && !spec?.availability;
+/** An engine label that a node gives itself while its host powers off. It is then treated as drained. */
+export const SHUTTING_DOWN_LABEL = 'starling.shutting-down';
+
+export function isShuttingDown({ description }: Node): boolean {
+  return description?.engine?.labels[SHUTTING_DOWN_LABEL] === 'true';
+}
+
+export function takesNewTasks(node: Node): boolean {
+  return node.status?.state === NodeStatus_State.READY && !node.spec?.availability && !isShuttingDown(node);
 }
 
 /** Whether a global service or job gives the node a task, if it has none. */

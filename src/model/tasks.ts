@@ -57,13 +57,19 @@ export function occupiesNode(task: Task): boolean {
   return stateOf(task) >= TaskState.ASSIGNED && !hasEnded(task);
 }
 
+/** Its swarmd is silent, but other nodes still reach its tasks. Stock gives its own nodes this state between sessions. */
+export function isUnattended(node: Node | undefined): boolean {
+  return node?.status?.state === NodeStatus_State.DISCONNECTED && kindOfNode(node) === 'starling';
+}
+
+/** Nothing can be asked of it. */
 export function isLost(node: Node | undefined): boolean {
-  return !node || node.status?.state === NodeStatus_State.DOWN;
+  return !node || node.status?.state === NodeStatus_State.DOWN || isUnattended(node);
 }
 
 /** What a service's count of running tasks counts: the last word from a lost node proves nothing. */
 export function isRunning(task: Task, node: Node | undefined): boolean {
-  return stateOf(task) === TaskState.RUNNING && !isLost(node);
+  return stateOf(task) === TaskState.RUNNING && (!isLost(node) || (isUnattended(node) && isWanted(task)));
 }
 
 export function isOfCurrentRun(service: Service, task: Task): boolean {

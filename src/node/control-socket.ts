@@ -54,6 +54,7 @@ function localNodeService({ node, config, started }: ControlSocketOptions): Bind
         .then(state);
     },
     leave: ({ force }) => node.leave({ force }).then(state),
+    prepareStop: async ({ shutdown }) => ({ tasksLeft: (await node.member?.prepareStop(shutdown)) ?? 0 }),
     unlock: ({ key }) => node.unlock(key).then(state),
   });
 }

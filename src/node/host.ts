@@ -16,6 +16,8 @@ import type { NodeRecord, StateDirectory } from './state-directory.js';
 /** What runs this node's tasks and networks. */
 export interface Workload {
   readonly agent: Omit<AgentOptions, 'runtime' | 'nodeId' | 'dial' | 'managers'>;
+  /** The Engine is about to stop. Resolves once other nodes prefer other tasks to this one's. */
+  leaveRotation?(): Promise<void>;
   /** Called after the agent has stopped. Tasks and networks carry on. */
   stop(): Promise<void>;
   /** Called instead, after the agent has removed its tasks: removes all else that was made on this machine. */

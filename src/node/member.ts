@@ -136,6 +136,12 @@ export class Member {
     await this.#role.start(start);
   }
 
+  /** Returns how many tasks a shutdown could not move. */
+  async prepareStop(shutdown: boolean): Promise<number> {
+    await this.#tasks?.workload.leaveRotation?.();
+    return (shutdown && (await this.agent?.shutDown())) || 0;
+  }
+
   /** Tasks keep running. */
   async stop(): Promise<void> {
     await this.#tasks?.agent.stop();

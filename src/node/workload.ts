@@ -64,7 +64,7 @@ async function dockerRunner(
   const onMessage = (message: SessionMessage): void => {
     managers = message.managers.flatMap(({ peer }) => peer?.addr ?? []);
   };
-  const networking = await startDataPlane({ ...shared, address, dial, managers: () => managers });
+  const networking = await startDataPlane({ ...shared, folder, address, dial, managers: () => managers });
   networking.changed.add(describeAgain, life.signal);
   const drivers = plugins && new UnmanagedDrivers(runtime.clock, plugins, config['csi-plugin']);
   drivers?.changed.add(describeAgain, life.signal);
@@ -86,6 +86,7 @@ async function dockerRunner(
       onMessage,
       sessionWork: [networking.follow, answerProbes(runtime.clock, systemMachine(folder, engine))],
     },
+    leaveRotation: () => networking.leaveRotation(),
     stop: () => networking.stop().finally(() => life.abort()),
     leave: () => networking.leave().finally(() => life.abort()),
   };

@@ -11,7 +11,7 @@ import type { Engine } from '../../engine/client.js';
 import type { EngineEvent, EngineEvents } from '../../engine/events.js';
 import { DATA_PATH_LABELS, ENGINE_DRIVER, isOverlay, OVERLAY } from '../../model/networks.js';
 import { forModule, type Runtime } from '../../runtime/runtime.js';
-import { childController, Listeners } from '../../runtime/signals.js';
+import { childController, Listeners, onAbort } from '../../runtime/signals.js';
 import { supervise } from '../../runtime/supervise.js';
 import { sleep } from '../../runtime/waiting.js';
 import type { Session } from '../session/session.js';
@@ -32,15 +32,26 @@ import { Driver } from './plugin/driver.js';
 import { LocalEndpoints } from './plugin/local-endpoints.js';
 import { servePlugin } from './plugin/server.js';
 import { Reconciler } from './reconciler.js';
+import type { Rotation } from './rotation.js';
+import { SavedDirectory } from './saved-directory.js';
 import type { ContainerNetworking, TaskNetworking } from './task-networking.js';
 import { joinMesh, prepareTask } from './task-setup.js';
+import { Traffic } from './traffic.js';
 
 /** Legacy iptables and the insides of our namespaces report no changes, so they are looked at now and then. */
 const AUDIT_MS = 60_000;
+/** The saved directory may be behind, so the leader gets the first word if it is quick. */
+const RESTORE_AFTER_MS = 750;
+/** For peers to hear that this host is leaving, and for short requests to end. */
+const LEAVING_MS = 1000;
+/** If the Engine has not gone by then, the stop was called off. */
+const STOP_CALLED_OFF_MS = 180_000;
 
 export interface DataPlaneOptions {
   readonly runtime: Runtime;
   readonly nodeId: string;
+  /** Where the directory is kept. */
+  readonly folder: string;
   readonly engine: Engine;
   readonly events: EngineEvents;
   /** An IP address or an interface's name. By default, the address from which this host reaches a manager. */
@@ -56,6 +67,8 @@ export async function startDataPlane(options: DataPlaneOptions): Promise<DataPla
   return plane;
 }
 
+const isBalanced = (task: Task): boolean => task.networks.some(({ network }) => isOverlay(network));
+
 export class DataPlane implements TaskNetworking {
   /** `describe` would now answer differently. */
   readonly changed = new Listeners();
@@ -64,6 +77,9 @@ export class DataPlane implements TaskNetworking {
   readonly #driver: Driver;
   readonly #attachments: Attachments;
   readonly #tidying: Reconciler;
+  readonly #traffic: Traffic;
+  readonly #saved: SavedDirectory;
+  #leaving: AbortController | undefined;
   #plugin: Server | undefined;
   #path: LocalPath | undefined;
   #problem: string | undefined;
@@ -96,15 +112,23 @@ export class DataPlane implements TaskNetworking {
       engineFacts,
       gatewayBridge,
     };
+    this.#traffic = new Traffic(this.#parts);
+    const paths = { directory: `${options.folder}/directory`, keys: `${RUN_FOLDER}/probe-keys` };
+    this.#saved = new SavedDirectory(runtime, signal, nodeId, directory, paths);
     this.#attachments = new Attachments(this.#parts);
     this.#driver = new Driver(this.#parts, this.#attachments);
     this.#tidying = new Reconciler(runtime, signal, "check the containers' networks", () => this.#tidy());
     events.events.add((event) => this.#onEngineEvent(event), signal);
     events.connected.add(() => {
+      this.#leaving?.abort();
       this.#engineUnchecked = true;
       void this.#tidying.request();
       if (directory.overlays.size > 0) void kernel.repair();
     }, signal);
+  }
+
+  get rotation(): Rotation {
+    return this.#traffic;
   }
 
   /** The driver's socket comes first: while it is closed, each of the Engine's calls stalls for seconds. */
@@ -120,6 +144,7 @@ export class DataPlane implements TaskNetworking {
       this.#plugin = await servePlugin(this.#driver.methods());
       this.#parts.gatewayBridge.watch(this.options.events);
       await this.#findPath();
+      void supervise(runtime, 'saved directory', this.#parts.signal, () => this.#restore());
       void supervise(runtime, 'network audit', this.#parts.signal, () => this.#audit());
     } catch (error) {
       this.#problem = messageOf(error);
@@ -150,16 +175,35 @@ export class DataPlane implements TaskNetworking {
     return prepareTask(this.#parts, task, this.#problem, signal);
   }
 
-  started(task: Task): Promise<void> {
-    return joinMesh(this.#parts, task);
+  async started(task: Task, _containerId: string, pid?: number): Promise<void> {
+    if (pid) await this.#traffic.own.watch(task.id, pid);
+    await joinMesh(this.#parts, task);
+  }
+
+  /** The Engine is about to stop. Until it is back, this host's tasks get traffic only where there are no others. */
+  async leaveRotation(): Promise<void> {
+    const { runtime, signal, directory, nodeId } = this.#parts;
+    this.#leaving?.abort();
+    const leaving = childController(signal);
+    this.#leaving = leaving;
+    this.#traffic.own.setLeaving(true);
+    const timer = runtime.clock.after(STOP_CALLED_OFF_MS, () => leaving.abort());
+    onAbort(leaving.signal, () => {
+      timer.cancel();
+      this.#traffic.own.setLeaving(false);
+    });
+    if ([...directory.overlays.values()].some((view) => view.hasTasks(nodeId)))
+      await sleep(runtime.clock, LEAVING_MS, signal);
   }
 
   async stopping(task: Task): Promise<void> {
-    const balanced = task.networks.some(({ network }) => isOverlay(network));
-    if (balanced && !this.#problem) await this.#parts.feed.withdraw(task.id);
+    if (!isBalanced(task) || this.#problem) return;
+    this.#traffic.own.end(task.id);
+    await this.#parts.feed.withdraw(task.id);
   }
 
   async released(task: Task): Promise<void> {
+    if (isBalanced(task)) this.#traffic.own.end(task.id);
     this.#parts.engineNetworks.release(task.id);
     if (task.networks.some(({ network }) => !isOverlay(network))) void this.#parts.engineNetworks.sweep();
   }
@@ -171,7 +215,7 @@ export class DataPlane implements TaskNetworking {
     this.#plugin?.closeAllConnections();
     await endpoints.idle();
     this.#life.abort();
-    await Promise.all([kernel.idle(), names.idle()]);
+    await Promise.all([kernel.idle(), names.idle(), this.#saved.flush()]);
   }
 
   /** Removes all that we made, then stops. Call it once the node's tasks are gone. */
@@ -182,6 +226,7 @@ export class DataPlane implements TaskNetworking {
       await engineNetworks.disconnectAll().catch(complain);
       for (const { id } of endpoints.all()) await this.#driver.delete(id).catch(complain);
       const changes = directory.apply([EndpointsMessage.fromPartial({ complete: true })]);
+      this.#saved.save();
       await Promise.all([kernel.apply(changes), names.sync(changes).catch(complain)]);
     }
     await engineNetworks.sweep().catch(complain);
@@ -189,8 +234,21 @@ export class DataPlane implements TaskNetworking {
     if (this.#plugin) await rm(RUN_FOLDER, { recursive: true, force: true });
   }
 
+  async #restore(): Promise<void> {
+    const { runtime, signal, directory } = this.#parts;
+    const saved = await this.#saved.load();
+    if (saved) await sleep(runtime.clock, RESTORE_AFTER_MS, signal);
+    if (!saved || signal.aborted || directory.known || this.#problem) return;
+    runtime.log.info('no leader has answered yet, so networks are served as they were last known');
+    await this.#apply(directory.restore(saved), false);
+  }
+
   async #apply(changes: Changes, first: boolean): Promise<void> {
-    const { kernel, names, engineNetworks } = this.#parts;
+    const { kernel, names, engineNetworks, directory } = this.#parts;
+    this.#traffic.review(changes);
+    if (directory.known) this.#saved.save();
+    // Containers that could not start for want of a leader are looked for again.
+    if (first) this.#engineUnchecked = true;
     const work = [kernel.apply(changes), names.sync(changes)];
     if (changes.networks) void engineNetworks.sweep();
     if (first) void this.#tidying.request();
@@ -235,7 +293,7 @@ export class DataPlane implements TaskNetworking {
       await sleep(runtime.clock, this.#path ? AUDIT_MS : AUDIT_MS / 12, signal);
       if (signal.aborted) return;
       await this.#findPath();
-      if (!directory.known || directory.overlays.size === 0) continue;
+      if (directory.overlays.size === 0) continue;
       await kernel.repair();
       await Promise.allSettled([names.sync(), this.#driver.dropForgotten().then(() => this.#tidying.request())]);
     }

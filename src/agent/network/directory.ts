@@ -1,6 +1,12 @@
 // What the leader has told this node about its networks.
 import { equal } from '../../api/equal.js';
-import type { EndpointsMessage, OverlayMember, OverlayService, OverlayTask } from '../../api/starling.js';
+import {
+  EndpointsMessage,
+  type OverlayMember,
+  type OverlayService,
+  type OverlayTask,
+  OverlayUpdate,
+} from '../../api/starling.js';
 import type { Network, PortConfig } from '../../api/swarmkit.js';
 import { formatIp, formatSubnet, parseCidr, parseIp } from '../../model/ip.js';
 
@@ -9,6 +15,8 @@ export class OverlayView {
   readonly members = new Map<string, OverlayMember>();
   readonly services = new Map<string, OverlayService>();
   readonly tasks = new Map<string, OverlayTask>();
+  /** Tasks that the leader calls serving, and that this host sends nothing to: see rotation.ts. */
+  readonly passedOver = new Set<string>();
   /** Task IDs by node ID and by service ID. */
   readonly #tasksOf = new Map<string, Set<string>>();
 
@@ -21,6 +29,14 @@ export class OverlayView {
   /** The tasks of a node or of a service. */
   tasksOf(id: string): OverlayTask[] {
     return [...(this.#tasksOf.get(id) ?? [])].flatMap((taskId) => this.tasks.get(taskId) ?? []);
+  }
+
+  inRotation({ id, serving }: OverlayTask): boolean {
+    return serving && !this.passedOver.has(id);
+  }
+
+  rotationOf(serviceId: string): OverlayTask[] {
+    return this.tasksOf(serviceId).filter((task) => this.inRotation(task) && this.members.has(task.nodeId));
   }
 
   hasTasks(id: string): boolean {
@@ -36,6 +52,7 @@ export class OverlayView {
     for (const key of task ? [task.nodeId, task.serviceId] : []) {
       this.#tasksOf.set(key, (this.#tasksOf.get(key) ?? new Set()).add(id));
     }
+    if (!task?.serving) this.passedOver.delete(id);
     if (task) this.tasks.set(id, task);
     else this.tasks.delete(id);
   }
@@ -74,6 +91,30 @@ export class Directory {
   dataPathPort = 0;
   /** Until the first whole message, what is in the kernel is all that is known, and it stays. */
   known = false;
+  /** It was read from disk, and may be behind. It is served, but no network is removed on its word. */
+  restored = false;
+  probeKeys: readonly Buffer[] = [];
+
+  restore(saved: EndpointsMessage): Changes {
+    const changes = this.apply([saved]);
+    [this.known, this.restored] = [false, true];
+    return changes;
+  }
+
+  /** As the first message of a stream would have it. */
+  whole(): EndpointsMessage {
+    const overlays = [...this.networks].map(([networkId, network]): OverlayUpdate => {
+      const view = this.overlays.get(networkId);
+      return {
+        ...OverlayUpdate.fromPartial({ networkId, reset: true, joined: view !== undefined }),
+        network,
+        members: [...(view?.members.values() ?? [])],
+        services: [...(view?.services.values() ?? [])],
+        tasks: [...(view?.tasks.values() ?? [])],
+      };
+    });
+    return { ...EndpointsMessage.fromPartial({ complete: true, dataPathPort: this.dataPathPort }), overlays };
+  }
 
   /** Takes messages that belong together. What a new stream merely repeats is no change. */
   apply(messages: readonly EndpointsMessage[]): Changes {
@@ -101,6 +142,7 @@ export class Directory {
       for (const id of ids) if (view) remove(view, touch(networkId), id);
     }
     this.dataPathPort = messages[0]?.dataPathPort ?? this.dataPathPort;
+    this.probeKeys = messages[0]?.probeKeys ?? this.probeKeys;
     this.known ||= complete;
     return { networks: complete || updates.some(({ reset }) => reset), overlays };
   }

@@ -25,6 +25,9 @@ export class Feed {
   /** Set while the stream is open and has had its first whole message. */
   session: Session | undefined;
   #stockLeader = false;
+  #unattendedIds: string[] = [];
+  /** Sends the open stream's last receipt again. */
+  #repeatReceipt: (() => void) | undefined;
   readonly #changed = new Listeners();
 
   /** `apply` resolves once the changes are in the kernel. `first` marks those that open a stream. */
@@ -39,8 +42,14 @@ export class Feed {
   async follow(session: Session): Promise<void> {
     const life = childController(session.signal, this.signal);
     const receipts = new Queue<EndpointsReceipt>();
+    let confirmed = 0;
+    const confirm = (sequence = confirmed): void => {
+      confirmed = sequence;
+      if (!life.signal.aborted) receipts.push({ sequence, probes: { unattendedIds: this.#unattendedIds } });
+    };
+    this.#repeatReceipt = confirm;
     // A manager that proxies the stream may open its own only once there is something to pass on.
-    receipts.push({ sequence: 0 });
+    confirm();
     let parts: EndpointsMessage[] = [];
     let applied: Promise<unknown> = Promise.resolve();
     try {
@@ -53,7 +62,7 @@ export class Feed {
         this.session = session;
         this.#stockLeader = false;
         const { sequence } = message;
-        applied = Promise.all([applied, this.apply(changes, first)]).then(() => receipts.push({ sequence }));
+        applied = Promise.all([applied, this.apply(changes, first)]).then(() => confirm(sequence));
         this.#changed.emit();
       }
       throw unavailable('the manager ended the stream of endpoints');
@@ -67,6 +76,13 @@ export class Feed {
       receipts.abort();
       this.#changed.emit();
     }
+  }
+
+  /** Tells the leader which nodes still carry traffic, though it may not hear from them. */
+  report(unattendedIds: string[]): void {
+    if (unattendedIds.join() === this.#unattendedIds.join()) return;
+    this.#unattendedIds = unattendedIds;
+    this.#repeatReceipt?.();
   }
 
   async whenFollowing(limitMs: number): Promise<Session> {

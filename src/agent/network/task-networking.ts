@@ -29,7 +29,7 @@ export interface TaskNetworking {
   /** Before the container is created. An error rejects the task, and its message says why. */
   prepare(task: Task, signal: AbortSignal): Promise<ContainerNetworking>;
   /** After the container has started or been adopted, and before the task is reported as running. */
-  started(task: Task, containerId: string): Promise<void>;
+  started(task: Task, containerId: string, pid?: number): Promise<void>;
   /** Before a running container is told to stop: takes it out of rotation. It ends in seconds and never rejects. */
   stopping(task: Task): Promise<void>;
   /** After the container has exited or been removed, or the task has ended without one. It never rejects. */

@@ -3,6 +3,7 @@ import { equal } from '../../api/equal.js';
 import { messageOf } from '../../api/errors.js';
 import { type Task, TaskState, TaskStatus } from '../../api/swarmkit.js';
 import { toTimestamp } from '../../api/time.js';
+import { policyOf } from '../../model/labels.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import { childController, Listeners } from '../../runtime/signals.js';
 import { Backoff, sleep, Wakeup } from '../../runtime/waiting.js';
@@ -104,6 +105,7 @@ export class TaskDriver {
     const { signal } = this.options;
     const [state, message, error] = await this.#run();
     this.#running.abort();
+    if (state === TaskState.SHUTDOWN && this.#status.state === TaskState.RUNNING) await this.#linger();
     await this.#insist('stop');
     if (signal.aborted) return;
     this.#stopped = true;
@@ -137,6 +139,14 @@ export class TaskDriver {
       const { state, message } = this.#status;
       return [state < TaskState.STARTING ? TaskState.REJECTED : TaskState.FAILED, message, messageOf(error)];
     }
+  }
+
+  /** The leader has taken the task out of the rotation and the task list. A proxy that polls has yet to see that. */
+  async #linger(): Promise<void> {
+    const { stopDelay } = policyOf(this.#task.serviceAnnotations);
+    if (!stopDelay) return;
+    this.#set(TaskState.RUNNING, 'waiting for the stop delay');
+    await sleep(this.options.runtime.clock, stopDelay, this.options.signal);
   }
 
   async #allowed(state: TaskState): Promise<void> {

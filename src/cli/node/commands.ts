@@ -22,6 +22,8 @@ import { sortByName } from '../output/units.js';
 import { logsCommand } from '../service/logs.js';
 import { ALL_FLAG, taskListing } from '../task/table.js';
 import { nodePage } from './describe.js';
+import { withWait } from './drain-wait.js';
+import { prepareStop } from './prepare-stop.js';
 
 const { ACTIVE, PAUSE, DRAIN } = NodeSpec_Availability;
 const AVAILABILITIES = { active: ACTIVE, pause: PAUSE, drain: DRAIN };
@@ -145,7 +147,8 @@ export const commands: readonly Command[] = [
   update,
   setter('activate', 'Let a node take tasks', 'is already active', { availability: ACTIVE }),
   setter('pause', 'Give a node no new tasks', 'was already paused', { availability: PAUSE }),
-  setter('drain', "Move a node's tasks to other nodes", 'was already drained', { availability: DRAIN }),
+  withWait(setter('drain', "Move a node's tasks to other nodes", 'was already drained', { availability: DRAIN })),
+  prepareStop,
   setter('promote', 'Make a node a manager', 'is already a manager', { desiredRole: NodeRole.MANAGER }),
   setter('demote', 'Make a node a worker', 'is already a worker', { desiredRole: NodeRole.WORKER }),
   {

@@ -2,12 +2,12 @@
 import { equal } from '../../api/equal.js';
 import type { Network } from '../../api/swarmkit.js';
 import { dataPathOf } from '../../model/networks.js';
-import { isLost } from '../../model/tasks.js';
+import { isLost, isUnattended } from '../../model/tasks.js';
 import type { View } from '../../model/view.js';
 import type { Clock } from '../../runtime/clock.js';
 import { forEachSliced } from '../../runtime/waiting.js';
 import type { Change } from '../../store/view.js';
-import { memberRecords, type Placed, type Records, serviceRecords, taskRecords } from './records.js';
+import { memberRecords, type Placed, type Records, serviceRecords, standsIn, taskRecords } from './records.js';
 
 export type Table = keyof Records;
 export const TABLES = ['members', 'services', 'tasks'] as const;
@@ -27,6 +27,9 @@ export class Catalog {
   /** The networks on which each object has a record. */
   readonly #placements = new Map<string, readonly string[]>();
   readonly #withdrawn = new Set<string>();
+  readonly #ignoringProbes = new Set<string>();
+  /** The service of each task that serves only until its replacement does. */
+  readonly #standIns = new Map<string, string>();
 
   constructor(
     private readonly view: View,
@@ -44,11 +47,14 @@ export class Catalog {
     const { id } = change;
     if (change.kind === 'task') {
       if (change.after?.networks.length || change.before?.networks.length) this.#task(id);
+      const serviceId = (change.after ?? change.before)?.serviceId;
+      for (const [taskId, itsService] of this.#standIns) if (itsService === serviceId) this.#task(taskId);
     } else if (change.kind === 'service') this.#service(id);
     else if (change.kind === 'node') {
       const { before, after } = change;
       this.#node(id);
-      if (isLost(before) === isLost(after) && equal(dataPathOf(before), dataPathOf(after))) return;
+      const sameState = isLost(before) === isLost(after) && isUnattended(before) === isUnattended(after);
+      if (sameState && equal(dataPathOf(before), dataPathOf(after))) return;
       for (const task of this.view.find('task', 'node', id)) this.#task(task.id);
     } else if (change.kind === 'network') {
       this.version++;
@@ -67,9 +73,17 @@ export class Catalog {
     this.#task(taskId);
   }
 
+  setIgnoresProbes(nodeId: string, ignores: boolean): void {
+    if (ignores === this.#ignoringProbes.has(nodeId)) return;
+    if (ignores) this.#ignoringProbes.add(nodeId);
+    else this.#ignoringProbes.delete(nodeId);
+    this.#node(nodeId);
+  }
+
   #node(id: string): void {
     const node = this.view.get('node', id);
-    this.#place('members', id, node ? memberRecords(node) : []);
+    if (!node) this.#ignoringProbes.delete(id);
+    this.#place('members', id, node ? memberRecords(node, this.#ignoringProbes.has(id)) : []);
   }
 
   #service(id: string): void {
@@ -80,6 +94,8 @@ export class Catalog {
   #task(id: string): void {
     const task = this.view.get('task', id);
     const placed = task ? taskRecords(this.view, task, this.#withdrawn.has(id)) : [];
+    if (task && standsIn(this.view, task)) this.#standIns.set(id, task.serviceId);
+    else this.#standIns.delete(id);
     if (placed.length === 0) this.#withdrawn.delete(id);
     this.#place('tasks', id, placed);
   }

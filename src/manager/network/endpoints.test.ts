@@ -4,16 +4,17 @@ import { Directory } from '../../agent/network/directory.js';
 import { Code } from '../../api/errors.js';
 import { nameOf } from '../../api/objects.js';
 import { EndpointsDefinition } from '../../api/starling.js';
-import { NodeStatus, NodeStatus_State, TaskState } from '../../api/swarmkit.js';
+import { NodeDescription, NodeStatus, NodeStatus_State, TaskState } from '../../api/swarmkit.js';
+import { capabilityLabels } from '../../model/capabilities.js';
 import { DATA_PATH_LABELS } from '../../model/networks.js';
 import { Queue } from '../../runtime/queue.js';
 import { WITHDRAW_WAIT_MS } from './endpoints.js';
 
 /** An agent that acknowledges each message, unless it is `stuck`. */
 async function follow(leader, nodeId, directory = new Directory()) {
-  const agent = { directory, messages: [], changes: [], stuck: false };
+  const agent = { directory, messages: [], changes: [], stuck: false, probes: { unattendedIds: [] } };
   const receipts = new Queue();
-  agent.catchUp = () => receipts.push({ sequence: agent.messages.at(-1).sequence });
+  agent.catchUp = () => receipts.push({ sequence: agent.messages.at(-1).sequence, probes: agent.probes });
   agent.joined = () => [...directory.overlays.values()].map(({ network }) => nameOf(network)).sort();
   agent.tasksOn = ({ id }) => [...directory.overlays.get(id).tasks.values()];
   const read = async () => {
@@ -152,4 +153,30 @@ test('a slow agent that leaves a network and joins it again hears what changed i
     { id: onB.id, serving: true },
     { id: again.id, serving: false },
   ]);
+});
+
+test('agents get the keys for probes, and are told of a node that takes no part in them', async () => {
+  const { leader, network, a, b } = await twoTasks();
+  const ignores = () => a.directory.overlays.get(network.id).members.get('b').ignoresProbes;
+  expect([a.directory.probeKeys.length, ignores()]).toEqual([3, false]);
+  b.probes = undefined;
+  b.catchUp();
+  await leader.clock.advance();
+  expect(ignores()).toBe(true);
+  const [, ...staying] = a.directory.probeKeys;
+  await leader.clock.advance(12 * 3_600_000);
+  expect(a.directory.probeKeys.slice(0, 2)).toEqual(staying);
+});
+
+test('a task that is moved off an unattended node serves until its replacement does', async () => {
+  const { leader, network, web, onA, onB, b } = await twoTasks();
+  const serving = () => b.tasksOn(network).flatMap(({ id, serving }) => (serving ? id : []));
+  const description = { engine: ours('192.0.2.1', capabilityLabels({ executor: 'docker' })) };
+  const status = NodeStatus.fromPartial({ state: NodeStatus_State.DISCONNECTED });
+  await leader.update('node', { id: 'a' }, { status, description: NodeDescription.fromPartial(description) });
+  await leader.update('task', onB, { slot: 1, serviceId: web.id });
+  await leader.update('task', onA, { slot: 1, desiredState: TaskState.SHUTDOWN });
+  expect(serving()).toEqual([onA.id]);
+  await leader.move(onB, 'RUNNING');
+  expect(b.tasksOn(network).map(({ id }) => id)).toEqual([onB.id]);
 });

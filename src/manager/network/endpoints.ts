@@ -1,7 +1,9 @@
 // The Endpoints service: tells each of our agents about the networks that it needs.
 import { type Binding, bind, type Call } from '../../api/calls.js';
+import { equal } from '../../api/equal.js';
 import { invalidArgument, notFound, permissionDenied, unavailable } from '../../api/errors.js';
 import { EndpointsDefinition, type EndpointsMessage, type EndpointsReceipt } from '../../api/starling.js';
+import { witnessesOf } from '../../dispatcher/witnesses.js';
 import { isIngress } from '../../model/networks.js';
 import { isLost } from '../../model/tasks.js';
 import { childController, Listeners } from '../../runtime/signals.js';
@@ -10,6 +12,7 @@ import type { Term } from '../../store/term.js';
 import { callingNode, ownAttachment } from '../allocator/attachments.js';
 import { Catalog, type CatalogListener, type Sheet, type Table } from './catalog.js';
 import { Follower } from './follower.js';
+import { probeKeysOf } from './probe-keys.js';
 
 /** How long a stopping task waits for a node that neither answers nor is known to be down. */
 export const WITHDRAW_WAIT_MS = 2000;
@@ -27,7 +30,11 @@ class Endpoints implements CatalogListener {
     const { store, head, runtime } = term;
     this.#catalog = new Catalog(store.committed, this);
     store.onCommit(({ changes }) => {
-      for (const change of changes) this.#catalog.note(change);
+      for (const change of changes) {
+        this.#catalog.note(change);
+        if (change.kind !== 'cluster' || equal(probeKeysOf(change.before), probeKeysOf(change.after))) continue;
+        for (const { follower } of this.#followers.values()) follower.noteKeys();
+      }
     }, head.signal);
     this.#loaded = this.#catalog.load(runtime.clock);
   }
@@ -64,7 +71,10 @@ class Endpoints implements CatalogListener {
       throw unavailable('the stream of endpoints has ended: open it again');
     } finally {
       end();
-      if (this.#followers.get(nodeId)?.follower === follower) this.#followers.delete(nodeId);
+      if (this.#followers.get(nodeId)?.follower === follower) {
+        this.#followers.delete(nodeId);
+        witnessesOf(this.term).left(nodeId);
+      }
     }
   }
 
@@ -93,7 +103,10 @@ class Endpoints implements CatalogListener {
   }
 
   async #readReceipts(follower: Follower, receipts: AsyncIterable<EndpointsReceipt>): Promise<void> {
-    for await (const { sequence } of receipts) {
+    for await (const { sequence, probes } of receipts) {
+      if (this.#followers.get(follower.nodeId)?.follower !== follower) return;
+      this.#catalog.setIgnoresProbes(follower.nodeId, !probes);
+      witnessesOf(this.term).report(follower.nodeId, probes?.unattendedIds ?? []);
       follower.confirm(sequence);
       this.#progress.emit(follower.nodeId);
     }

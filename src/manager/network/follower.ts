@@ -6,6 +6,7 @@ import { isIngress } from '../../model/networks.js';
 import { clusterOf, type View } from '../../model/view.js';
 import { Wakeup } from '../../runtime/waiting.js';
 import { type Catalog, type Sheet, TABLES } from './catalog.js';
+import { probeKeysOf } from './probe-keys.js';
 
 const RECORDS_PER_MESSAGE = 2000;
 
@@ -18,6 +19,7 @@ export class Follower {
   readonly #unheard = new Map<string, Set<string>>();
   #sent = 0;
   #applied = 0;
+  #keysChanged = false;
 
   constructor(
     readonly nodeId: string,
@@ -40,6 +42,11 @@ export class Follower {
     this.wakeup.wake();
   }
 
+  noteKeys(): void {
+    this.#keysChanged = true;
+    this.wakeup.wake();
+  }
+
   confirm(sequence: number): void {
     this.#applied = Math.max(this.#applied, Math.min(sequence, this.#sent));
   }
@@ -54,7 +61,8 @@ export class Follower {
     const complete = this.#sent === 0;
     const updates = [...this.#unheard].flatMap(([id, ids]) => this.#updates(id, ids));
     this.#unheard.clear();
-    if (updates.length === 0 && !complete) return [];
+    if (updates.length === 0 && !complete && !this.#keysChanged) return [];
+    this.#keysChanged = false;
     this.#sent = this.catalog.version;
     const groups: OverlayUpdate[][] = [[]];
     let size = 0;
@@ -73,6 +81,7 @@ export class Follower {
       continued: i < groups.length - 1,
       dataPathPort,
       overlays,
+      probeKeys: probeKeysOf(clusterOf(this.view)),
     }));
   }
 

@@ -6,7 +6,7 @@ import { type Network, type Node, type Service, type Task, TaskState } from '../
 import { formatIp, parseAddress } from '../../model/ip.js';
 import { policyOf, STACK_LABEL } from '../../model/labels.js';
 import { dataPathOf, isEncrypted, isIngress, isMeshPort, isOverlay, networksOf } from '../../model/networks.js';
-import { isLost, isWanted, occupiesNode, stateOf } from '../../model/tasks.js';
+import { isLost, isServing, isUnattended, isWanted, occupiesNode, stateOf } from '../../model/tasks.js';
 import { contextOf } from '../../model/template/expand.js';
 import { render } from '../../model/template/render.js';
 import type { View } from '../../model/view.js';
@@ -34,11 +34,11 @@ function carries(node: Node | undefined, network: Network | undefined): network 
   return path !== undefined && isOverlay(network) && (path.encrypted || !isEncrypted(network));
 }
 
-export function memberRecords(node: Node): Placed<OverlayMember>[] {
+export function memberRecords(node: Node, ignoresProbes = false): Placed<OverlayMember>[] {
   const dataPath = dataPathOf(node)?.address ?? '';
   return node.attachments.flatMap(({ network, addresses }) =>
     carries(node, network) && addresses.length > 0
-      ? { network, record: { id: node.id, dataPath, addresses: bare(addresses) } }
+      ? { network, record: { id: node.id, dataPath, addresses: bare(addresses), ignoresProbes } }
       : [],
   );
 }
@@ -73,15 +73,24 @@ function hostnameOf(task: Task, node: Node | undefined): string {
   }
 }
 
+/** A task that was moved off an unattended node still runs there, and serves until its replacement does. */
+export function standsIn(view: View, task: Task): boolean {
+  if (task.desiredState !== TaskState.SHUTDOWN || !isUnattended(view.get('node', task.nodeId))) return false;
+  if (stateOf(task) !== TaskState.RUNNING || task.slot === 0) return false;
+  const others = view.find('task', 'service', task.serviceId).filter(({ slot }) => slot === task.slot);
+  return others.some(isWanted) && !others.some((other) => isServing(view, other));
+}
+
 export function taskRecords(view: View, task: Task, withdrawn: boolean): Placed<OverlayTask>[] {
   if (task.networks.length === 0 || !occupiesNode(task)) return [];
   const node = view.get('node', task.nodeId);
+  const wanted = isWanted(task) || standsIn(view, task);
   // Its node will never report the end, and flows must not stay with it.
-  if (!isWanted(task) && isLost(node)) return [];
+  if (!wanted && isLost(node)) return [];
   const { id, nodeId, serviceId } = task;
   const shortId = task.status?.container?.containerId.slice(0, SHORT_ID_LENGTH) ?? '';
   const names = task.spec?.attachment ? undefined : [taskName(task), hostnameOf(task, node), shortId].filter(Boolean);
-  const serving = stateOf(task) === TaskState.RUNNING && isWanted(task) && !withdrawn;
+  const serving = stateOf(task) === TaskState.RUNNING && wanted && !withdrawn;
   return task.networks.flatMap(({ network, addresses, aliases }) => {
     if (!carries(node, network)) return [];
     const ingress = isIngress(network);

@@ -3,9 +3,13 @@
 import { type Node, NodeSpec_Availability, type Task, TaskState } from '../../api/swarmkit.js';
 import { kindOfNode } from '../../model/capabilities.js';
 import { meetsConstraints } from '../../model/constraints.js';
+import { isShuttingDown } from '../../model/nodes.js';
 import { isFinished } from '../../model/rollout.js';
-import { isGlobal, isLost, stateOf } from '../../model/tasks.js';
+import { isGlobal, isLost, isUnattended, stateOf } from '../../model/tasks.js';
+import { capacityFilters, suitabilityFilters } from '../scheduler/filters.js';
 import { pinnedKindOf } from '../scheduler/network-sides.js';
+import { NodeUsage } from '../scheduler/node-usage.js';
+import { monopolisesVolume } from '../scheduler/volumes.js';
 import type { Context } from './plan.js';
 
 /** `lost`: the task cannot be reached. `displaced`: it can, and must go. */
@@ -13,8 +17,13 @@ export function evictionOf(context: Context, task: Task): 'lost' | 'displaced' |
   if (!task.nodeId) return undefined;
   const { view } = context;
   const node = view.get('node', task.nodeId);
+  if (node && isUnattended(node) && staysUnattended(context, task, node)) return undefined;
   if (!node || isLost(node) || stateOf(task) === TaskState.ORPHANED) return 'lost';
-  if (node.spec?.availability === NodeSpec_Availability.DRAIN || breaksConstraints(context, task, node)) {
+  if (
+    node.spec?.availability === NodeSpec_Availability.DRAIN ||
+    isShuttingDown(node) ||
+    breaksConstraints(context, task, node)
+  ) {
     return 'displaced';
   }
   if (stateOf(task) < TaskState.ASSIGNED) return undefined;
@@ -23,6 +32,21 @@ export function evictionOf(context: Context, task: Task): 'lost' | 'displaced' |
     return kind !== undefined && kind !== kindOfNode(node);
   });
   return networkHasMoved ? 'displaced' : undefined;
+}
+
+/** To replace a task that has nowhere else to go would only stop it when its agent returns. */
+function staysUnattended(context: Context, task: Task, node: Node): boolean {
+  const { view, service } = context;
+  if (stateOf(task) !== TaskState.RUNNING || node.spec?.availability === NodeSpec_Availability.DRAIN) return false;
+  if (breaksConstraints(context, task, node)) return false;
+  if (isGlobal(service.spec) || monopolisesVolume(view, task)) return true;
+  const [suitability, capacity] = [suitabilityFilters(task), capacityFilters(task)];
+  return !view.all('node').some((other) => {
+    const usage = new NodeUsage(other);
+    if (suitability.some((filter) => filter.refuse(usage) !== undefined)) return false;
+    if (capacity.length > 0) for (const each of view.find('task', 'node', other.id)) usage.add(each, 1);
+    return capacity.every((filter) => filter.refuse(usage) === undefined);
+  });
 }
 
 /** Where it is the constraints that changed and not the node, the update moves the task, at the update's pace. */

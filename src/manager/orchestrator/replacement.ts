@@ -59,7 +59,8 @@ export function replace(context: Context, slot: Slot, record: TaskRecord, like?:
   const startFirst = !isJob(service.spec) && rolloutConfigOf(service).order === UpdateConfig_UpdateOrder.START_FIRST;
   // A task that will wait for other services must not take the old one down while it waits.
   const mayBeHeld = record.cause === 'update' && policyOf(service.spec?.annotations).dependsOn !== undefined;
-  const canOverlap = (task: Task): boolean => isServing(view, task) && !monopolisesVolume(view, task);
+  const canOverlap = (task: Task): boolean =>
+    isServing(view, task) && isWithinReach(view, task) && !monopolisesVolume(view, task);
   const kept = startFirst || mayBeHeld ? wanted.findLast(canOverlap) : undefined;
   const stopFirst = (kept && !startFirst) || undefined;
   const waits = record.wait || stopFirst || slot.tasks.some((task) => task !== kept && isWithinReach(view, task));

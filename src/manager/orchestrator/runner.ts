@@ -3,7 +3,7 @@
 import type { Service, Task } from '../../api/swarmkit.js';
 import { JOB_RUNS } from '../../model/assess/job-runs.js';
 import { FALLBACKS, fallbackOf, ROLLOUTS, rolloutOf } from '../../model/rollout.js';
-import { isGlobal } from '../../model/tasks.js';
+import { isGlobal, isUnattended } from '../../model/tasks.js';
 import { clusterOf } from '../../model/view.js';
 import type { Timer } from '../../runtime/clock.js';
 import type { Runtime } from '../../runtime/runtime.js';
@@ -43,6 +43,8 @@ export class Runner implements Stage {
   readonly #large = new Set<string>();
   /** Services with work to do. They take turns, so that a large one holds up no other. */
   readonly #queue = new Set<string>();
+  /** Nodes whose tasks stay only while no other node can take them. */
+  readonly #unattended = new Set<string>();
   /** Tasks of no service. */
   readonly #strays = new Set<string>();
 
@@ -56,6 +58,7 @@ export class Runner implements Stage {
     this.runtime = term.runtime;
     this.head = head;
     for (const { id } of head.all('service')) this.#queue.add(id);
+    for (const { id } of head.all('node').filter(isUnattended)) this.#unattended.add(id);
     for (const task of head.all('task')) if (!this.#queue.has(task.serviceId)) this.#strays.add(task.id);
     onAbort(head.signal, () => {
       for (const id of this.#tracked.keys()) this.#forget(id);
@@ -68,7 +71,9 @@ export class Runner implements Stage {
     else if (change.kind === 'service') this.#serviceChanged(change);
     else if (change.kind === 'resource') this.#recordChanged(change);
     else if (change.kind === 'node' && affectsPlacement(change)) {
-      this.#touchTasks(head.find('task', 'node', change.id));
+      this.#unattended.delete(change.id);
+      for (const id of [change.id, ...this.#unattended]) this.#touchTasks(head.find('task', 'node', id));
+      if (isUnattended(change.after)) this.#unattended.add(change.id);
       for (const id of this.#globals) this.#touch(id, change.id);
       // A service that has reached the most that the nodes may carry can grow with a new one.
       if (!change.before) for (const id of this.#large) this.#touch(id, WHOLE_SERVICE);

@@ -4,6 +4,7 @@
 import { type Task, TaskState } from '../../api/swarmkit.js';
 import { toMillis } from '../../api/time.js';
 import { DEFAULT_STOP_GRACE_MS } from '../../model/defaults.js';
+import { policyOf } from '../../model/labels.js';
 import { wantsTaskOn } from '../../model/nodes.js';
 import { attemptOf, mayRestart, restartDelay, waitOf } from '../../model/restarts.js';
 import { isReturning, isRollingOut, rolloutConfigOf, rolloutId } from '../../model/rollout.js';
@@ -173,9 +174,13 @@ function startWhenDue({ view, service, now }: Context, { tasks, own, current, ol
   const stopping = tasks.filter((task) => !isWanted(task) && isWithinReach(view, task));
   const wakeAt = earliest(
     endOf(createdAt(current), waitOf(own, current), now),
-    ...stopping.map(({ meta, spec }) => {
+    ...stopping.map(({ meta, spec, serviceAnnotations }) => {
       const grace = toMillis(spec?.container?.stopGracePeriod, DEFAULT_STOP_GRACE_MS);
-      return endOf(toMillis(meta?.updatedAt), grace + STOP_TIMEOUT_MS, now);
+      return endOf(
+        toMillis(meta?.updatedAt),
+        (policyOf(serviceAnnotations).stopDelay ?? 0) + grace + STOP_TIMEOUT_MS,
+        now,
+      );
     }),
   );
   return wakeAt === undefined ? { edits: [desire(current, startedState(service))] } : { edits: [], wakeAt };

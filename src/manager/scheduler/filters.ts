@@ -45,6 +45,7 @@ const availability: FilterMaker = () => ({
   refuse({ node }) {
     if (takesNewTasks(node)) return undefined;
     if (node.spec?.availability) return node.spec.availability === NodeSpec_Availability.DRAIN ? 'drained' : 'paused';
+    if (node.status?.state === NodeStatus_State.READY) return 'shutting down';
     return node.status?.state === NodeStatus_State.DOWN ? 'down' : 'not connected';
   },
 });
@@ -124,7 +125,7 @@ const engineVersion: FilterMaker = ({ spec }) => {
   };
 };
 
-const NODE_FEATURES = ['privileged', 'devices', 'shmSize', 'runtime', 'publishAddress'] as const;
+const NODE_FEATURES = ['privileged', 'devices', 'shmSize', 'runtime', 'publishAddress', 'stopDelay'] as const;
 
 const starlingFeatures: FilterMaker = ({ serviceAnnotations }) => {
   const policy = policyOf(serviceAnnotations);

@@ -11,6 +11,7 @@ import {
 } from '../../../src/api/swarmkit.js';
 import { parseDuration } from '../../../src/api/time.js';
 import { size } from '../../../src/model/label-values.js';
+import { SHUTTING_DOWN_LABEL } from '../../../src/model/nodes.js';
 import { isWanted, occupiesNode, stateOf } from '../../../src/model/tasks.js';
 import { changeNode, changeSpec, newNode, newSpec, splitOption } from './options.js';
 import { allTasks, assessment, counts, explanation, history, present, slotName } from './views.js';
@@ -33,6 +34,11 @@ const editNodes = (change) => (world, ids) =>
     for (const id of ids) tx.update('node', change(tx.get('node', id)));
   });
 const setState = (state) => editNodes((node) => ({ ...node, status: { ...node.status, state } }));
+const setShuttingDown = (value) =>
+  editNodes(({ description, ...node }) => {
+    const labels = { ...description.engine.labels, [SHUTTING_DOWN_LABEL]: value };
+    return { ...node, description: { ...description, engine: { ...description.engine, labels } } };
+  });
 const setAvailability = (availability) => editNodes((node) => ({ ...node, spec: { ...node.spec, availability } }));
 
 /** Has the agent report a state for the newest task of each slot that it is running. */
@@ -62,6 +68,9 @@ export const COMMANDS = {
     }),
   node: (world, [id, ...words]) => editNodes((node) => changeNode(node, words))(world, [id]),
   down: setState(NodeState.DOWN),
+  unattended: setState(NodeState.DISCONNECTED),
+  'shutting-down': setShuttingDown('true'),
+  booted: setShuttingDown('false'),
   up: setState(NodeState.READY),
   unknown: setState(NodeState.UNKNOWN),
   drain: setAvailability(Availability.DRAIN),

@@ -204,7 +204,7 @@ export class DockerController implements TaskController {
     const found = await this.parts.host.until(this.context.task().id, signal, async () => {
       const found = await this.#look(signal);
       if (!found.State?.Running) return found;
-      if (!this.#announced) await this.#announce(String(found.Id), starting, signal);
+      if (!this.#announced) await this.#announce(found, starting, signal);
       const health = found.State.Health?.Status;
       if (health === 'unhealthy' || (starting && health !== 'starting')) return found;
       if (starting) this.context.progress('waiting for the health check');
@@ -234,10 +234,10 @@ export class DockerController implements TaskController {
     return found;
   }
 
-  async #announce(containerId: string, starting: boolean, signal: AbortSignal): Promise<void> {
+  async #announce({ Id, State }: Inspection, starting: boolean, signal: AbortSignal): Promise<void> {
     const task = this.context.task();
     try {
-      await this.parts.networking.started(task, containerId);
+      await this.parts.networking.started(task, String(Id), State?.Pid);
     } catch (error) {
       if (error instanceof EngineUnreachable) throw error;
       // If it has exited meanwhile, that is the news. An adopted container is never stopped for a fault of ours.

@@ -1,14 +1,26 @@
-// The name server's process. It outlives swarmd, and ends when it is left with nothing to serve.
-import { rmSync } from 'node:fs';
+// The name server's process, which also answers probes. It outlives swarmd, and ends when it is left with nothing to serve.
+import { existsSync, rmSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:net';
+import { setPriority } from 'node:os';
 import { createInterface } from 'node:readline';
+import { ANSWER_PORT } from '../probes/datagrams.js';
+import { ProbeSockets } from '../probes/probe-sockets.js';
+import { Responder } from '../probes/responder.js';
 import type { Server } from './forwarding.js';
 import { NameServer } from './name-server.js';
-import { type Instruction, PROTOCOL_VERSION } from './protocol.js';
+import {
+  type Instruction,
+  type Ping,
+  type Pong,
+  PROCESS_TITLE,
+  PROTOCOL_VERSION,
+  type ProbePlace,
+} from './protocol.js';
 import { readResolvConf } from './resolv-conf.js';
 import { openSockets } from './sockets.js';
 
 const REREAD_RESOLVERS_MS = 1000;
+const PRIORITY = -10;
 const socketPath = process.argv[2] as string;
 
 let upstream: { readonly at: number; readonly servers: Promise<Server[]> } | undefined;
@@ -25,8 +37,24 @@ const server = new NameServer({
   },
 });
 
+const responder = new Responder({ monotonic: () => performance.now(), isAlive: (pid) => existsSync(`/proc/${pid}`) });
+// A peer that gets no first answer leaves this node to the leader, so a socket that fails needs only its retry.
+const probeSockets = new ProbeSockets(
+  ANSWER_PORT,
+  (bytes, reply) => responder.receive(bytes, reply),
+  () => {},
+);
+let probePlaces: readonly ProbePlace[] = [];
+
+function pong({ watch }: Ping): Pong {
+  probePlaces = watch?.places ?? probePlaces;
+  probeSockets.keep(probePlaces);
+  responder.attend(watch);
+  return { dead: responder.dead };
+}
+
 function end(): never {
-  rmSync(socketPath, { force: true });
+  for (const path of [`${socketPath}.pid`, socketPath]) rmSync(path, { force: true });
   process.exit();
 }
 
@@ -34,20 +62,29 @@ let turn: Promise<unknown> = Promise.resolve();
 
 const control = createServer((socket) => {
   socket.on('error', () => {});
-  socket.on('close', () => void turn.then(() => server.isIdle && end()));
+  socket.on('close', () => void turn.then(() => server.isIdle && probePlaces.length === 0 && end()));
   // A line that is cut short by the death of swarmd must not be read.
   createInterface(socket)
     .on('error', () => {})
     .on('line', (line) => {
       if (!line.endsWith('\t')) return;
-      const instruction = JSON.parse(line) as Instruction;
+      const instruction = JSON.parse(line) as Instruction | Ping;
       if (instruction.version !== PROTOCOL_VERSION) end();
-      turn = turn.then(async () => socket.write(`${JSON.stringify(await server.follow(instruction))}\n`));
+      const say = (reply: object): boolean => socket.write(`${JSON.stringify(reply)}\t\n`);
+      if ('ping' in instruction) say(pong(instruction));
+      else turn = turn.then(async () => say(await server.follow(instruction)));
     });
 });
 
-process.title = 'starling-dns';
+process.title = PROCESS_TITLE;
 process.umask(0o077);
+try {
+  // A busy host must not look dead to its peers.
+  setPriority(PRIORITY);
+} catch {
+  // It may lack the right to.
+}
+writeFileSync(`${socketPath}.pid`, `${process.pid}`);
 rmSync(socketPath, { force: true });
 control.listen(socketPath, () => process.stdout.end('ready\n'));
 process.stdout.on('error', () => {});

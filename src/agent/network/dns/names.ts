@@ -11,7 +11,7 @@ import type { Kernel } from '../kernel/kernel.js';
 import { DROP_TABLE, namespacePath, TABLE } from '../kernel/names.js';
 import { isRedirected, type LocalEndpoint, type LocalEndpoints } from '../plugin/local-endpoints.js';
 import { Reconciler } from '../reconciler.js';
-import { Connection } from './connection.js';
+import { type Connection, NameServerProcess, type Watcher } from './connection.js';
 import {
   type Asker,
   BYPASS_ADDRESS,
@@ -32,6 +32,9 @@ const REDIRECT = `table ${TABLE} {
 }`;
 
 export class Names {
+  /** Says what the name server is to answer to probes. */
+  watcher: Watcher | undefined;
+  readonly #process: NameServerProcess;
   readonly #reconciler: Reconciler;
   #connection: Connection | undefined;
   /** What this connection has been told, and what has changed since. */
@@ -47,6 +50,7 @@ export class Names {
     private readonly kernel: Kernel,
     private readonly endpoints: LocalEndpoints,
   ) {
+    this.#process = new NameServerProcess(runtime);
     this.#reconciler = new Reconciler(runtime, signal, "serve the cluster's names", () => this.#reconcile());
     kernel.namespacesChanged.add(() => void this.sync(), signal);
     onAbort(signal, () => void this.idle().then(() => this.#connection?.close()));
@@ -68,17 +72,24 @@ export class Names {
     return this.#reconciler.request();
   }
 
+  /** What the watcher says has changed. */
+  brief(): void {
+    this.#connection?.brief();
+  }
+
   idle(): Promise<void> {
     return this.#reconciler.idle();
   }
 
   async #reconcile(): Promise<void> {
-    if (!this.directory.known) return;
+    if (!this.directory.known && !this.directory.restored) return;
+    const isProbed = (): boolean =>
+      [...this.directory.overlays.values()].some((view) => view.hasTasks(this.kernel.nodeId));
     const views = (): OverlayView[] => [...this.directory.overlays.values()].filter((view) => !isIngress(view.network));
     if (!this.#connection || this.#connection.closed) {
       this.#told.clear();
       this.#toldAskers = '';
-      const connection = await Connection.open(views().length > 0, () => {
+      const connection = await this.#process.connect(views().length > 0 || isProbed(), this.watcher, () => {
         if (this.#connection === connection) void this.sync();
       });
       this.#connection = connection;
@@ -94,7 +105,7 @@ export class Names {
     const instruction = { version: PROTOCOL_VERSION, zones: this.#zoneUpdates(views()), zoneIds, places };
     const { failures } = await connection.send(text === this.#toldAskers ? instruction : { ...instruction, askers });
     this.#toldAskers = text;
-    if (zoneIds.length + places.length === 0) {
+    if (zoneIds.length + places.length === 0 && !isProbed()) {
       this.#connection = undefined;
       connection.close();
     }

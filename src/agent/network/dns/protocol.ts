@@ -1,7 +1,9 @@
 // What swarmd tells the name server, as lines of JSON on a Unix socket. Each line is answered with one.
+import type { Briefing } from '../probes/responder.js';
 
 /** A name server that speaks another version is replaced. */
-export const PROTOCOL_VERSION = 2;
+export const PROTOCOL_VERSION = 3;
+export const PROCESS_TITLE = 'starling-dns';
 /** Inside a container whose queries are redirected to us. It lies above the usual ephemeral ports. */
 export const REDIRECT_PORT = 65_053;
 export const ENGINE_RESOLVER = '127.0.0.11';
@@ -64,4 +66,31 @@ export interface Reply {
   readonly version: number;
   /** Why the server is not listening in a place, by the place's ID. */
   readonly failures: Readonly<Record<string, string>>;
+}
+
+/** This node's own address in an overlay's namespace. */
+export interface ProbePlace {
+  /** The network's. */
+  readonly id: string;
+  readonly path: string;
+  /** Undefined while swarmd has yet to look at the namespace. A socket that is open there then stays. */
+  readonly identity: string | undefined;
+  readonly address: string;
+}
+
+/** What to answer to probes, and where. */
+export interface Watch extends Briefing {
+  readonly places: readonly ProbePlace[];
+}
+
+/** It is answered at once, also while an instruction is being followed. */
+export interface Ping {
+  readonly version: number;
+  readonly ping: true;
+  readonly watch?: Watch;
+}
+
+export interface Pong {
+  /** The watched tasks whose process has ended. */
+  readonly dead: readonly string[];
 }

@@ -10,7 +10,7 @@ function taskRecord(view: OverlayView, id: string): NameRecord | null {
   const task = view.tasks.get(id);
   if (!task) return null;
   const owner = view.services.get(task.serviceId);
-  const service = task.serving ? owner : undefined;
+  const service = view.inRotation(task) ? owner : undefined;
   const shared = service?.names.flatMap((name) => [`tasks.${name}`, ...(service.virtualIps.length > 0 ? [] : [name])]);
   const [reverse] = task.names;
   return {

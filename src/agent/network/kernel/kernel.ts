@@ -71,6 +71,7 @@ export class Kernel implements NamespaceHost {
   }
 
   async #removeUnwanted(): Promise<void> {
+    if (!this.directory.known) return;
     const pinned = (await readdir(NAMESPACE_FOLDER).catch(() => [])).flatMap((name) => networkOfNamespace(name) ?? []);
     const unwanted = [...new Set([...pinned, ...this.#namespaces.keys()])].filter(
       (id) => !this.directory.overlays.has(id),

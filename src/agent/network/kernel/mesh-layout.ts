@@ -4,8 +4,8 @@
 import type { OverlayTask } from '../../../api/starling.js';
 import type { PortConfig } from '../../../api/swarmkit.js';
 import { protocolName } from '../../../model/networks.js';
-import { element, neighbour, returnRule, route, tunnel } from './entries.js';
-import { BRIDGE, ipv4Of, MESH_LINK, macOf, numberOf, TABLE, VXLAN } from './names.js';
+import { address, element, neighbour, returnRule, route, tunnel } from './entries.js';
+import { ACCEPT_PROBES, BRIDGE, ipv4Of, MESH_LINK, macOf, numberOf, TABLE, VXLAN } from './names.js';
 import type { FrontendKind, Layout } from './plan.js';
 
 /** A connection's mark, and the routing table of its replies, is the address of its entry as a number. */
@@ -54,6 +54,7 @@ const MESH_TABLE = `table ${TABLE} {
   }
   chain input {
     type filter hook input priority 0
+    iifname "${VXLAN}" ${ACCEPT_PROBES}
     ct state invalid meta l4proto tcp drop
     meta l4proto tcp reject with tcp reset
     meta l4proto { udp, sctp } reject
@@ -76,11 +77,14 @@ export function meshLayout(nodeId: string): Layout {
     table: () => MESH_TABLE,
     member({ id, addresses, dataPath }) {
       const ip = ipv4Of(addresses);
-      if (!ip || id === nodeId) return [];
+      if (!ip) return [];
+      // Only probes go to a node's own address here, or come from it.
+      if (id === nodeId) return [address(ip)];
       const [mac, mark] = [macOf(ip), numberOf(ip)];
       return [
         tunnel(mac, dataPath),
         neighbour(ip, mac),
+        route(ip, ip),
         route('default', ip, mark),
         returnRule(mark),
         element('entries', mac, mark),

@@ -1,5 +1,6 @@
 // The names and fixed addresses of all that we make in the kernel.
 import { familyOf, type Ip, parseIp } from '../../../model/ip.js';
+import { ANSWER_PORT, PROBE_PORT } from '../probes/datagrams.js';
 
 export const TABLE = 'inet starling';
 export const BRIDGE = 'br0';
@@ -13,6 +14,8 @@ export const MESH_LINK = {
   innerAddress: '169.254.203.2',
   prefix: 30,
 } as const;
+
+export const ACCEPT_PROBES = `udp dport { ${ANSWER_PORT}, ${PROBE_PORT} } accept`;
 
 export const NAMESPACE_FOLDER = '/run/netns';
 /** What outlives swarmd, but not a reboot. */

@@ -4,7 +4,7 @@ import { subnetsOf } from '../../../model/subnets.js';
 import type { OverlayView } from '../directory.js';
 import type { Entry } from './desired-entries.js';
 import { address, bridgePort, neighbour, tunnel } from './entries.js';
-import { ipv4Of, macOf, TABLE } from './names.js';
+import { ACCEPT_PROBES, ipv4Of, macOf, TABLE } from './names.js';
 import type { FrontendKind, Layout } from './plan.js';
 
 const PROTOCOL = { 4: 'ip', 6: 'ip6' } as const;
@@ -44,6 +44,7 @@ function table(own: readonly string[], gateways: readonly string[]): string {
     chain input {
       type filter hook input priority 0
       ip daddr { ${gateways.filter((ip) => familyOf(ip) === 4).join(', ')} } meta l4proto { tcp, udp } th dport 53 accept
+      ${ACCEPT_PROBES}
       ct state invalid meta l4proto tcp drop
       meta l4proto tcp reject with tcp reset
       meta l4proto { udp, sctp } reject

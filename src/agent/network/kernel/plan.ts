@@ -76,7 +76,7 @@ export class Plan {
   /** Frontends with equally many backends share a chain that draws an index. One with none is in no map. */
   #balance(service: OverlayService): Entry[] {
     const { view } = this;
-    const serving = view.tasksOf(service.id).filter(({ serving, nodeId }) => serving && view.members.has(nodeId));
+    const serving = view.rotationOf(service.id);
     const before = this.#places.get(service.id);
     const after = new Map<string, readonly string[]>();
     this.#places.set(service.id, after);

@@ -3,6 +3,7 @@ import { mkdir, readFile, rename, rm, writeFile } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { errnoOf } from '../../../api/errors.js';
 import type { Runtime } from '../../../runtime/runtime.js';
+import { Listeners } from '../../../runtime/signals.js';
 import { Reconciler } from '../reconciler.js';
 
 const FORMAT = 1;
@@ -36,6 +37,7 @@ export interface LocalEndpoint {
 export const isRedirected = ({ attached, redirected }: LocalEndpoint): boolean => attached || redirected === true;
 
 export class LocalEndpoints {
+  readonly changed = new Listeners();
   readonly #endpoints = new Map<string, LocalEndpoint>();
   readonly #saving: Reconciler;
 
@@ -67,11 +69,13 @@ export class LocalEndpoints {
 
   put(endpoint: LocalEndpoint): Promise<void> {
     this.#endpoints.set(endpoint.id, endpoint);
+    this.changed.emit();
     return this.#saving.request();
   }
 
   delete(id: string): Promise<void> {
     this.#endpoints.delete(id);
+    this.changed.emit();
     return this.#saving.request();
   }
 
