@@ -1,5 +1,5 @@
 // Serves the Engine API where the settings say, and to the tasks that mount the Docker socket.
-import { chmodSync, chownSync, mkdirSync, statSync } from 'node:fs';
+import { chmodSync, chownSync, mkdirSync, type Stats, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { parseEngineAddress } from '../engine/client.js';
 import { type EngineApi, type EngineApiOptions, serveEngineApi } from '../engineapi/serve.js';
@@ -37,8 +37,7 @@ function engineSocketOf(config: Config): string | undefined {
 }
 
 /** Users give a task the group of the host's Docker socket, or open that socket to all. */
-function copyAccess(from: string, to: string): void {
-  const { uid, gid, mode } = statSync(from);
+function copyAccess({ uid, gid, mode }: Stats, to: string): void {
   if (process.getuid?.() === 0) chownSync(to, uid, gid);
   chmodSync(to, mode & 0o777);
 }
@@ -73,14 +72,19 @@ export async function serveDocker(
       mkdirSync(sockets.folder, { recursive: true, mode: 0o700 });
       await api.open(path, readOnly);
       const model = [source, engine].find((each) => each && socketIdOf(each));
-      if (model) copyAccess(model, path);
+      if (model) copyAccess(statSync(model), path);
     }
     await sockets.keep(socketIdOf(path) ?? '');
     return path;
   }
 
   try {
-    for (const [kind, path] of Object.entries(paths)) if (sockets.isKept(path)) await api.open(path, kind !== 'full');
+    for (const [kind, path] of Object.entries(paths)) {
+      if (!sockets.isKept(path)) continue;
+      const before = statSync(path);
+      await api.open(path, kind !== 'full');
+      copyAccess(before, path);
+    }
   } catch (error) {
     await api.close();
     throw error;
