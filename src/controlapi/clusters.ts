@@ -5,6 +5,7 @@ import { encode } from '../api/wire.js';
 import { withoutExpired } from '../ca/blacklist.js';
 import { securityAfterUpdate } from '../ca/cluster-update.js';
 import { checkDuration, ensure, required } from '../model/checks.js';
+import { checkClusterLabels } from '../model/labels.js';
 import { checkLimit, MAX_CLUSTER_SPEC_BYTES } from '../model/limits.js';
 import type { Term } from '../store/term.js';
 import { listMatching } from './filters.js';
@@ -48,6 +49,7 @@ export function checkClusterSpec(given: ClusterSpec | undefined): ClusterSpec {
   const spec = required(given, 'spec');
   checkLimit('ClusterSpec', encode(ClusterSpec, spec).length, MAX_CLUSTER_SPEC_BYTES, 'bytes');
   ensure(spec.annotations?.name === CLUSTER_NAME, 'modification of cluster name is not allowed');
+  checkClusterLabels(spec.annotations);
   const period = spec.dispatcher?.heartbeatPeriod;
   ensure(!period || (period.seconds >= 0 && period.nanos >= 0), 'heartbeat time period cannot be a negative duration');
   const periodMs = checkDuration('Dispatcher.HeartbeatPeriod', period);

@@ -12,6 +12,7 @@ import { startHostUsage } from './host-usage.js';
 import { startOrchestrator } from './orchestrator/orchestrator.js';
 import { startRoleManager } from './roles/role-manager.js';
 import { startScheduler } from './scheduler/scheduler.js';
+import { startTransfers } from './transfers/permits.js';
 import { startVolumes } from './volumes/controller.js';
 
 type Start<Result> = (term: Term, plugins?: Plugins) => Result;
@@ -24,6 +25,7 @@ const PARTS: Readonly<Record<string, Part>> = {
   allocator: startAllocator,
   scheduler: startScheduler,
   volumes: startVolumes,
+  transfers: startTransfers,
   hosts: startHostUsage,
   doctor: startDoctor,
   roles: startRoleManager,

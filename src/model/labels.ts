@@ -118,6 +118,13 @@ export function checkServiceLabels(spec: ServiceSpec, find: ServiceFinder): void
   checkCycles(spec, find);
 }
 
+/** On the cluster, `starling.volumes` is the default for every service. */
+export function checkClusterLabels(annotations: Annotations | undefined): void {
+  readPolicy(annotations, (problem) => {
+    if (problem.startsWith(`label ${labelFor('volumes')}=`)) throw invalidArgument(problem);
+  });
+}
+
 export function* labelWarnings(spec: ServiceSpec): Generator<string> {
   for (const label of Object.keys(spec.annotations?.labels ?? {})) {
     if (!label.toLowerCase().startsWith(PREFIX) || SERVICE_LABELS.includes(label)) continue;

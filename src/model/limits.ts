@@ -24,6 +24,11 @@ export const MAX_WATCH_TERMS = 1024;
 export const MAX_LOG_SUBSCRIPTIONS = 4096;
 export const MAX_LOG_SELECTOR_IDS = 10_000;
 
+/** Slots and old copies on the record of one local volume. */
+export const MAX_VOLUME_USERS = 256;
+export const MAX_TRANSFERS = 1024;
+export const MAX_TRANSFER_CHUNK_BYTES = 256 * KIB;
+
 export const MAX_EXECS = 1024;
 export const MAX_EXEC_START_BYTES = 256 * KIB;
 /** The current spec is one more. */

@@ -1,4 +1,5 @@
 // The record of each named local volume: which nodes hold a copy, and which copy counts for which slot.
+
 import { createHash } from 'node:crypto';
 import {
   LocalVolume,
@@ -9,12 +10,16 @@ import {
   type VolumeMove,
   type VolumeUser,
 } from '../api/starling.js';
+import type { Resource } from '../api/swarmkit.js';
 import { toTimestamp } from '../api/time.js';
 import type { Random } from '../runtime/random.js';
 import { Records } from './records.js';
 import type { View, Writer } from './view.js';
 
 const FORMAT = 1;
+
+/** The purpose of a transfer that carries one. */
+export const VOLUME_TRANSFER = 'volume';
 
 export const LOCAL_VOLUMES = new Records('starling.local-volume', 'LocalVolume', LocalVolume);
 
@@ -30,6 +35,15 @@ export function localVolume(view: View, name: string): LocalVolume | undefined {
 
 export function localVolumes(view: View): LocalVolume[] {
   return LOCAL_VOLUMES.all(view).map((resource) => LOCAL_VOLUMES.valueOf(resource));
+}
+
+/** One side of a change to the store, if that is a volume's record. */
+export function volumeIn(
+  change: { readonly kind: string; readonly before: unknown; readonly after: unknown },
+  side: 'before' | 'after',
+): LocalVolume | undefined {
+  const resource = change.kind === 'resource' ? (change[side] as Resource | undefined) : undefined;
+  return resource?.kind === LOCAL_VOLUMES.kind ? LOCAL_VOLUMES.valueOf(resource) : undefined;
 }
 
 export const newLocalVolume = (name: string): LocalVolume => LocalVolume.fromPartial({ format: FORMAT, name });

@@ -35,6 +35,8 @@ export interface TaskRecord {
   readonly cleared?: boolean;
   /** Rebalancing has chosen it, and it waits for its turn to move. */
   readonly misplaced?: boolean;
+  /** It must stop before its replacement starts, because its data is leaving its node or has left. */
+  readonly evicted?: boolean;
 }
 
 const NO_RECORD: TaskRecord = {};
@@ -67,7 +69,7 @@ export function statusTime(task: Task): number {
   return toMillis(task.status?.appliedAt ?? task.status?.timestamp ?? task.meta?.updatedAt);
 }
 
-function bornAt(task: Task): number {
+export function bornAt(task: Task): number {
   return recordOf(task).born ?? createdAt(task);
 }
 

@@ -7,7 +7,7 @@ import type { SecureDialer } from '../ca/joining.js';
 import type { ManagerOptions } from '../manager/manager.js';
 import type { GossipRelayOptions } from '../manager/network/gossip-relay.js';
 import type { Plugins } from '../plugins/plugins.js';
-import type { DialOptions } from '../rpc/connection.js';
+import type { DialOptions, TlsMaterial } from '../rpc/connection.js';
 import type { Forwarder } from '../rpc/leader-route.js';
 import type { Listener, ListenerOptions } from '../rpc/listeners.js';
 import type { Runtime } from '../runtime/runtime.js';
@@ -28,6 +28,8 @@ export interface WorkloadContext {
   readonly nodeId: string;
   readonly record: NodeRecord;
   readonly dial: Dialer;
+  /** This node's newest certificate. One that is leaving has none. */
+  readonly tls?: (() => TlsMaterial) | undefined;
   readonly plugins?: Plugins | undefined;
   readonly dockerSocket?: DockerSocketSource | undefined;
   /** Tells the managers that this node's description may have changed. */

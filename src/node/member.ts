@@ -110,7 +110,13 @@ export class Member {
     const managers = (): string[] => this.#managerAddresses();
     const renewal = startRenewal({ runtime: forModule(runtime, 'ca'), keys, dial: host.dial, managers, signal });
     const describeAgain = (): void => this.agent?.describeAgain();
-    const workload = await host.openWorkload({ nodeId, record: this.#record, dial, describeAgain });
+    const workload = await host.openWorkload({
+      nodeId,
+      record: this.#record,
+      dial,
+      tls: () => keys.tls,
+      describeAgain,
+    });
     const agent = startAgent({
       ...workload.agent,
       runtime,

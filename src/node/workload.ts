@@ -7,12 +7,15 @@ import { createDockerExecutor } from '../agent/executors/docker/executor.js';
 import { createProcessExecutor } from '../agent/executors/process/executor.js';
 import { startDataPlane } from '../agent/network/data-plane.js';
 import { openTaskStorage } from '../agent/tasks/level-storage.js';
+import { serveTransfers } from '../agent/transfers/transfers.js';
+import { LocalVolumes } from '../agent/volumes/local-volumes.js';
 import { nodePlugins } from '../agent/volumes/node-plugins.js';
 import { EngineDescription, type NodeDescription, type SessionMessage } from '../api/swarmkit.js';
 import { Engine } from '../engine/client.js';
 import { EngineEvents } from '../engine/events.js';
 import { isWildcard, splitHostPort } from '../model/address.js';
 import { parseGenericResources } from '../model/generic-resources.js';
+import { VOLUME_TRANSFER } from '../model/local-volumes.js';
 import { UnmanagedDrivers } from '../plugins/unmanaged-drivers.js';
 import { forModule, type Runtime } from '../runtime/runtime.js';
 import { childController } from '../runtime/signals.js';
@@ -52,7 +55,7 @@ async function dockerRunner(
   runtime: Runtime,
   folder: string,
   live: LiveConfig,
-  { nodeId, record, dial, plugins, dockerSocket, describeAgain }: WorkloadContext,
+  { nodeId, record, dial, tls, plugins, dockerSocket, describeAgain }: WorkloadContext,
 ): Promise<Runner> {
   const config = live.current;
   const life = childController();
@@ -78,13 +81,21 @@ async function dockerRunner(
     defaultRuntime: () => live.current['default-runtime'],
     unlistedDrivers: () => drivers?.all ?? [],
   });
+  const volumes = new LocalVolumes(engine);
+  const handlers = { [VOLUME_TRANSFER]: volumes };
+  const transfers = tls ? [serveTransfers({ runtime: forModule(runtime, 'transfers'), dial, tls, handlers })] : [];
   const csi = plugins && nodePlugins({ plugins, engine, unmanaged: config['csi-plugin'] });
   return {
     agent: {
       executor,
       csi,
       onMessage,
-      sessionWork: [networking.follow, answerProbes(runtime.clock, systemMachine(folder, engine))],
+      sessionWork: [
+        networking.follow,
+        volumes.obey,
+        ...transfers,
+        answerProbes(runtime.clock, systemMachine(folder, engine)),
+      ],
     },
     leaveRotation: () => networking.leaveRotation(),
     stop: () => networking.stop().finally(() => life.abort()),

@@ -1,5 +1,7 @@
 // When a task must leave its node.
 
+import { isPinned } from '../../model/volume-homes.js';
+import { recordOf } from '../../model/task-record.js';
 import { type Node, NodeSpec_Availability, type Task, TaskState } from '../../api/swarmkit.js';
 import { kindOfNode } from '../../model/capabilities.js';
 import { meetsConstraints } from '../../model/constraints.js';
@@ -19,8 +21,10 @@ export function evictionOf(context: Context, task: Task): 'lost' | 'displaced' |
   const node = view.get('node', task.nodeId);
   if (node && isUnattended(node) && staysUnattended(context, task, node)) return undefined;
   if (!node || isLost(node) || stateOf(task) === TaskState.ORPHANED) return 'lost';
+  // A task with a sticky volume runs on through a drain until the volume's move evicts it.
   if (
-    node.spec?.availability === NodeSpec_Availability.DRAIN ||
+    (node.spec?.availability === NodeSpec_Availability.DRAIN && !isPinned(view, context.service, task)) ||
+    recordOf(task).evicted ||
     isShuttingDown(node) ||
     breaksConstraints(context, task, node)
   ) {
@@ -39,7 +43,7 @@ function staysUnattended(context: Context, task: Task, node: Node): boolean {
   const { view, service } = context;
   if (stateOf(task) !== TaskState.RUNNING || node.spec?.availability === NodeSpec_Availability.DRAIN) return false;
   if (breaksConstraints(context, task, node)) return false;
-  if (isGlobal(service.spec) || monopolisesVolume(view, task)) return true;
+  if (isGlobal(service.spec) || monopolisesVolume(view, task) || isPinned(view, service, task)) return true;
   const [suitability, capacity] = [suitabilityFilters(task), capacityFilters(task)];
   return !view.all('node').some((other) => {
     const usage = new NodeUsage(other);

@@ -6,6 +6,7 @@ import { recordOf } from '../../model/task-record.js';
 import type { View } from '../../model/view.js';
 import type { ClusterUsage } from './cluster-usage.js';
 import { capacityFilters, type Filter, suitabilityFilters } from './filters.js';
+import { dataNeedsOf } from './local-volumes.js';
 import { sideFilter, sidesOf } from './network-sides.js';
 import type { NodeUsage } from './node-usage.js';
 import { affinitiesOf, affinityFilter } from './relations.js';
@@ -38,20 +39,32 @@ export class Demand {
   readonly signature: string;
   /** Whether any of its overlays has taken a side. */
   readonly hasSide: boolean;
+  /** Nodes that hold the task's data. */
+  readonly preferred: readonly string[];
   readonly #filters: Filter[];
 
-  constructor({ view, totals, stockMayLead }: Surroundings, task: Task) {
+  constructor({ view, totals, stockMayLead }: Surroundings, task: Task, { ignoresData = false } = {}) {
     const service = view.get('service', task.serviceId);
     const sides = task.networks.length > 0 ? sidesOf(view, totals, task, stockMayLead()) : [];
     const affinities = service && affinitiesOf(view, totals, service);
     const volumes = volumeFilter(view, task);
-    this.waitsFor = service && followsStartOrder(task) ? unmetDependencies(view, service, totals.counts) : undefined;
-    this.signature = JSON.stringify([this.waitsFor, sides, affinities, volumes && totals.volumeChanges]);
+    const data = ignoresData ? undefined : dataNeedsOf(view, task);
+    const unmet = service && followsStartOrder(task) ? unmetDependencies(view, service, totals.counts) : undefined;
+    this.waitsFor = unmet ?? data?.waitsFor;
+    this.preferred = data?.preferred ?? [];
+    this.signature = JSON.stringify([
+      this.waitsFor,
+      sides,
+      affinities,
+      volumes && totals.volumeChanges,
+      data?.signature,
+    ]);
     this.hasSide = sides.length > 0;
     const relational = [
       this.hasSide ? sideFilter(sides) : undefined,
       affinities && affinityFilter(affinities),
       volumes,
+      data?.filter,
     ];
     this.#filters = [
       ...suitabilityFilters(task),

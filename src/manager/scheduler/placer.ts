@@ -52,7 +52,14 @@ export class Placer {
   }
 
   #next(): NodeUsage | undefined {
-    return this.#nextWithoutReplica() ?? this.#nextByRank();
+    return this.#nextWithData() ?? this.#nextWithoutReplica() ?? this.#nextByRank();
+  }
+
+  #nextWithData(): NodeUsage | undefined {
+    const avoided = this.#rankings[0]?.avoided;
+    return this.demand.preferred
+      .flatMap((id) => this.surroundings.totals.nodes.get(id) ?? [])
+      .find((usage) => !avoided?.has(usage.node.id) && !this.demand.refusal(usage));
   }
 
   /** Such a node would lead the ranking, which costs a look at every node. */

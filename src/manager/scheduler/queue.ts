@@ -1,5 +1,7 @@
 // The pending tasks, in groups that ask for the same thing, and what makes the scheduler look at a group again.
+
 import { type Task, TaskState } from '../../api/swarmkit.js';
+import { hasLocalMounts } from '../../model/local-mounts.js';
 import { recordOf } from '../../model/task-record.js';
 import { isWanted, stateOf } from '../../model/tasks.js';
 import type { Timer } from '../../runtime/clock.js';
@@ -33,7 +35,8 @@ function isIndividual(task: Task): boolean {
 }
 
 function keyOf(task: Task): string {
-  if (!task.specVersion || !task.serviceId) return task.id;
+  // Each slot has its data in a place of its own.
+  if (!task.specVersion || !task.serviceId || hasLocalMounts(task.spec)) return task.id;
   return `${task.serviceId}/${task.specVersion.index}/${isIndividual(task)}/${followsStartOrder(task)}`;
 }
 

@@ -1,4 +1,5 @@
 // Chooses the tasks that rebalancing moves, and marks them. The orchestrator replaces them under the update rules.
+
 import { failedPrecondition } from '../../api/errors.js';
 import { nameOf } from '../../api/objects.js';
 import { type Service, type Task, TaskState } from '../../api/swarmkit.js';
@@ -7,6 +8,7 @@ import { takesNewTasks } from '../../model/nodes.js';
 import { isPaused, isRollingOut } from '../../model/rollout.js';
 import { recordOf, withRecord } from '../../model/task-record.js';
 import { isWanted, occupiesNode, stateOf } from '../../model/tasks.js';
+import { isPinned } from '../../model/volume-homes.js';
 import type { Term } from '../../store/term.js';
 import type { Change, Stage } from '../../store/view.js';
 import { Demand, type Surroundings } from './demand.js';
@@ -28,7 +30,7 @@ function surplusTasks(surroundings: Surroundings, placed: readonly Task[], now: 
   const { totals } = surroundings;
   const [sample] = placed;
   if (!sample) return [];
-  const demand = new Demand(surroundings, sample);
+  const demand = new Demand(surroundings, sample, { ignoresData: true });
   const faulty = totals.faultyNodes(sample, now);
   const byNode = new Map([...totals.nodes.keys()].map((id): [string, Task[]] => [id, []]));
   // Dealt from the end, so a task that does not run yet stays.
@@ -103,7 +105,8 @@ export class Rebalancer implements Stage {
     const obstacle = this.#whyNotNow(service);
     if (obstacle) throw failedPrecondition(`service ${nameOf(service)} cannot be rebalanced: ${obstacle}`);
     const placed = head.find('task', 'service', service.id).filter((task) => isWanted(task) && occupiesNode(task));
-    const moving = surplusTasks(this.surroundings, placed, runtime.clock.now());
+    const surplus = surplusTasks(this.surroundings, placed, runtime.clock.now());
+    const moving = surplus.filter((task) => !isPinned(head, service, task));
     if (dryRun || moving.length === 0) return moving;
     this.#marking.add(service.id);
     try {

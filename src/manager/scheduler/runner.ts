@@ -3,11 +3,13 @@
 import { type Task, TaskState, type TaskStatus } from '../../api/swarmkit.js';
 import { toTimestamp } from '../../api/time.js';
 import { policyOf } from '../../model/labels.js';
+import { volumeIn } from '../../model/local-volumes.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import { onAbort } from '../../runtime/signals.js';
 import { deferred } from '../../runtime/waiting.js';
 import type { Term } from '../../store/term.js';
 import type { Change, Head, Stage, Transaction } from '../../store/view.js';
+import { claimOnAssignment } from '../local-volumes/claims.js';
 import { chooseVolumes, usesClusterVolumes } from '../volumes/placement.js';
 import { ClusterUsage } from './cluster-usage.js';
 import { Demand, type Surroundings } from './demand.js';
@@ -71,7 +73,7 @@ export class Runner implements Stage, Surroundings {
     } else if (change.kind === 'volume') {
       this.totals.volumeChanges++;
       this.#noteChange();
-    } else if (change.kind === 'network') this.#noteChange();
+    } else if (change.kind === 'network' || change.kind === 'cluster' || volumeIn(change, 'before')) this.#noteChange();
   }
 
   step(): boolean {
@@ -162,7 +164,7 @@ export class Runner implements Stage, Surroundings {
         placer ??= new Placer(this, task, this.runtime.clock.now());
         const decision = placer.decide(task);
         if ('assign' in decision) {
-          budget.write((tx) => assign(tx, task, decision.assign));
+          budget.write((tx) => claimOnAssignment(tx, this.runtime.random, assign(tx, task, decision.assign)));
           continue;
         }
         const { wait, stop } = decision;
@@ -207,14 +209,14 @@ function withStatus({ now }: Transaction, task: Task, change: Partial<TaskStatus
   return { ...task, status: { ...status, ...change } };
 }
 
-function assign(tx: Transaction, task: Task, usage: NodeUsage): void {
+function assign(tx: Transaction, task: Task, usage: NodeUsage): Task {
   const message = task.nodeId
     ? 'scheduler confirmed task can run on preassigned node'
     : 'scheduler assigned task to node';
   const wanted = task.spec?.resources?.reservations?.generic;
   const volumes = usesClusterVolumes(task.spec) ? chooseVolumes(tx, task.spec, usage.node) : task.volumes;
   if (typeof volumes === 'string') throw new Error(`the filter passed a node on which ${volumes}`);
-  tx.update('task', {
+  return tx.update('task', {
     ...withStatus(tx, task, { state: TaskState.ASSIGNED, message }),
     nodeId: usage.node.id,
     volumes,

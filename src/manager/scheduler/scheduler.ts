@@ -5,6 +5,7 @@ import { byIdOrName } from '../../controlapi/lookup.js';
 import { explain } from '../../model/assess/explain.js';
 import type { Term } from '../../store/term.js';
 import type { Transaction } from '../../store/view.js';
+import { startLocalVolumes } from '../local-volumes/service.js';
 import { exclusionsOf } from './exclusions.js';
 import { moveNetwork } from './move-network.js';
 import { Rebalancer } from './rebalance.js';
@@ -29,6 +30,7 @@ export function startScheduler(term: Term): Binding[] {
     return head.transact(run);
   }
   return [
+    ...startLocalVolumes(term, runner, runner.loaded.promise),
     bind(SchedulingDefinition, {
       async rebalanceService({ serviceId, dryRun }) {
         const service = await transact((tx) => byIdOrName(tx, 'service', serviceId));

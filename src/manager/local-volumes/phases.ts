@@ -1,0 +1,73 @@
+// What the two nodes do in each phase of a move.
+import {
+  VolumePass_Kind as Kind,
+  VolumeMove_Phase as Phase,
+  VolumeOrder_Verb as Verb,
+  type VolumeMove,
+  VolumePass,
+} from '../../api/starling.js';
+import { encode } from '../../api/wire.js';
+import { copyOn, localVolume, VOLUME_TRANSFER } from '../../model/local-volumes.js';
+import { hostOf } from '../../model/volume-homes.js';
+import { nextTurn } from '../../runtime/waiting.js';
+import type { Term } from '../../store/term.js';
+import { permitsOf } from '../transfers/permits.js';
+import type { Orders } from './orders.js';
+
+/** A comparison mends what it finds, so the one after it should find nothing. */
+const MAX_COMPARISONS = 3;
+
+export interface Progress {
+  doneBytes: number;
+  totalBytes: number;
+}
+
+async function prepare({ head }: Term, orders: Orders, move: VolumeMove, name: string, signal: AbortSignal) {
+  const source = await orders.give(move.fromNodeId, { verb: Verb.INSPECT, name }, signal);
+  const host = hostOf(head, move.fromNodeId);
+  if (source.external) throw new Error(`volume ${name} on ${host} stands for storage elsewhere`);
+  if (source.obstacle) throw new Error(`${host}: ${source.obstacle}`);
+  // A sticky task has its claim before its container is made.
+  if (!source.exists) throw new Error(`${host} has no volume ${name}`);
+  const replace = copyOn(localVolume(head, name), move.toNodeId) !== undefined;
+  await orders.give(move.toNodeId, { verb: Verb.PREPARE, name, labels: source.labels, replace }, signal);
+}
+
+export async function doPhase(
+  term: Term,
+  orders: Orders,
+  move: VolumeMove,
+  progress: Progress,
+  signal: AbortSignal,
+): Promise<void> {
+  // No node hears of a phase that a new leader might not know of.
+  await nextTurn(term.runtime.clock);
+  await term.head.transact(() => {});
+  const pass = (name: string, kind: Kind): Promise<string> => {
+    const before = progress.doneBytes;
+    return permitsOf(term).transfer({
+      from: move.fromNodeId,
+      to: move.toNodeId,
+      purpose: VOLUME_TRANSFER,
+      subject: encode(VolumePass, VolumePass.fromPartial({ name, kind })),
+      onProgress(bytes) {
+        progress.doneBytes = before + bytes;
+      },
+      signal,
+    });
+  };
+  for (const name of move.volumes) {
+    if (move.phase === Phase.PREPARING) await prepare(term, orders, move, name, signal);
+    else if (move.phase === Phase.COPYING) {
+      void orders.measure(move.fromNodeId, name).then((bytes) => {
+        progress.totalBytes = Math.max(progress.totalBytes, bytes ?? 0);
+      });
+      await pass(name, Kind.LIVE);
+    } else if (move.phase === Phase.FINISHING) await pass(name, Kind.FINAL);
+    else {
+      for (let count = 1; (await pass(name, Kind.VERIFY)) !== '0'; count++) {
+        if (count === MAX_COMPARISONS) throw new Error(`the two copies of volume ${name} still differ`);
+      }
+    }
+  }
+}
