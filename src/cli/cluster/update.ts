@@ -1,4 +1,5 @@
 // The cluster's settings.
+
 import { CLUSTER_NAME } from '../../api/objects.js';
 import {
   CAConfig,
@@ -12,6 +13,7 @@ import {
 import { encode } from '../../api/wire.js';
 import { readFile } from '../../compose/notation/files.js';
 import { commaList, count, duration, integer, loosePair, pair, pairList } from '../../compose/notation/values.js';
+import { labelFor } from '../../model/labels.js';
 import { type Command, type Flag, flag } from '../command.js';
 import type { Context } from '../context.js';
 import { usageError } from '../errors.js';
@@ -80,6 +82,8 @@ const RAFT_FLAGS = {
 export function applyClusterFlags(spec: ClusterSpec, flags: Flags): void {
   applyCaFlags(spec, flags);
   if (spec.annotations) spec.annotations.labels = editLabels(spec.annotations.labels, flags);
+  const volumes = flags.text('volumes');
+  if (spec.annotations && volumes) spec.annotations.labels[labelFor('volumes')] = volumes;
   const history = flags.parsed('taskhistory', integer(-1));
   if (history !== undefined) spec.orchestration = { ...spec.orchestration, taskHistoryRetentionLimit: history };
   if (flags.has('heartbeatperiod'))
@@ -110,6 +114,9 @@ const FLAGS: readonly Flag[] = [
   ...CA_FLAGS,
   flag('--log-driver <driver>', "the log driver of services that name none, or '' for the Engine's"),
   flag('--log-opt <key=value>', 'options of that driver'),
+  flag('--volumes <policy>', 'whether tasks stay with their local volumes, for services without the label', {
+    choices: ['sticky', 'preferred', 'disposable'],
+  }),
   flag('--rotate-join-token <role>', 'replace a join token', { choices: ['worker', 'manager'] }),
   flag('--autolock', 'make a manager need the unlock key to start. --autolock=false turns that off'),
   flag('--rotate-unlock-key', 'replace the unlock key'),

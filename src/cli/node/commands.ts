@@ -21,6 +21,7 @@ import { type Span, toned } from '../output/text.js';
 import { sortByName } from '../output/units.js';
 import { logsCommand } from '../service/logs.js';
 import { ALL_FLAG, taskListing } from '../task/table.js';
+import { adviseOnDrain } from '../volume/advice.js';
 import { nodePage } from './describe.js';
 import { withWait } from './drain-wait.js';
 import { prepareStop } from './prepare-stop.js';
@@ -80,6 +81,7 @@ async function editNode(
   await change(context, 'node', reference, async (node) => {
     const spec = edit(specOf(node));
     if (equal(spec, node.spec)) throw new CliError(unchanged);
+    if (spec.availability === DRAIN && node.spec?.availability !== DRAIN) await adviseOnDrain(context, node.id);
     await context.control.updateNode({ nodeId: node.id, nodeVersion: node.meta?.version, spec });
   });
 }

@@ -1,4 +1,5 @@
-// Cluster volumes, which CSI plugins provide.
+// Cluster volumes, which CSI plugins provide. The commands for local volumes have a file each.
+
 import { equal } from '../../api/equal.js';
 import { labelsOf, nameOf } from '../../api/objects.js';
 import * as api from '../../api/swarmkit.js';
@@ -15,6 +16,11 @@ import { type Detail, details, mapDetails, pairsText, section } from '../output/
 import type { Line } from '../output/text.js';
 import { plural, sizeText, sortByName, wordOf } from '../output/units.js';
 import { AVAILABILITIES, AVAILABILITY_FLAG, create } from './create.js';
+import { withLocal } from './ls-local.js';
+import { move } from './move.js';
+import { prune } from './prune.js';
+import { release } from './release.js';
+import { use } from './use.js';
 
 function statusOf({ pendingDelete, volumeInfo, publishStatus }: api.Volume): string {
   if (pendingDelete) return 'pending removal';
@@ -60,30 +66,36 @@ async function page(context: Context, volume: api.Volume): Promise<Line[]> {
 
 export const commands: readonly Command[] = [
   create,
-  listing<api.Volume>({
-    name: 'ls',
-    aliases: ['list'],
-    summary: 'List cluster volumes',
-    examples: ['volume ls', 'volume ls --filter group=media'],
-    header: ['ID', 'Name', 'Group', 'Driver', 'Availability', 'Status'],
-    watches: ['volume'],
-    filters: {
-      ...commonFilters((volume: api.Volume) => volume),
-      group: ({ spec }, value) => spec?.group === value,
-      driver: (volume, value) => driverOf(volume) === value,
-    },
-    read: async (context) => sortByName(await list(context, 'volume'), nameOf),
-    id: ({ id }) => id,
-    cells: (volume) => [
-      volume.id,
-      nameOf(volume),
-      volume.spec?.group ?? '',
-      driverOf(volume),
-      availabilityOf(volume),
-      statusOf(volume),
-    ],
-    json: (volume) => toJson(volume, ['volume']),
-  }),
+  withLocal(
+    listing<api.Volume>({
+      name: 'ls',
+      aliases: ['list'],
+      summary: 'List cluster volumes',
+      examples: ['volume ls', 'volume ls --filter group=media'],
+      header: ['ID', 'Name', 'Group', 'Driver', 'Availability', 'Status'],
+      watches: ['volume'],
+      filters: {
+        ...commonFilters((volume: api.Volume) => volume),
+        group: ({ spec }, value) => spec?.group === value,
+        driver: (volume, value) => driverOf(volume) === value,
+      },
+      read: async (context) => sortByName(await list(context, 'volume'), nameOf),
+      id: ({ id }) => id,
+      cells: (volume) => [
+        volume.id,
+        nameOf(volume),
+        volume.spec?.group ?? '',
+        driverOf(volume),
+        availabilityOf(volume),
+        statusOf(volume),
+      ],
+      json: (volume) => toJson(volume, ['volume']),
+    }),
+  ),
+  move,
+  release,
+  use,
+  prune,
   inspection({ kind: 'volume', examples: ['volume inspect db'], page }),
   {
     name: 'update',

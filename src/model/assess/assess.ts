@@ -1,4 +1,5 @@
 // The one judgement of how a service is doing. Every front door renders it, and none has an opinion of its own.
+
 import { nameOf } from '../../api/objects.js';
 import {
   type Assessment,
@@ -20,6 +21,7 @@ import type { View } from '../view.js';
 import { countsOf } from './counts.js';
 import { jobRunsOf, overdueAt } from './job-runs.js';
 import { type Condition, FIX_THE_TASK, type SlotState, slotsOf } from './slots.js';
+import { volumeWarnings } from './volumes.js';
 
 export const NO_ELIGIBLE_NODE = { cause: 'no node is eligible', remedy: 'activate a node, or change the constraints' };
 
@@ -51,12 +53,19 @@ export function assess(view: View, service: Service, now: number, slots = slotsO
     remedy: '',
     failedTaskId: '',
     ...verdict,
+    ...dataWarning(facts, verdict),
     counts,
     rollout,
     job,
     verifyingMs: job ? 0 : verifyingMs(facts),
     recheckInMs: recheckAt === Infinity ? 0 : Math.ceil(recheckAt - now),
   };
+}
+
+/** A task that runs without its data is converged, and still wrong. */
+function dataWarning({ view, slots }: Facts, verdict: Verdict): Partial<Verdict> | undefined {
+  const [warning] = verdict.needsAttention ? [] : volumeWarnings(view, slots);
+  return warning && { needsAttention: true, ...warning };
 }
 
 function verifyingMs({ service, slots, now }: Facts): number {

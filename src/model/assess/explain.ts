@@ -18,6 +18,7 @@ import { isGlobal, stateOf } from '../tasks.js';
 import type { View } from '../view.js';
 import { assess, isConverged, NO_ELIGIBLE_NODE } from './assess.js';
 import { type SlotState, slotsOf } from './slots.js';
+import { volumeWarnings } from './volumes.js';
 import { summaryOf } from './words.js';
 
 const MAX_SLOTS_NAMED = 10;
@@ -77,6 +78,9 @@ function serviceFindings(view: View, service: Service, assessment: Assessment, s
     findings.push(finding(NO_ELIGIBLE_NODE.cause, NO_ELIGIBLE_NODE.remedy, '', nodes));
   } else if (cause && !slots.some(({ problem }) => problem === cause)) {
     findings.push(finding(cause, remedy, failedTaskId));
+  }
+  for (const warning of volumeWarnings(view, slots).slice(0, MAX_FINDINGS)) {
+    if (warning.cause !== cause) findings.push(finding(warning.cause, warning.remedy));
   }
   if (slots.length < (service.spec?.replicated?.replicas ?? 0)) {
     findings.push(

@@ -47,10 +47,10 @@ function warningOf(view: View, volume: LocalVolume, { copy, user }: Claim): Volu
   };
 }
 
-/** Takes one task of each slot. The order is the same on every manager. */
-export function volumeWarnings(view: View, tasks: readonly Task[]): VolumeWarning[] {
+/** The order is the same on every manager. */
+export function volumeWarnings(view: View, slots: readonly { readonly task: Task }[]): VolumeWarning[] {
   const warnings = new Map<string, VolumeWarning>();
-  for (const task of tasks) {
+  for (const { task } of slots) {
     for (const { name } of localMountsOf(task)) {
       const volume = localVolume(view, name);
       const claim = volume && !volume.external ? claimOf(volume, task) : undefined;
