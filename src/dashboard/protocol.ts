@@ -96,6 +96,18 @@ export interface NetworkRow {
   readonly subnets: readonly { readonly subnet: string; readonly used: number; readonly free: number }[];
 }
 
+/** One node's copy of a local volume. */
+export interface VolumeRow {
+  readonly name: string;
+  readonly nodeId: string;
+  readonly node: string;
+  readonly state: string;
+  readonly bytes?: number | undefined;
+  readonly users: readonly string[];
+  readonly note: string;
+  readonly needsAttention: boolean;
+}
+
 export interface TimelineEvent {
   readonly sequence: number;
   readonly time: number;

@@ -4,6 +4,7 @@ import type { Channel } from '../api/calls.js';
 import { Code, hasCode, invalidArgument, messageOf, notFound } from '../api/errors.js';
 import {
   type ExplainServiceResponse_Finding,
+  LocalVolumesDefinition,
   RevisionsDefinition,
   type RolloutRequest,
   RolloutsDefinition,
@@ -17,9 +18,10 @@ import { uint64 } from '../engineapi/convert/values.js';
 import type { RouteTable } from '../http/router.js';
 import { checkSeen } from '../model/rollout.js';
 import { scaledTo } from '../model/scaling.js';
+import { copyRows } from '../model/volume-rows.js';
 import { retryOnConflict } from '../rpc/conflicts.js';
 import { describeRevisions } from './history.js';
-import type { Finding, LogLine } from './protocol.js';
+import type { Finding, LogLine, VolumeRow } from './protocol.js';
 
 export interface Asked {
   readonly channel: Channel;
@@ -134,7 +136,17 @@ async function* logs({ channel, id, signal }: Asked): AsyncGenerator<LogLine[] |
   }
 }
 
+async function volumeRows(asked: Asked, measure: boolean): Promise<VolumeRow[]> {
+  const client = asked.channel.client(LocalVolumesDefinition);
+  const { volumes } = await client.listLocalVolumes({ names: [], measure }, optionsOf(asked));
+  return volumes.toSorted((a, b) => (a.name < b.name ? -1 : 1)).flatMap(copyRows);
+}
+
 export const ROUTES: RouteTable<Route> = {
+  'GET /api/volumes': (asked) => volumeRows(asked, false),
+
+  'GET /api/volumes/measured': (asked) => volumeRows(asked, true),
+
   'GET /api/services/:id/logs': logs,
 
   'GET /api/services/:id/history': async (asked) => {

@@ -1,8 +1,10 @@
 // Keeps each service's row until something that it was made from changes, so that all pages share one assessment.
+
 import { equal } from '../api/equal.js';
 import type { Node } from '../api/swarmkit.js';
 import { assess } from '../model/assess/assess.js';
 import { JOB_RUNS } from '../model/assess/job-runs.js';
+import { volumeIn } from '../model/local-volumes.js';
 import { FALLBACKS, ROLLOUTS } from '../model/rollout.js';
 import { dependencyIds } from '../model/start-order.js';
 import { isGlobal } from '../model/tasks.js';
@@ -73,6 +75,10 @@ export class ServiceRows {
         const resource = change.after ?? change.before;
         const id = resource && RECORDS.find(({ kind }) => kind === resource.kind)?.nameOf(resource);
         if (id) ids.add(id);
+        for (const { service } of volumeIn(change, 'after')?.copies.flatMap(({ users }) => users) ?? []) {
+          const user = view.byName('service', service);
+          if (user) ids.add(user.id);
+        }
       } else if (change.kind === 'node' && !equal(placementFacts(change.before), placementFacts(change.after))) {
         nodesChanged = true;
         for (const { serviceId } of view.find('task', 'node', change.id)) if (serviceId) ids.add(serviceId);

@@ -1,4 +1,5 @@
 // What has happened lately, in words.
+
 import { equal } from '../api/equal.js';
 import { nameOf } from '../api/objects.js';
 import {
@@ -11,13 +12,15 @@ import {
 import { toMillis } from '../api/time.js';
 import { availability, nodeState, role } from '../engineapi/convert/node.js';
 import { taskState } from '../engineapi/convert/task.js';
+import { volumeIn } from '../model/local-volumes.js';
 import { hasEnded, stateOf } from '../model/tasks.js';
 import type { View } from '../model/view.js';
+import { volumeEvent } from '../model/volume-events.js';
 import type { Change, ChangeOf } from '../store/view.js';
 import { TIMELINE_LENGTH, type TimelineEvent, type Tone } from './protocol.js';
 import { errorOf, imageOf, nodeName, taskTone } from './rows.js';
 
-type Happening = Omit<TimelineEvent, 'sequence' | 'time' | 'kind'>;
+type Happening = Omit<TimelineEvent, 'sequence' | 'time' | 'kind'> & { readonly kind?: string };
 type Words = readonly [text: string, tone: Tone];
 
 function ofTask(view: View, { before, after }: ChangeOf<'task'>): Happening | undefined {
@@ -61,6 +64,10 @@ function nodeWords(before: Node, { status, spec, role: newRole }: Node): Words |
 
 function happeningOf(view: View, change: Change): Happening | undefined {
   if (change.kind === 'task') return ofTask(view, change);
+  const volume = volumeIn(change, 'after');
+  const event = volume && volumeEvent(volumeIn(change, 'before'), volume);
+  if (volume && event)
+    return { kind: 'volume', name: volume.name, text: event.text, tone: event.action === 'move' ? 'busy' : 'bad' };
   const object = change.after ?? change.before;
   if (!object || ['resource', 'extension', 'cluster'].includes(change.kind)) return undefined;
   let words: Words | undefined;
@@ -85,7 +92,7 @@ export class Timeline {
   record(view: View, change: Change, now: number): void {
     const happening = happeningOf(view, change);
     if (happening)
-      this.add({ ...happening, kind: change.kind, time: Math.round(toMillis(change.after?.meta?.updatedAt, now)) });
+      this.add({ kind: change.kind, ...happening, time: Math.round(toMillis(change.after?.meta?.updatedAt, now)) });
   }
 
   add(event: Omit<TimelineEvent, 'sequence'>): void {

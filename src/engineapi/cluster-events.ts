@@ -2,8 +2,9 @@
 
 import type { Channel } from '../api/calls.js';
 import { Code, hasCode, messageOf } from '../api/errors.js';
-import { type Version, WatchActionKind, WatchDefinition } from '../api/swarmkit.js';
+import { SelectBy, type Version, WatchActionKind, WatchDefinition } from '../api/swarmkit.js';
 import { toTimestamp } from '../api/time.js';
+import { LOCAL_VOLUMES } from '../model/local-volumes.js';
 import { childController, Listeners } from '../runtime/signals.js';
 import { supervise } from '../runtime/supervise.js';
 import { Backoff, sleep } from '../runtime/waiting.js';
@@ -14,7 +15,14 @@ export const HISTORY_LENGTH = 1024;
 
 const ANY_ACTION =
   WatchActionKind.WATCH_ACTION_CREATE | WatchActionKind.WATCH_ACTION_UPDATE | WatchActionKind.WATCH_ACTION_REMOVE;
-const ENTRIES = EVENT_KINDS.map((kind) => ({ kind, action: ANY_ACTION, filters: [] }));
+const ENTRIES = [
+  ...EVENT_KINDS.map((kind) => ({ kind, action: ANY_ACTION, filters: [] })),
+  {
+    kind: 'resource',
+    action: WatchActionKind.WATCH_ACTION_UPDATE,
+    filters: [SelectBy.create({ namePrefix: `${LOCAL_VOLUMES.kind}.` })],
+  },
+];
 
 export class ClusterEvents {
   readonly listeners = new Listeners<[DockerEvent]>();

@@ -100,7 +100,8 @@ export function withNewest(
   const copies = volume.copies.map((copy) => {
     if (copy === target || !replaced.includes(copy.nodeId)) return copy;
     users.push(...copy.users.filter(({ global }) => !global));
-    const staying = { ...copy, users: copy.users.filter(({ global }) => global) };
+    // A move begins only once no global service uses the copy any more.
+    const staying = { ...copy, users: copy.users.filter(({ global }) => global && become !== State.MOVED) };
     return counts(copy) && staying.users.length === 0 ? inState(staying, become, now) : staying;
   });
   // A move carries the data as it is, so it settles no warning.

@@ -27,7 +27,7 @@ const states = async () => (await database.copies()).map(({ node, state }) => `$
 test('a move takes every attribute along, and keeps the old copy', async () => {
   const [from, to] = await database.places();
   await from.shell(`cd ${DATA}; ${ODD_FILES}`);
-  await to.shell(`DOCKER_HOST= docker volume create pgdata; echo precious >${DATA}/unknown`);
+  await to.shell(`docker volume create pgdata; echo precious >${DATA}/unknown`);
   expect((await manager.tryCtl('volume', 'move', 'pgdata', '--to', to.name)).stderr).toMatch(/has no record of/);
   await to.docker('volume', 'rm', 'pgdata');
 
@@ -81,6 +81,8 @@ test('after a power cut it waits for its node, while a service without the label
     expect(await explained('db')).toContain(`waiting for volume pgdata on ${home.name}, which is down`);
     expect(await explained('loose')).toContain(`started on an empty copy of volume notes on ${other.name}`);
   });
+  const events = await manager.shell('docker events --since 10m --until $(($(date +%s) + 1)) --filter type=volume');
+  expect(events).toMatch(/volume warning notes .*started on an empty copy/);
   expect(await other.containers('db')).toEqual([]);
   await home.boot();
   await database.expectWhole();

@@ -1,4 +1,5 @@
 // What must come true once the faults have stopped.
+
 import { equal } from '../../src/api/equal.js';
 import { KINDS, nameOf } from '../../src/api/objects.js';
 import {
@@ -8,6 +9,7 @@ import {
   TaskState,
   UpdateStatus_UpdateState,
 } from '../../src/api/swarmkit.js';
+import { activeMove, localVolumes, newestCopies } from '../../src/model/local-volumes.js';
 import { isOfCurrentRun } from '../../src/model/tasks.js';
 import { describeTask } from './invariants.js';
 import { imbalanceOf, withoutHindrances } from './policies.js';
@@ -112,6 +114,10 @@ export function* problemsOf(world, acknowledged) {
   for (const service of state.all('service')) yield* serviceProblems(state, service);
   for (const task of state.all('task'))
     if (!state.get('service', task.serviceId)) yield `${describeTask(state, task)} has outlived its service`;
+  for (const volume of localVolumes(state)) {
+    if (activeMove(volume)) yield `the move of ${volume.name} has not ended`;
+    if (newestCopies(volume).length !== 1) yield `${newestCopies(volume).length} copies of ${volume.name} count`;
+  }
   for (const id of acknowledged) if (!state.get('config', id)) yield `the acknowledged config ${id} is lost`;
   for (const machine of world.machines) yield* machineProblems(world, machine);
   for (const machine of world.machines) yield* replicaProblems(world, machine);

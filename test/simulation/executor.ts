@@ -27,6 +27,7 @@ export class SimulatedEngine {
 
   end(container, code) {
     if (container.state === 'exited') return;
+    if (container.state === 'running') this.world.disks.write(this.name, container.task);
     container.state = 'exited';
     container.exit.resolve(code);
   }
@@ -71,6 +72,7 @@ export class SimulatedEngine {
     return {
       prepare: async (signal) => {
         await work(signal);
+        this.world.disks.create(this.name, context.task());
         if (!this.containers.has(id))
           this.containers.set(id, { task: context.task(), state: 'created', exit: deferred() });
       },
@@ -105,6 +107,9 @@ export class SimulatedEngine {
     const { id, spec } = container.task;
     if (this.#everStarted.has(id)) world.fail(`task ${id} was started twice on ${this.name}`);
     this.#everStarted.add(id);
+    const stale = world.disks.whyStale(this.name, container.task);
+    if (stale) world.fail(stale);
+    world.disks.write(this.name, container.task);
     container.state = 'running';
     if (spec.container.image === JOB_IMAGE) world.clock.after(400, () => this.end(container, 0));
     if (spec.container.image === BAD_IMAGE && world.stormy) world.clock.after(300, () => this.end(container, 1));

@@ -64,7 +64,15 @@ export class Machine {
       raft: { probePort: world.network.portProbe(this.name) },
       guessOwnHost: async () => this.name,
       openWorkload: async () => ({
-        agent: { executor: this.engine.executor(clock), storage: memoryStorage(this.#savedTasks) },
+        agent: {
+          executor: this.engine.executor(clock),
+          storage: memoryStorage(this.#savedTasks),
+          sessionWork: world.disks.sessionWork(
+            this.name,
+            clock,
+            (id) => world.invariants.state.get('node', id).description.hostname,
+          ),
+        },
         stop: async () => {},
         leave: async () => this.#savedTasks.clear(),
       }),

@@ -46,6 +46,16 @@ export const PLANTED_BUGS = {
     /tasks: head\.all\('task'\)/,
     '$&.filter(({ nodeId }) => !nodeId)',
   ],
+  'a move leaves out the last writes': [
+    'src/manager/local-volumes/move.ts',
+    /return enter\(Phase\.FINISHING\)/,
+    'return enter(Phase.DONE)',
+  ],
+  'a sticky task does not wait for its node': [
+    'src/manager/scheduler/local-volumes.ts',
+    /const sticky = isSticky\(view, service\);/,
+    'const sticky = false;',
+  ],
   'a node gets every secret': [
     'src/dispatcher/assignment-set.ts',
     /filesOf\(task\.spec\)/,

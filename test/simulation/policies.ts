@@ -26,6 +26,7 @@ export function policyLabels(world, name) {
     const overlap = world.pick(['skip', 'replace']);
     return world.chance(0.5) ? { 'starling.cron': '*/2 * * * * *', 'starling.cron.overlap': overlap } : {};
   }
+  if (name === 'db') return { 'starling.volumes': 'sticky' };
   if (name !== 'a' && name !== 'b') return {};
   return Object.assign({}, ...LABELS.filter(() => world.chance(0.25)).map((make) => make(name === 'a' ? 'b' : 'a')));
 }

@@ -1,9 +1,11 @@
 // What users do to the cluster all through a run, through whichever manager is up.
+
 import { ApiError } from '../../src/api/errors.js';
 import { nameOf } from '../../src/api/objects.js';
-import { RolloutsDefinition, SchedulingDefinition } from '../../src/api/starling.js';
+import { LocalVolumesDefinition, RolloutsDefinition, SchedulingDefinition } from '../../src/api/starling.js';
 import {
   ConfigSpec,
+  Mount_Type,
   NetworkSpec,
   NodeRole,
   SecretSpec,
@@ -11,6 +13,7 @@ import {
   UpdateStatus_UpdateState,
 } from '../../src/api/swarmkit.js';
 import { toDuration } from '../../src/api/time.js';
+import { localVolumes } from '../../src/model/local-volumes.js';
 import { BAD_IMAGE, JOB_IMAGE, NODE_MEMORY } from './executor.js';
 import { AUTOSCALED_CPU, policyLabels } from './policies.js';
 
@@ -36,6 +39,7 @@ function newSpec(world, name) {
     task: {
       container: {
         image: name === 'job' ? JOB_IMAGE : 'app:1',
+        mounts: name === 'db' ? [{ type: Mount_Type.VOLUME, source: 'data-{{.Task.Slot}}', target: '/data' }] : [],
         secrets: secret
           ? [{ secretId: secret.id, secretName: nameOf(secret), file: { name: 's', uid: '0', gid: '0' } }]
           : [],
@@ -77,6 +81,16 @@ const steer = (definition, method, suits) =>
     suits,
   );
 
+const onVolume = (method) => (world) => {
+  const volume = world.pick(localVolumes(world.invariants.state));
+  const to = world.pick(world.invariants.state.all('node')).id;
+  const client = world
+    .pick(world.machines.filter(({ control }) => control))
+    .node.channel()
+    .client(LocalVolumesDefinition);
+  return volume && client[method]({ name: volume.name, to, from: '', node: '' }, CALL_OPTIONS);
+};
+
 const withImage = (image) => (spec) => ({
   ...spec,
   task: { ...spec.task, container: { ...spec.task.container, image } },
@@ -88,7 +102,7 @@ const OPERATIONS = {
     8,
     (world, control) =>
       control.createService(
-        { spec: newSpec(world, world.pick(['a', 'b', 'global', 'job', RESERVING, HOST_PORT])) },
+        { spec: newSpec(world, world.pick(['a', 'b', 'db', 'db', 'global', 'job', RESERVING, HOST_PORT])) },
         CALL_OPTIONS,
       ),
   ],
@@ -126,6 +140,8 @@ const OPERATIONS = {
     ),
   ],
   rebalance: [1, steer(SchedulingDefinition, 'rebalanceService')],
+  'move a volume': [5, onVolume('moveVolume')],
+  'prune a volume': [1, onVolume('pruneVolume')],
   'remove a service': [
     2,
     onSome('service', (control, { id }) => control.removeService({ serviceId: id }, CALL_OPTIONS)),

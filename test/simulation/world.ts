@@ -2,6 +2,7 @@
 
 import { SimulatedNetwork } from '../support/network.js';
 import { SimulatedClock, seededRandom } from '../support/runtime.js';
+import { VolumeDisks } from '../support/volume-disks.js';
 import { Invariants } from './invariants.js';
 import { Machine } from './machine.js';
 
@@ -10,6 +11,7 @@ const EXPECTED_ERRORS = /ENOSPC|disk is full|cannot start the manager/;
 
 export class World {
   clock = new SimulatedClock();
+  disks = new VolumeDisks();
   /** True while faults are on. */
   stormy = false;
   /** The chance that a batch of Raft messages is lost, late or doubled. */
@@ -21,6 +23,7 @@ export class World {
   constructor(seed, { verbose = false } = {}) {
     this.verbose = verbose;
     this.random = seededRandom(seed);
+    this.disks.passMs = () => this.between(5, 400);
     this.network = new SimulatedNetwork(this);
     this.invariants = new Invariants(this);
     this.machines = Array.from({ length: this.between(3, 5) }, (_, i) => new Machine(this, `10.9.0.${i + 1}`));

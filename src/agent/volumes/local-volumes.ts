@@ -79,10 +79,10 @@ export class LocalVolumes implements TransferHandler {
   }
 
   receive(end: TransferEnd): Promise<void> {
-    const { name } = VolumePass.decode(end.subject);
+    const { name, kind } = VolumePass.decode(end.subject);
     return this.#writing(name, async () => {
       await this.#checkUnused(name, end.signal);
-      await receiveFolder(await this.#folderOf(name, end.signal), end);
+      await receiveFolder(await this.#folderOf(name, end.signal), kind, end);
     });
   }
 

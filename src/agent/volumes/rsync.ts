@@ -21,8 +21,8 @@ const CHANGED_MEANWHILE = [23, 24];
 const ENVIRONMENT = { PATH: process.env.PATH, LC_ALL: 'C' };
 
 const EVERYTHING = ['--archive', '--hard-links', '--acls', '--xattrs', '--sparse', '--numeric-ids', '--delete'];
-/** rsync wants a remote shell. This one joins it to the stream on descriptor 3. */
-const SHELL = `sh -c 'cat <&3 2>&- & exec cat >&3'`;
+/** rsync wants a remote shell. This one joins it to the stream on descriptor 3, and ends with the stream. */
+const SHELL = `sh -c 'exec 4<&0; cat <&4 >&3 2>&- & exec cat <&3'`;
 
 /** Comparing writes whole new files, which also parts two names that are no longer hard links on the sender. */
 const BY_KIND: Readonly<Record<Kind, readonly string[]>> = {
@@ -89,7 +89,7 @@ export async function sendFolder(folder: string, kind: Kind, end: TransferEnd): 
 }
 
 /** The daemon's one module is the folder, and it runs with the folder as its root: no path or link leads out of it. */
-export async function receiveFolder(folder: string, end: TransferEnd): Promise<void> {
+export async function receiveFolder(folder: string, kind: Kind, end: TransferEnd): Promise<void> {
   if (/[\n%*]/.test(folder)) throw new Error(`rsync cannot serve the folder ${JSON.stringify(folder)}`);
   const scratch = await mkdtemp(join(tmpdir(), 'starling-rsync-'));
   const config = join(scratch, 'rsyncd.conf');
@@ -120,8 +120,8 @@ export async function receiveFolder(folder: string, end: TransferEnd): Promise<v
   } finally {
     await rm(scratch, { recursive: true, force: true });
   }
-  // A power cut must not undo what the leader is about to rely on.
-  await run('sync', ['-f', folder], { signal: end.signal });
+  // A power cut must not undo what the leader is about to rely on. A comparison always follows the final pass.
+  if (kind !== Kind.FINAL) await run('sync', ['-f', folder], { signal: end.signal });
 }
 
 export async function sizeOf(folder: string, signal: AbortSignal): Promise<number | undefined> {

@@ -1,4 +1,5 @@
 // The frame around every page: navigation, the state of the connection, and who is signed in.
+
 import type { JSX } from 'preact';
 import { useEffect } from 'preact/hooks';
 import type { Cluster } from './cluster.js';
@@ -10,6 +11,7 @@ import { NodePage, Nodes } from './pages/nodes.js';
 import { Overview } from './pages/overview.js';
 import { ServicePage } from './pages/service.js';
 import { Services } from './pages/services.js';
+import { Volumes } from './pages/volumes.js';
 import { Heading, Status } from './parts/basics.js';
 import { type Problem, problemsOf } from './problems.js';
 import { toggleTheme } from './theme.js';
@@ -19,6 +21,7 @@ const SECTIONS = [
   ['nodes', 'Nodes', 'M3 3.5h14v5H3zM3 11.5h14v5H3zM6 6h.1M6 14h.1'],
   ['services', 'Services', 'M10 2.5l7.5 4-7.5 4-7.5-4zM2.5 10.2l7.5 4 7.5-4M2.5 13.8l7.5 4 7.5-4'],
   ['networks', 'Networks', 'M8 2.5h4v4H8zM2.5 13.5h4v4h-4zM13.5 13.5h4v4h-4zM10 6.5V10M4.5 13.5V10h11v3.5'],
+  ['volumes', 'Volumes', 'M3.5 5c0-3.3 13-3.3 13 0s-13 3.3-13 0v10c0 3.3 13 3.3 13 0V5M3.5 10c0 3.3 13 3.3 13 0'],
   ['events', 'Events', 'M10 2.5a7.5 7.5 0 110 15 7.5 7.5 0 010-15zM10 6v4l2.8 1.8'],
 ] as const;
 
@@ -30,6 +33,7 @@ function pageFor(cluster: Cluster, problems: readonly Problem[], [section, id, t
   if (section === 'nodes') return <Nodes cluster={cluster} />;
   if (section === 'services') return <Services cluster={cluster} />;
   if (section === 'networks') return <Networks cluster={cluster} />;
+  if (section === 'volumes') return <Volumes cluster={cluster} />;
   return section === 'events' ? <Events cluster={cluster} /> : <Overview cluster={cluster} problems={problems} />;
 }
 

@@ -1,6 +1,9 @@
 // A change to the store, as a line of `docker events`.
+
 import { nameOf } from '../../api/objects.js';
 import * as api from '../../api/swarmkit.js';
+import { LOCAL_VOLUMES } from '../../model/local-volumes.js';
+import { volumeEvent } from '../../model/volume-events.js';
 import { availability, nodeState, reachability, role } from './node.js';
 import { updateState } from './service.js';
 import { toNanos } from './values.js';
@@ -49,11 +52,22 @@ function changesOf(before: api.Object, after: api.Object): Record<string, string
   return changes;
 }
 
+/** Swarm has no such events. They carry their news in the attribute `message`. */
+function ofLocalVolume(before: api.Resource | undefined, after: api.Resource): DockerEvent | undefined {
+  const volume = LOCAL_VOLUMES.valueOf(after);
+  const event = volumeEvent(before && LOCAL_VOLUMES.valueOf(before), volume);
+  const time = after.meta?.updatedAt;
+  if (!event || !time) return undefined;
+  const Actor = { ID: volume.name, Attributes: { name: volume.name, message: event.text } };
+  return { Type: 'volume', Action: event.action, Actor, scope: 'swarm', time: time.seconds, timeNano: toNanos(time) };
+}
+
 /** `now` is the time of a removal, which the object does not record. */
 export function toDockerEvent(
   { action, object, oldObject }: api.WatchMessage_Event,
   now: api.Timestamp,
 ): DockerEvent | undefined {
+  if (object?.resource?.kind === LOCAL_VOLUMES.kind) return ofLocalVolume(oldObject?.resource, object.resource);
   const Type = EVENT_KINDS.find((kind) => object?.[kind]);
   const changed = Type && object?.[Type];
   const Action = ACTIONS[action];

@@ -13,6 +13,7 @@ import { parseDuration } from '../../../src/api/time.js';
 import { size } from '../../../src/model/label-values.js';
 import { SHUTTING_DOWN_LABEL } from '../../../src/model/nodes.js';
 import { isWanted, occupiesNode, stateOf } from '../../../src/model/tasks.js';
+import { VOLUME_COMMANDS } from './local-volumes.js';
 import { changeNode, changeSpec, newNode, newSpec, splitOption } from './options.js';
 import { allTasks, assessment, counts, explanation, history, present, slotName } from './views.js';
 
@@ -60,6 +61,7 @@ const steer =
   };
 
 export const COMMANDS = {
+  ...VOLUME_COMMANDS,
   /** `nodes a b zone=east cpus=2` */
   nodes: (world, words) =>
     world.write((tx) => {

@@ -43,6 +43,16 @@ const SERVICE_OPTIONS = {
     'task.container.mounts',
     (name) => [{ type: Mount_Type.VOLUME, source: 'data', target: '/data', volumeOptions: { driverConfig: { name } } }],
   ],
+  /** `local=NAME[:ro|:device],…` */
+  local: [
+    'task.container.mounts',
+    (text) =>
+      list(text).map((each, position) => {
+        const [source, option] = each.split(':');
+        const volumeOptions = option === 'device' ? { driverConfig: { options: { device: ':/export' } } } : undefined;
+        return { type: Mount_Type.VOLUME, source, target: `/${position}`, readonly: option === 'ro', volumeOptions };
+      }),
+  ],
   volume: ['task.container.mounts', (source) => [{ type: Mount_Type.CLUSTER, source, target: '/data' }]],
   secret: [
     'task.container.secrets',

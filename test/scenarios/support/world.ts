@@ -1,6 +1,12 @@
 // The leader's real store, Control API, orchestrator, allocator and scheduler on a simulated clock, with agents that
 // act at once. An image's tag says how its container behaves: see `nextState`.
-import { RolloutsDefinition, SchedulingDefinition, UsageDefinition } from '../../../src/api/starling.js';
+import { keepWorking } from '../../../src/agent/session/session.js';
+import {
+  LocalVolumesDefinition,
+  RolloutsDefinition,
+  SchedulingDefinition,
+  UsageDefinition,
+} from '../../../src/api/starling.js';
 import { Cluster, ControlDefinition, NodeStatus_State, TaskState, TaskStatus } from '../../../src/api/swarmkit.js';
 import { toTimestamp } from '../../../src/api/time.js';
 import { encode } from '../../../src/api/wire.js';
@@ -8,11 +14,14 @@ import { startControlApi } from '../../../src/controlapi/control-api.js';
 import { startAllocator } from '../../../src/manager/allocator/allocator.js';
 import { startOrchestrator } from '../../../src/manager/orchestrator/orchestrator.js';
 import { startScheduler } from '../../../src/manager/scheduler/scheduler.js';
+import { startTransfers } from '../../../src/manager/transfers/permits.js';
+import { hasLocalMounts } from '../../../src/model/local-mounts.js';
 import { hasEnded, isWanted, occupiesNode, stateOf } from '../../../src/model/tasks.js';
 import { localChannel } from '../../../src/rpc/local.js';
 import { HeldBack } from '../../simulation/held-back.js';
 import { simulatedRuntime } from '../../support/runtime.js';
 import { soloStore, soloTerm } from '../../support/store.js';
+import { VolumeDisks } from '../../support/volume-disks.js';
 import { checkInvariants } from './invariants.js';
 
 export const tagOf = (task) => task.spec.container.image.split(':')[1];
@@ -34,6 +43,7 @@ export class World {
   clock = this.runtime.clock;
   solo = soloStore(this.runtime);
   view = this.solo.store.committed;
+  disks = new VolumeDisks();
   stockManager = false;
   /** Called with each committed change. */
   observers = [];
@@ -42,6 +52,8 @@ export class World {
   #bindings = [];
   #memberListeners = [];
   #inbox = new Set();
+  /** The nodes whose agents have a session with this leader. */
+  #connected = new Set();
 
   /** `restless` changes the leader after every entry, and loses the ones behind it. */
   static async start({ restless = false, checked = true } = {}) {
@@ -81,8 +93,9 @@ export class World {
     const stock = { ...self, raftId: '2', nodeId: 'stock', leader: false, implementation: 'stock' };
     term.membership.members = () => (this.stockManager ? [self, stock] : [self]);
     term.membership.onChange = (listener) => this.#memberListeners.push(listener);
-    const parts = [startOrchestrator, startAllocator, startScheduler, startControlApi];
+    const parts = [startOrchestrator, startAllocator, startScheduler, startTransfers, startControlApi];
     this.#bindings = parts.flatMap((start) => start(term));
+    this.#connected.clear();
     // Agents report everything again to a new leader.
     for (const { id } of this.view.all('task')) this.#post(id);
   }
@@ -99,7 +112,13 @@ export class World {
 
   /** Calls a unary method of any of the leader's services. The request may be partial. */
   call(method, request, nodeId = 'leader') {
-    const definitions = [ControlDefinition, RolloutsDefinition, SchedulingDefinition, UsageDefinition];
+    const definitions = [
+      ControlDefinition,
+      LocalVolumesDefinition,
+      RolloutsDefinition,
+      SchedulingDefinition,
+      UsageDefinition,
+    ];
     const definition = definitions.find(({ methods }) => method in methods);
     const { requestType } = definition.methods[method];
     const whole = requestType.decode(encode(requestType, requestType.fromPartial(request)));
@@ -119,7 +138,17 @@ export class World {
 
   #deliver({ kind, id, after }) {
     if (kind === 'task' && after) this.#post(id);
+    if (kind === 'node' && this.#connected.size > 0) this.#connect();
     if (kind === 'node') for (const task of this.view.find('task', 'node', id)) this.#post(task.id);
+  }
+
+  /** Only scenarios with local volumes pay for these streams. */
+  #connect() {
+    for (const { id } of this.view.all('node').filter((node) => !this.#connected.has(node.id))) {
+      this.#connected.add(id);
+      const session = { channel: this.channel(id), signal: this.solo.head.signal };
+      for (const work of this.disks.sessionWork(id, this.clock)) void keepWorking(this.runtime, work, session);
+    }
   }
 
   #post(id) {
@@ -130,10 +159,12 @@ export class World {
   #act() {
     const tasks = [...this.#inbox].flatMap((id) => this.view.get('task', id) ?? []);
     this.#inbox.clear();
+    if (tasks.some(({ spec }) => hasLocalMounts(spec))) this.#connect();
     for (const task of tasks.sort((a, b) => a.slot - b.slot || a.nodeId.localeCompare(b.nodeId))) {
       if (!task.spec.container || !occupiesNode(task)) continue;
       if (this.view.get('node', task.nodeId)?.status.state !== NodeStatus_State.READY) continue;
       const state = nextState(task);
+      if (hasLocalMounts(task.spec) && state !== TaskState.REJECTED) this.disks.create(task.nodeId, task);
       this.solo.head.write((tx) => {
         const latest = tx.get('task', task.id);
         if (latest && !hasEnded(latest) && state > stateOf(latest)) this.report(tx, latest, state);

@@ -1,0 +1,179 @@
+// The leader's permits and three nodes' ends, with real TLS on loopback and the real rsync.
+import { randomBytes } from 'node:crypto';
+import { once } from 'node:events';
+import { mkdirSync, mkdtempSync, readdirSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
+import { createServer } from 'node:net';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { buffer } from 'node:stream/consumers';
+import { afterAll, beforeAll, describe, expect, test } from 'vitest';
+import { caCluster } from '../../../test/support/ca.js';
+import { run } from '../../../test/support/commands.js';
+import { simulatedRuntime } from '../../../test/support/runtime.js';
+import { eventually } from '../../../test/support/wait.js';
+import { VolumePass_Kind as Kind, TransfersDefinition } from '../../api/starling.js';
+import { Permits } from '../../manager/transfers/permits.js';
+import { localChannel } from '../../rpc/local.js';
+import { systemClock } from '../../runtime/clock.js';
+import { childController } from '../../runtime/signals.js';
+import { receiveFolder, sendFolder, whyNoRsync } from '../volumes/rsync.js';
+import { serveTransfers } from './transfers.js';
+import { acceptor, dialDirect, secure } from './tunnel.js';
+
+const rsync = (await whyNoRsync()) === undefined;
+const life = childController();
+const runtime = { ...simulatedRuntime(), clock: systemClock };
+const root = mkdtempSync(join(tmpdir(), 'transfers-'));
+const handlers = {};
+const nodes = [];
+let permits;
+let address;
+let relays = 0;
+
+beforeAll(async () => {
+  const cluster = await caCluster({ runtime });
+  const head = {
+    signal: life.signal,
+    get: (_, id) => ({ id, description: { hostname: 'host' }, status: { addr: address } }),
+  };
+  permits = new Permits({ runtime, head });
+  for (let count = 0; count < 3; count++) {
+    const keys = await cluster.join('worker');
+    const connect = () => localChannel(systemClock, [permits.binding()], { identity: keys.identity, address: '' });
+    const dial = () => {
+      relays++;
+      return connect();
+    };
+    const session = { channel: connect(), signal: life.signal };
+    serveTransfers({ runtime, dial, tls: () => keys.tls, handlers })(session).catch(() => {});
+    nodes.push({ id: keys.identity.nodeId, tls: keys.tls, session });
+  }
+});
+afterAll(() => {
+  life.abort();
+  rmSync(root, { recursive: true });
+});
+
+function transfer(handler, signal = life.signal) {
+  handlers.test = handler;
+  return permits.transfer({ from: nodes[0].id, to: nodes[1].id, purpose: 'test', subject: Buffer.from('x'), signal });
+}
+
+describe.each([
+  ['directly', '127.0.0.1', 0],
+  ['through the relay', '', 2],
+])('%s', (_, host, expectedRelays) => {
+  beforeAll(() => {
+    address = host;
+  });
+
+  test('each direction arrives whole, and ends by itself', async () => {
+    const data = randomBytes(5_000_000);
+    relays = 0;
+    const answer = await transfer({
+      send: async ({ stream }) => String(await buffer(stream.end(data))),
+      async receive({ stream, subject }) {
+        const chunks = stream.iterator({ destroyOnReturn: false });
+        stream.end(`${subject} ${(await buffer(chunks)).equals(data)}`);
+      },
+    });
+    expect([answer, relays]).toEqual(['x true', expectedRelays]);
+  });
+
+  test('a receiver that does not read holds the sender back, and revoking the permit ends both', async () => {
+    const [stop, ended] = [childController(), []];
+    let [written, quiet] = [0, 0];
+    const hold = ({ signal }) => new Promise(() => signal.addEventListener('abort', () => ended.push(true)));
+    const send = (end) => {
+      const more = (error) => {
+        [written, quiet] = [written + 65_536, 0];
+        if (!error && written < 200e6) end.stream.write(Buffer.alloc(65_536), more);
+      };
+      more();
+      return hold(end);
+    };
+    const result = transfer({ send, receive: hold }, stop.signal);
+    await eventually(() => written > 0 && ++quiet > 3);
+    expect(written).toBeLessThan(50e6);
+    stop.abort(new Error('called off'));
+    await expect(result).rejects.toThrow('called off');
+    await eventually(() => ended.length === 2);
+  });
+
+  describe.skipIf(!rsync)('rsync', () => {
+    const folders = () => ['from', 'to', 'outside'].map((name) => mkdtempSync(join(root, name)));
+    const copy = (from, to, kind) =>
+      transfer({
+        send: async (end) => String(await sendFolder(from, kind, end)),
+        receive: (end) => receiveFolder(to, kind, end),
+      });
+    const describeAll = (folder) =>
+      run([
+        'sh',
+        '-c',
+        `cd ${folder}; find . ! -type d -printf '%p %y %U:%G %m %n %s %T@ %l\\n' | sort; cat a b; du -k sparse`,
+      ]);
+
+    test('attributes survive, and a comparison finds and mends what sizes and times hide', async () => {
+      const [from, to] = folders();
+      const sh = (text) => run(['sh', '-ec', `cd ${from}; ${text}`]);
+      await sh(
+        'echo one >a; ln a b; chown 12:34 a; chmod 4751 a; truncate -s 50M sparse; ln -s /etc/hosts link; mkfifo fifo; touch gone',
+      );
+      await copy(from, to, Kind.LIVE);
+      expect(await describeAll(to)).toBe(await describeAll(from));
+      await sh('rm gone b; echo two >b; touch -r a b');
+      await copy(from, to, Kind.FINAL);
+      expect(await copy(from, to, Kind.VERIFY)).not.toBe('0');
+      await copy(from, to, Kind.VERIFY);
+      expect(await copy(from, to, Kind.VERIFY)).toBe('0');
+      expect(await describeAll(to)).toBe(await describeAll(from));
+    });
+
+    test('a link in the old copy leads no write out of the folder', async () => {
+      const [from, to, outside] = folders();
+      symlinkSync(outside, join(to, 'folder'));
+      mkdirSync(join(from, 'folder'));
+      writeFileSync(join(from, 'folder/file'), 'text');
+      await copy(from, to, Kind.FINAL);
+      expect([readdirSync(outside), readFileSync(join(to, 'folder/file'), 'utf8')]).toEqual([[], 'text']);
+    });
+
+    test('a receiver that cannot write fails the transfer', async () => {
+      await expect(copy(folders()[0], join(root, 'missing'), Kind.FINAL)).rejects.toThrow(/chroot failed|No such file/);
+    });
+  });
+});
+
+test('a receiver lets in only the node and the permit that the leader named, and only once', async () => {
+  const [sender, receiver, third] = nodes;
+  const admitted = [];
+  const accept = acceptor({ tls: receiver.tls, permitId: 'permit', peerId: sender.id }, (socket) =>
+    admitted.push(socket),
+  );
+  const server = createServer(accept).listen(0, '127.0.0.1');
+  await once(server, 'listening');
+  const attempt = (node, permitId, peerId = receiver.id) =>
+    secure(dialDirect(`127.0.0.1:${server.address().port}`), { tls: node.tls, permitId, peerId }, life.signal);
+  await expect(attempt(third, 'permit')).rejects.toThrow();
+  await expect(attempt(sender, 'another')).rejects.toThrow();
+  expect(admitted).toEqual([]);
+  await attempt(sender, 'permit');
+  await expect(attempt(sender, 'permit')).rejects.toThrow();
+  await expect(attempt(sender, 'permit', third.id)).rejects.toThrow('not the one in the permit');
+  expect(admitted).toHaveLength(1);
+  server.close();
+});
+
+test('the leader takes no report on a permit from a third node', async () => {
+  let refusal;
+  const stranger = nodes[2].session.channel.client(TransfersDefinition);
+  const send = async ({ stream }) => {
+    refusal = await stranger
+      .reportTransfer({ permitId: stream.alpnProtocol, state: 2, port: 0, doneBytes: 0, text: '' })
+      .catch(String);
+    return '';
+  };
+  await transfer({ send, receive: async () => {} });
+  expect(refusal).toContain('no such permit');
+});
