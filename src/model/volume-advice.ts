@@ -19,21 +19,20 @@ export function mayNeedAdvice(spec: ServiceSpec): boolean {
 }
 
 export function deployAdvice(spec: ServiceSpec, cluster: ClusterSpec | undefined): string[] {
-  const name = spec.annotations?.name;
   const mounts = spec.task?.container?.mounts ?? [];
   if (isGlobal(spec)) return [];
   if (policyOf(spec.annotations).volumes === 'sticky') {
     const others = mounts.filter((mount) => mount.type === Mount_Type.VOLUME && mount.source && !isLocalMount(mount));
     if (others.length > 0) {
       const why = 'only a named volume of the local driver that has no device, and one name on all nodes, can be held';
-      return [`service ${name}: ${STICKY_LABEL} does not cover ${volumes(others.map(({ source }) => source))}: ${why}`];
+      return [`label ${STICKY_LABEL} does not cover ${volumes(others.map(({ source }) => source))}: ${why}`];
     }
-    return mounts.some(isLocalMount) ? [] : [`service ${name}: ${STICKY_LABEL} has no effect without a named volume`];
+    return mounts.some(isLocalMount) ? [] : [`label ${STICKY_LABEL} has no effect without a named volume`];
   }
   const written = mounts.filter((mount) => isLocalMount(mount) && !mount.readonly).map(({ source }) => source);
   if (written.length === 0 || chosen(spec, cluster) || staysPut(spec)) return [];
   return [
-    `service ${name} keeps data in the local ${volumes(written)}, and a task that changes nodes starts without it. The label ${STICKY_LABEL} keeps the two together`,
+    `a task that changes nodes starts without the data in its local ${volumes(written)}. The label ${STICKY_LABEL} keeps the two together`,
   ];
 }
 

@@ -242,6 +242,8 @@ describe.skipIf(!CHROMIUM)('in a browser', () => {
   });
 
   test('a node shows its load, and is drained', async () => {
+    await go('Volumes');
+    await see('No task has used a local volume.');
     await go('Networks');
     await see(/\d+ used · \d+ free/);
     await go('Nodes');

@@ -12,7 +12,6 @@ import { change } from '../lookup.js';
 import { rotate } from '../secret/rotate.js';
 import { runJob } from '../service/run.js';
 import { writeSpec } from '../service/write.js';
-import { adviseOnDeploy } from '../volume/advice.js';
 import { clashingPort, type FileStep, finalSpec, idKey, type Plan, type PlannedService } from './plan.js';
 import { removeObject } from './remove.js';
 
@@ -97,10 +96,6 @@ function nextToWrite(waiting: readonly PlannedService[]): number {
 
 /** Gives the stack's services as they were written. */
 export async function deploy(context: Context, plan: Plan): Promise<Service[]> {
-  await adviseOnDeploy(
-    context,
-    plan.services.map(({ spec }) => spec),
-  );
   await createNetworks(context, plan);
   for (const step of plan.files) plan.ids.set(idKey(step.kind, step.name), await applyFile(context, step));
   for (const orphan of plan.orphans) {

@@ -1,18 +1,11 @@
-// Says so before a deploy or a drain can part a task from its data.
+// Says so before a drain can part a task from its data.
 import { Code, hasCode } from '../../api/errors.js';
 import { LocalVolumesDefinition } from '../../api/starling.js';
-import type { ServiceSpec } from '../../api/swarmkit.js';
 import { localMountsOf } from '../../model/local-mounts.js';
 import { isWanted, occupiesNode } from '../../model/tasks.js';
-import { deployAdvice, drainAdvice, mayNeedAdvice } from '../../model/volume-advice.js';
+import { drainAdvice } from '../../model/volume-advice.js';
 import type { Context } from '../context.js';
 import { list } from '../lookup.js';
-
-export async function adviseOnDeploy(context: Context, specs: readonly ServiceSpec[]): Promise<void> {
-  if (!specs.some(mayNeedAdvice)) return;
-  const [cluster] = await list(context, 'cluster');
-  for (const text of specs.flatMap((spec) => deployAdvice(spec, cluster?.spec))) context.notice(`Warning: ${text}`);
-}
 
 export async function adviseOnDrain(context: Context, nodeId: string): Promise<void> {
   const onNode = await list(context, 'task', { nodeIds: [nodeId] });

@@ -1,10 +1,12 @@
 // What a stored spec asks for in vain. The Engine API, swarmctl and `explain` all show these lines.
+
 import { ApiError } from '../../api/errors.js';
 import { nameOf } from '../../api/objects.js';
-import type { Network, ServiceSpec } from '../../api/swarmkit.js';
+import type { Cluster, Network, ServiceSpec } from '../../api/swarmkit.js';
 import { firstClash, quoted } from '../checks.js';
 import { labelWarnings } from '../labels.js';
 import { hasEngineName, listedNetworksOf, NODES_LABEL, needsIngress, networksOf, whyCannotJoin } from '../networks.js';
+import { deployAdvice, mayNeedAdvice } from '../volume-advice.js';
 import { fatal, ignored } from './problems.js';
 import { taskWarnings } from './task.js';
 
@@ -29,16 +31,19 @@ export function warningsOf(spec: ServiceSpec | undefined, networks: readonly Net
 
 /** For a client of the cluster. A network that it cannot read gives no warning. */
 export async function fetchWarnings(
-  control: { getNetwork(request: { networkId: string; name: string }): Promise<{ network?: Network | undefined }> },
+  control: {
+    getNetwork(request: { networkId: string; name: string }): Promise<{ network?: Network | undefined }>;
+    listClusters(request: { filters: undefined }): Promise<{ clusters: Cluster[] }>;
+  },
   spec: ServiceSpec | undefined,
 ): Promise<string[]> {
   const answers = await Promise.all(
     networksOf(spec).map(({ target }) => control.getNetwork({ networkId: target, name: '' }).catch(() => undefined)),
   );
-  return warningsOf(
-    spec,
-    answers.flatMap((answer) => answer?.network ?? []),
-  );
+  const networks = answers.flatMap((answer) => answer?.network ?? []);
+  if (!spec || !mayNeedAdvice(spec)) return warningsOf(spec, networks);
+  const listed = await control.listClusters({ filters: undefined }).catch(() => undefined);
+  return [...warningsOf(spec, networks), ...deployAdvice(spec, listed?.clusters[0]?.spec)];
 }
 
 function* eachWarning(spec: ServiceSpec, networks: readonly Network[]): Generator<string> {
