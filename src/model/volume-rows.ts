@@ -35,7 +35,8 @@ export const PHASE_WORDS: Readonly<Record<Phase, string>> = {
 };
 
 function stateOf({ external }: LocalVolume, { state, users }: VolumeCopy): CopyRow['state'] {
-  if (state === State.NEWEST) return external ? 'external' : 'newest';
+  if (external) return 'external';
+  if (state === State.NEWEST) return 'newest';
   if (state === State.LEFT_BEHIND) return users.length > 0 ? 'released' : 'left behind';
   return state === State.MOVED ? 'moved' : 'unfinished';
 }

@@ -5,7 +5,7 @@ import {
   VolumeCopy_State as State,
   VolumeUser,
 } from '../../api/starling.js';
-import { NodeSpec_Availability, type Service, type Task, TaskState } from '../../api/swarmkit.js';
+import { type Service, type Task, TaskState } from '../../api/swarmkit.js';
 import { MAX_VOLUME_USERS } from '../../model/limits.js';
 import { type LocalMount, localMountsOf, volumePolicyOf } from '../../model/local-mounts.js';
 import {
@@ -77,16 +77,12 @@ export function claimOnAssignment(tx: Transaction, random: Random, task: Task): 
 
 export type Note =
   | { readonly save: LocalVolume }
-  /** Its data is no longer the copy under it, or nothing holds it to its drained node any more. */
+  /** Its data is no longer the copy under it. */
   | { readonly evict: Task };
 
 /** The tasks of a service that mount local volumes, slot by slot and oldest first. */
 export function slotsWithVolumes(view: View, service: Service): (readonly Task[])[] {
-  if (volumePolicyOf(view, service.spec) === 'disposable' && !isGlobal(service.spec)) {
-    return view
-      .find('task', 'service', service.id)
-      .flatMap((task) => (isLeftOnDrained(view, service, task) ? [[task]] : []));
-  }
+  if (volumePolicyOf(view, service.spec) === 'disposable') return [];
   const slots = new Map<string | number, Task[]>();
   for (const task of view.find('task', 'service', service.id)) {
     if (stateOf(task) < TaskState.ASSIGNED || localMountsOf(task).length === 0) continue;
@@ -98,16 +94,8 @@ export function slotsWithVolumes(view: View, service: Service): (readonly Task[]
 
 const isEvictable = (task: Task): boolean => isWanted(task) && occupiesNode(task) && !recordOf(task).evicted;
 
-function isLeftOnDrained(view: View, service: Service, task: Task): boolean {
-  const drained = view.get('node', task.nodeId)?.spec?.availability === NodeSpec_Availability.DRAIN;
-  return drained && isEvictable(task) && !recordOf(task).leaving && !isPinned(view, service, task);
-}
-
 /** The next write that one slot calls for, if any. */
 export function noteOf(view: View, service: Service, slot: readonly Task[], now: number): Note | undefined {
-  const stranded = slot.find((task) => isLeftOnDrained(view, service, task));
-  if (stranded) return { evict: stranded };
-  if (volumePolicyOf(view, service.spec) === 'disposable') return undefined;
   const [sticky, global] = [isSticky(view, service), isGlobal(service.spec)];
   const last = slot.at(-1) as Task;
   if (stateOf(last) === TaskState.REJECTED) {
@@ -122,14 +110,14 @@ export function noteOf(view: View, service: Service, slot: readonly Task[], now:
   const task = writers.findLast(isWanted) ?? writers.at(-1);
   for (const mount of task ? localMountsOf(task) : []) {
     const stored = localVolume(view, mount.name);
-    // A reader makes no copy the newest.
-    if (!task || stored?.external || (mount.readonly && !sticky)) continue;
+    // A reader makes no copy the newest. An external volume is followed too, since its name may come to mean a local one.
+    if (!task || (mount.readonly && !sticky)) continue;
     const volume = stored ?? newLocalVolume(mount.name);
     const claim = claimOf(volume, task, global);
     const live = isWanted(task) && !hasEnded(task);
     if (claim?.user.taskId === task.id) {
       const isHome = claim.copy.nodeId === task.nodeId && counts(claim.copy);
-      if (!isHome && !global && isEvictable(task)) return { evict: task };
+      if (!isHome && !global && !volume.external && isEvictable(task)) return { evict: task };
       if (isHome && !claim.copy.written && hasStarted(task)) {
         return { save: withCopy(volume, { ...claim.copy, written: true }) };
       }

@@ -43,6 +43,7 @@ export class Orders {
         for (const copy of volume?.copies ?? []) {
           const before = copyOn(volumeIn(change, 'before'), copy.nodeId);
           const isNew = !before?.written || before.state !== copy.state || before.users.length !== copy.users.length;
+          // An external volume has no size, so each new task has it looked at again.
           const restarted = copy.bytes === undefined && copy.users[0]?.taskId !== before?.users[0]?.taskId;
           if (volume && copy.written && (isNew || restarted)) void this.measure(copy.nodeId, volume.name);
         }

@@ -2,6 +2,8 @@
 
 import type { Service, Task } from '../../api/swarmkit.js';
 import { JOB_RUNS } from '../../model/assess/job-runs.js';
+import { policyOf } from '../../model/labels.js';
+import { volumeIn } from '../../model/local-volumes.js';
 import { FALLBACKS, fallbackOf, ROLLOUTS, rolloutOf } from '../../model/rollout.js';
 import { isGlobal, isUnattended } from '../../model/tasks.js';
 import { clusterOf } from '../../model/view.js';
@@ -67,6 +69,9 @@ export class Runner implements Stage {
 
   changed(change: Change): void {
     const { head } = this;
+    // A volume that turns out to be external no longer holds its tasks to a drained node.
+    const freed = volumeIn(change, 'before')?.external ? undefined : volumeIn(change, 'after');
+    for (const { nodeId } of freed?.external ? freed.copies : []) this.#touchTasks(head.find('task', 'node', nodeId));
     if (change.kind === 'task') this.#taskChanged(change);
     else if (change.kind === 'service') this.#serviceChanged(change);
     else if (change.kind === 'resource') this.#recordChanged(change);
@@ -83,7 +88,8 @@ export class Runner implements Stage {
       const [before, after] = [change.before, change.after].map(
         (cluster) => cluster?.spec?.orchestration?.taskHistoryRetentionLimit,
       );
-      if (before !== after) for (const id of this.#tracked.keys()) this.#touchAll(id);
+      const [had, has] = [change.before, change.after].map((cluster) => policyOf(cluster?.spec?.annotations).volumes);
+      if (before !== after || had !== has) for (const id of this.#tracked.keys()) this.#touchAll(id);
     }
   }
 
