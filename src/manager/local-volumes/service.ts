@@ -122,10 +122,10 @@ export function startLocalVolumes(term: Term, surroundings: Surroundings, ready:
     });
   }
 
-  async function remove({ name }: LocalVolume, { nodeId }: VolumeCopy, signal: AbortSignal): Promise<void> {
+  async function remove({ name, external }: LocalVolume, { nodeId }: VolumeCopy, signal: AbortSignal): Promise<void> {
     const node = head.get('node', nodeId);
-    // The disk of a node that has left is no longer ours, so its copy is only forgotten.
-    if (node) {
+    // The disk of a node that has left is no longer ours, so its copy is only forgotten. So is an external one.
+    if (node && !external) {
       const host = hostOf(head, nodeId);
       if (isLost(node)) throw new Error(`${host} is down`);
       if (tasksOn(head, nodeId, [name]).length > 0) throw new Error(`a task on ${host} uses it`);
