@@ -46,8 +46,10 @@ test('a drain moves it between nodes that cannot reach each other, and prune del
   await to.shell(
     `nft 'add table inet apart; add chain inet apart in { type filter hook input priority 0; }; add rule inet apart in ip saddr ${from.ip} drop'`,
   );
-  expect((await manager.tryCtl('node', 'drain', from.name)).stderr).toContain('moves with volume pgdata');
-  await eventually(async () => (await to.containers('db')).length === 1);
+  expect((await manager.tryCtl('node', 'drain', from.name, '--timeout', '1m')).stderr).toContain(
+    'moves with volume pgdata',
+  );
+  expect(await to.containers('db')).toHaveLength(1);
   await database.expectWhole();
   expect(await from.log()).toContain('a manager relays');
 

@@ -22,6 +22,7 @@ import { sortByName } from '../output/units.js';
 import { logsCommand } from '../service/logs.js';
 import { ALL_FLAG, taskListing } from '../task/table.js';
 import { adviseOnDrain } from '../volume/advice.js';
+import { movesPending } from '../volume/drain-wait.js';
 import { nodePage } from './describe.js';
 import { withWait } from './drain-wait.js';
 import { prepareStop } from './prepare-stop.js';
@@ -149,7 +150,10 @@ export const commands: readonly Command[] = [
   update,
   setter('activate', 'Let a node take tasks', 'is already active', { availability: ACTIVE }),
   setter('pause', 'Give a node no new tasks', 'was already paused', { availability: PAUSE }),
-  withWait(setter('drain', "Move a node's tasks to other nodes", 'was already drained', { availability: DRAIN })),
+  withWait(
+    setter('drain', "Move a node's tasks to other nodes", 'was already drained', { availability: DRAIN }),
+    movesPending,
+  ),
   prepareStop,
   setter('promote', 'Make a node a manager', 'is already a manager', { desiredRole: NodeRole.MANAGER }),
   setter('demote', 'Make a node a worker', 'is already a worker', { desiredRole: NodeRole.WORKER }),

@@ -1,13 +1,13 @@
 // When a task must leave its node.
 
-import { isPinned } from '../../model/volume-homes.js';
-import { recordOf } from '../../model/task-record.js';
 import { type Node, NodeSpec_Availability, type Task, TaskState } from '../../api/swarmkit.js';
 import { kindOfNode } from '../../model/capabilities.js';
 import { meetsConstraints } from '../../model/constraints.js';
 import { isShuttingDown } from '../../model/nodes.js';
 import { isFinished } from '../../model/rollout.js';
+import { recordOf } from '../../model/task-record.js';
 import { isGlobal, isLost, isUnattended, stateOf } from '../../model/tasks.js';
+import { isPinned } from '../../model/volume-homes.js';
 import { capacityFilters, suitabilityFilters } from '../scheduler/filters.js';
 import { pinnedKindOf } from '../scheduler/network-sides.js';
 import { NodeUsage } from '../scheduler/node-usage.js';
@@ -42,7 +42,7 @@ export function evictionOf(context: Context, task: Task): 'lost' | 'displaced' |
 function staysUnattended(context: Context, task: Task, node: Node): boolean {
   const { view, service } = context;
   if (stateOf(task) !== TaskState.RUNNING || node.spec?.availability === NodeSpec_Availability.DRAIN) return false;
-  if (breaksConstraints(context, task, node)) return false;
+  if (recordOf(task).evicted || breaksConstraints(context, task, node)) return false;
   if (isGlobal(service.spec) || monopolisesVolume(view, task) || isPinned(view, service, task)) return true;
   const [suitability, capacity] = [suitabilityFilters(task), capacityFilters(task)];
   return !view.all('node').some((other) => {
