@@ -61,9 +61,8 @@ function checkOverlay(spec: NetworkSpec, subnets: readonly Subnet[]): void {
     ensure(!twin, `ipam configuration: subnets ${twin && formatSubnet(twin.cidr)} and ${name} overlap`);
   }
   const ipv6 = spec.ipv6Enabled || subnets.some(({ cidr }) => cidr.family === 6);
-  ensure(!(spec.ingress && ipv6), 'the ingress network cannot have IPv6: the routing mesh carries only IPv4');
   const mtu = own(spec.driverConfig?.options, MTU_OPTION);
-  const lowest = ipv6 ? 1350 : 646;
+  const lowest = ipv6 ? (own(spec.driverConfig?.options, 'encrypted') === undefined ? 1350 : 1430) : 646;
   ensure(
     mtu === undefined || (/^\d+$/.test(mtu) && Number(mtu) >= lowest && Number(mtu) <= 65_000),
     `option ${MTU_OPTION} must be a number from ${lowest} to 65000, not ${quoted(mtu ?? '')}`,

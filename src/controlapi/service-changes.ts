@@ -4,15 +4,16 @@ import { equal } from '../api/equal.js';
 import { invalidArgument, unimplemented } from '../api/errors.js';
 import { versionOf } from '../api/objects.js';
 import type { Service, ServiceSpec } from '../api/swarmkit.js';
+import { splitHostPort } from '../model/address.js';
 import { recentSettingsOf } from '../model/capabilities.js';
 import { checkServiceLabels, withAutoscaledReplicas } from '../model/labels.js';
-import { checkPortsAreFree } from '../model/ports.js';
+import { checkPortsAreFree, checkSparesCluster, clusterPorts } from '../model/ports.js';
 import { danglingReference } from '../model/references.js';
 import { type Rollback, rollBack } from '../model/rollback.js';
 import { saveTransition } from '../model/rollout.js';
 import { modeOf, nextJobStatus } from '../model/tasks.js';
 import { updateTo } from '../model/update.js';
-import type { View } from '../model/view.js';
+import { clusterOf, type View } from '../model/view.js';
 import { newId } from '../runtime/random.js';
 import type { Term } from '../store/term.js';
 import type { Transaction } from '../store/view.js';
@@ -56,7 +57,15 @@ function checkChangeIsPossible({ spec: current }: Service, spec: ServiceSpec): v
 }
 
 function checkAgainstCluster(term: Term, view: View, spec: ServiceSpec, current?: Service): void {
-  if (!equal(spec.endpoint, current?.spec?.endpoint)) checkPortsAreFree(view, current?.id ?? '', spec.endpoint);
+  if (!equal(spec.endpoint, current?.spec?.endpoint)) {
+    const managerPorts = term.membership.members().map(({ address }) => splitHostPort(address, 0).port);
+    checkSparesCluster(
+      clusterPorts(managerPorts, clusterOf(view)?.VXLANUDPPort),
+      spec.endpoint,
+      current?.spec?.endpoint,
+    );
+    checkPortsAreFree(view, current?.id ?? '', spec.endpoint);
+  }
   const dangling = danglingReference(view, spec);
   if (dangling) throw invalidArgument(dangling);
   checkServiceLabels(spec, (name) => view.byName('service', name));

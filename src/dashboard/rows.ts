@@ -6,7 +6,7 @@ import { toMillis } from '../api/time.js';
 import { availability, nodeState, role } from '../engineapi/convert/node.js';
 import { taskState } from '../engineapi/convert/task.js';
 import { addressUseOf } from '../model/address-use.js';
-import { DATA_PATH_LABELS, driverOf, isEncrypted, isIngress } from '../model/networks.js';
+import { driverOf, isEncrypted, isIngress, overlayProblemOf } from '../model/networks.js';
 import { hasEnded, isWanted, occupiesNode, stateOf } from '../model/tasks.js';
 import type { NetworkRow, NodeRow, TaskRow, Tone, Validity } from './protocol.js';
 
@@ -48,7 +48,7 @@ export function nodeRow(node: Node): NodeRow {
     cpu: (description?.resources?.nanoCpus ?? 0) / 1e9,
     memory: description?.resources?.memoryBytes ?? 0,
     certificate: validityOf(node.certificate?.certificate),
-    networkProblem: description?.engine?.labels[DATA_PATH_LABELS.problem],
+    networkProblem: overlayProblemOf(node),
   };
 }
 

@@ -132,5 +132,9 @@ export function resolveFounderAddresses(
   const { host, port } = split('ListenAddr', resolved.listenAddress, DEFAULT_PORT);
   const advertiseAddress =
     resolved.advertiseAddress ?? joinHostPort(isWildcard(host) ? systemAddress(interfaces) : host, port);
-  return { ...resolved, advertiseAddress };
+  return {
+    ...resolved,
+    advertiseAddress,
+    ...(!resolved.advertiseAddress && isWildcard(host) && { advertiseGuessed: true }),
+  };
 }

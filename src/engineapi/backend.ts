@@ -25,6 +25,8 @@ export interface NodeAddresses {
   readonly listenAddress: string;
   /** `host:port`. A joiner may have none, and is then known by the address that it calls from. */
   readonly advertiseAddress?: string;
+  /** No flag gave the advertised address, so it follows the host's. */
+  readonly advertiseGuessed?: boolean;
   readonly dataPathAddress?: string;
 }
 

@@ -39,7 +39,23 @@ export const DATA_PATH_LABELS = {
   address: 'starling.data-path.address',
   encryption: 'starling.data-path.encryption',
   problem: 'starling.data-path.problem',
+  /** Its public WireGuard key, if it can set up a tunnel by itself. */
+  key: 'starling.data-path.key',
+  /** Why its address is of no use at present. Unlike a problem, this leaves it on its networks. */
+  lost: 'starling.data-path.lost',
+  heldPorts: 'starling.data-path.held-ports',
+  version: 'starling.data-path.version',
 } as const;
+
+/** See `OverlayMember.version`. */
+export const DATA_PATH_VERSION = 2;
+
+export const NO_WIREGUARD =
+  'the node lacks WireGuard: install wireguard-tools, and wireguard-go if its kernel has none';
+
+export function isTunnelKey(text: string): boolean {
+  return /^[A-Za-z0-9+/]{42}[AEIMQUYcgkosw048]=$/.test(text);
+}
 
 export function driverOf(network: Network | undefined): string {
   return network?.driverState?.name || network?.spec?.driverConfig?.name || OVERLAY;
@@ -102,7 +118,12 @@ export function publishedName(port: PortConfig): string {
 
 export interface DataPath {
   readonly address: string;
+  /** It can carry encrypted networks. */
   readonly encrypted: boolean;
+  /** Empty unless it does so through a tunnel that it sets up itself. */
+  readonly key: string;
+  readonly lost: boolean;
+  readonly version: number;
 }
 
 /** Undefined unless the node runs our data plane. */
@@ -110,7 +131,26 @@ export function dataPathOf(node: Node | undefined): DataPath | undefined {
   const labels = node?.description?.engine?.labels;
   const ip = parseIp(own(labels, DATA_PATH_LABELS.address) ?? '');
   if (!ip || own(labels, DATA_PATH_LABELS.problem)) return undefined;
-  return { address: formatIp(ip), encrypted: own(labels, DATA_PATH_LABELS.encryption) === 'wireguard' };
+  const key = [own(labels, DATA_PATH_LABELS.key) ?? ''].find(isTunnelKey) ?? '';
+  return {
+    address: formatIp(ip),
+    encrypted: key !== '' || own(labels, DATA_PATH_LABELS.encryption) === 'wireguard',
+    key,
+    lost: !!own(labels, DATA_PATH_LABELS.lost),
+    version: Number(/^\d{1,4}$/.exec(own(labels, DATA_PATH_LABELS.version) ?? '')?.[0] ?? 0),
+  };
+}
+
+/** Whether the node's data path is a WireGuard interface that the user has set up. */
+export function hasHandMadeTunnel(node: Node | undefined): boolean {
+  const path = dataPathOf(node);
+  return !!path?.encrypted && !path.key;
+}
+
+/** Why one of our nodes takes no task on any overlay, if it takes none. */
+export function overlayProblemOf(node: Node): string | undefined {
+  const labels = node.description?.engine?.labels;
+  return own(labels, DATA_PATH_LABELS.problem) || own(labels, DATA_PATH_LABELS.lost);
 }
 
 /** Whether a node's overlays are stock Docker's. Our agents never report that driver. */
@@ -121,10 +161,10 @@ export function hasStockOverlay(node: Node | undefined): boolean {
 /** Why a node cannot run tasks on an overlay network, if it cannot. Stock Docker encrypts with IPsec by itself. */
 export function whyNotOnOverlay(node: Node, network: Network): string | undefined {
   if (hasStockOverlay(node)) return undefined;
-  const problem = own(node.description?.engine?.labels, DATA_PATH_LABELS.problem);
+  const problem = overlayProblemOf(node);
   if (problem) return `overlay networks are unavailable: ${problem}`;
   if (!isEncrypted(network) || dataPathOf(node)?.encrypted) return undefined;
-  return `network ${network.spec?.annotations?.name} is encrypted, and the data path is not a WireGuard interface`;
+  return `network ${network.spec?.annotations?.name} is encrypted, and ${NO_WIREGUARD}`;
 }
 
 /** Every Engine keeps these names for itself, so no node could create a cluster network that has one. */

@@ -34,6 +34,8 @@ export interface WorkloadContext {
   readonly dockerSocket?: DockerSocketSource | undefined;
   /** Tells the managers that this node's description may have changed. */
   describeAgain(): void;
+  /** The host has lost the address that it was known by, and this one takes its place. */
+  onMove?(address: string): void;
 }
 
 export interface Host {

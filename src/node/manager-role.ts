@@ -54,6 +54,8 @@ export class ManagerRole {
   #started = false;
   /** The log's key went with a demotion, so the log must go too, even if a promotion has followed since. */
   #demoted = false;
+  /** The host's new address, once it has lost the one that it had. */
+  #movedTo: string | undefined;
   #supervising: Promise<void> | undefined;
 
   constructor(private readonly options: ManagerRoleOptions) {
@@ -95,6 +97,12 @@ export class ManagerRole {
       }
     }
     this.#supervising = this.#supervise().catch(this.options.onFatal);
+  }
+
+  /** The manager starts again: its connections went with the old address, and a start announces the new one. */
+  moveTo(host: string): void {
+    this.#movedTo = host;
+    void this.#running?.manager.stop();
   }
 
   /** A leader hands over first, so that the others need not wait for an election. */
@@ -199,7 +207,10 @@ export class ManagerRole {
     try {
       const advertised = splitHostPort(advertiseAddress, 0);
       // A joiner's wildcard is replaced by the leader, with the address that it calls from.
-      const ownHost = founds && isWildcard(advertised.host) ? await host.guessOwnHost() : advertised.host || '0.0.0.0';
+      const found = isWildcard(advertised.host)
+        ? (this.#movedTo ?? (founds ? await host.guessOwnHost() : undefined))
+        : undefined;
+      const ownHost = found ?? (advertised.host || '0.0.0.0');
       const address = joinHostPort(ownHost, advertised.port || splitHostPort(listener.address).port);
       const manager = await Manager.open({
         ...host.raft,

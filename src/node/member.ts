@@ -11,7 +11,7 @@ import type { KeyStore } from '../ca/key-store.js';
 import { startRenewal } from '../ca/renewal.js';
 import type { NodeState } from '../engineapi/backend.js';
 import type { Manager } from '../manager/manager.js';
-import { isWildcard, splitHostPort } from '../model/address.js';
+import { isWildcard, joinHostPort, splitHostPort } from '../model/address.js';
 import { type Invoke, localChannel } from '../rpc/local.js';
 import { forModule } from '../runtime/runtime.js';
 import { childController, onAbort } from '../runtime/signals.js';
@@ -116,6 +116,7 @@ export class Member {
       dial,
       tls: () => keys.tls,
       describeAgain,
+      onMove: (address) => this.#moved(address),
     });
     const agent = startAgent({
       ...workload.agent,
@@ -240,8 +241,18 @@ export class Member {
   #remember(peers: Peer[]): void {
     const managers = peers.toSorted((a, b) => a.nodeId.localeCompare(b.nodeId));
     if (managers.length === 0 || this.#life.signal.aborted || equal(managers, this.#record.managers)) return;
+    this.#save({ managers });
+  }
+
+  #moved(host: string): void {
+    const { advertiseGuessed, advertiseAddress = '' } = this.#record;
+    if (advertiseGuessed) this.#save({ advertiseAddress: joinHostPort(host, splitHostPort(advertiseAddress, 0).port) });
+    this.#role.moveTo(host);
+  }
+
+  #save(change: Partial<NodeRecord>): void {
     const { runtime, directory } = this.options.host;
-    this.#record = { ...this.#record, managers };
+    this.#record = { ...this.#record, ...change };
     directory
       .writeRecord(this.#record)
       .catch((err) => runtime.log.warn({ err }, "cannot save the managers' addresses"));

@@ -101,6 +101,7 @@ export class LocalNode implements Backend {
       const record = {
         listenAddress: defaultListenAddress,
         ...before,
+        ...(addresses.advertiseAddress && { advertiseGuessed: undefined }),
         ...Object.fromEntries(Object.entries(addresses).filter(([, address]) => address !== undefined)),
         managers: [...managers, ...added.map((addr) => ({ nodeId: '', addr }))],
       };
@@ -112,8 +113,8 @@ export class LocalNode implements Backend {
   }
 
   async init(request: InitRequest & { readonly caConfig?: CAConfig | undefined }): Promise<void> {
-    const { autoLock, forceNewCluster, listenAddress, advertiseAddress, dataPathAddress } = request;
-    const addresses = { listenAddress, advertiseAddress, dataPathAddress };
+    const { autoLock, forceNewCluster, listenAddress, advertiseAddress, advertiseGuessed, dataPathAddress } = request;
+    const addresses = { listenAddress, advertiseAddress, advertiseGuessed, dataPathAddress };
     if (forceNewCluster && this.#member) {
       checkNetworking(request);
       return this.forceNewCluster(addresses);

@@ -12,6 +12,8 @@ const FORMAT = 1;
 export interface NodeRecord {
   readonly listenAddress: string;
   readonly advertiseAddress?: string;
+  /** No flag gave the advertised address, so it follows the host's. */
+  readonly advertiseGuessed?: boolean;
   readonly dataPathAddress?: string;
   /** As last heard of. A restarted node finds its cluster through these. */
   readonly managers: readonly Peer[];

@@ -11,6 +11,7 @@ import { serveTransfers } from '../agent/transfers/transfers.js';
 import { LocalVolumes } from '../agent/volumes/local-volumes.js';
 import { nodePlugins } from '../agent/volumes/node-plugins.js';
 import { EngineDescription, type NodeDescription, type SessionMessage } from '../api/swarmkit.js';
+import { parseDuration } from '../api/time.js';
 import { Engine } from '../engine/client.js';
 import { EngineEvents } from '../engine/events.js';
 import { isWildcard, splitHostPort } from '../model/address.js';
@@ -32,9 +33,10 @@ function withLabels(description: NodeDescription, config: Config): NodeDescripti
 }
 
 /** Unless one is chosen, overlay traffic uses the address by which the other nodes know this one. */
-function dataPathOf(config: Config, record: NodeRecord): string | undefined {
+function dataPathOf(config: Config, record: NodeRecord): { address?: string; guessedAddress?: string } {
   const hosts = [record.advertiseAddress, record.listenAddress].map((address) => splitHostPort(address ?? '', 0).host);
-  return config['data-path-addr'] || record.dataPathAddress || hosts.find((host) => !isWildcard(host));
+  const [chosen, known] = [config['data-path-addr'] || record.dataPathAddress, hosts.find((host) => !isWildcard(host))];
+  return !chosen && record.advertiseGuessed ? { guessedAddress: known } : { address: chosen || known };
 }
 
 interface Runner extends Omit<Workload, 'agent'> {
@@ -55,19 +57,27 @@ async function dockerRunner(
   runtime: Runtime,
   folder: string,
   live: LiveConfig,
-  { nodeId, record, dial, tls, plugins, dockerSocket, describeAgain }: WorkloadContext,
+  { nodeId, record, dial, tls, plugins, dockerSocket, describeAgain, onMove }: WorkloadContext,
 ): Promise<Runner> {
   const config = live.current;
   const life = childController();
   const engine = new Engine(config['engine-addr']);
   const events = new EngineEvents(forModule(runtime, 'docker'), engine, life.signal);
-  const address = dataPathOf(config, record);
   const shared = { runtime, nodeId, engine, events };
   let managers = record.managers.map(({ addr }) => addr);
   const onMessage = (message: SessionMessage): void => {
     managers = message.managers.flatMap(({ peer }) => peer?.addr ?? []);
   };
-  const networking = await startDataPlane({ ...shared, folder, address, dial, managers: () => managers });
+  const networking = await startDataPlane({
+    ...shared,
+    ...dataPathOf(config, record),
+    folder,
+    dial,
+    onMove,
+    managers: () => managers,
+    managerPorts: () => [record.listenAddress, ...managers].map((address) => splitHostPort(address, 0).port),
+    keyLifetimeMs: parseDuration(config['data-path-key-lifetime'] ?? ''),
+  });
   networking.changed.add(describeAgain, life.signal);
   const drivers = plugins && new UnmanagedDrivers(runtime.clock, plugins, config['csi-plugin']);
   drivers?.changed.add(describeAgain, life.signal);

@@ -3,13 +3,12 @@
 import { rm } from 'node:fs/promises';
 import type { Server } from 'node:http';
 import type { Dialer } from '../../api/calls.js';
-import { equal } from '../../api/equal.js';
 import { messageOf } from '../../api/errors.js';
 import { EndpointsMessage } from '../../api/starling.js';
 import type { EngineDescription, Task } from '../../api/swarmkit.js';
 import type { Engine } from '../../engine/client.js';
 import type { EngineEvent, EngineEvents } from '../../engine/events.js';
-import { DATA_PATH_LABELS, ENGINE_DRIVER, isOverlay, OVERLAY } from '../../model/networks.js';
+import { DATA_PATH_LABELS, DATA_PATH_VERSION, ENGINE_DRIVER, isOverlay, OVERLAY } from '../../model/networks.js';
 import { forModule, type Runtime } from '../../runtime/runtime.js';
 import { childController, Listeners, onAbort } from '../../runtime/signals.js';
 import { supervise } from '../../runtime/supervise.js';
@@ -21,8 +20,9 @@ import { EngineFacts } from './engine-facts.js';
 import { EngineNetworks } from './engine-networks.js';
 import { Feed } from './feed.js';
 import { GatewayBridge } from './gateway-bridge.js';
-import { findDataPath, type LocalPath } from './kernel/data-path.js';
-import { Kernel } from './kernel/kernel.js';
+import { type AddressOptions, AddressWatch } from './kernel/address-watch.js';
+import type { LocalPath } from './kernel/data-path.js';
+import { Kernel, type KernelOptions } from './kernel/kernel.js';
 import { RUN_FOLDER } from './kernel/names.js';
 import { whatIsMissing } from './kernel/requirements.js';
 import { withManagerFallback } from './manager-fallback.js';
@@ -47,16 +47,13 @@ const LEAVING_MS = 1000;
 /** If the Engine has not gone by then, the stop was called off. */
 const STOP_CALLED_OFF_MS = 180_000;
 
-export interface DataPlaneOptions {
+export interface DataPlaneOptions extends AddressOptions, KernelOptions {
   readonly runtime: Runtime;
   readonly nodeId: string;
   /** Where the directory is kept. */
   readonly folder: string;
   readonly engine: Engine;
   readonly events: EngineEvents;
-  /** An IP address or an interface's name. By default, the address from which this host reaches a manager. */
-  readonly address?: string | undefined;
-  managers(): readonly string[];
   readonly dial: Dialer;
 }
 
@@ -81,7 +78,7 @@ export class DataPlane implements TaskNetworking {
   readonly #saved: SavedDirectory;
   #leaving: AbortController | undefined;
   #plugin: Server | undefined;
-  #path: LocalPath | undefined;
+  readonly #address: AddressWatch;
   #problem: string | undefined;
   /** What is left to do about an Engine that may have restarted, or changed while we were down. */
   #engineUnchecked = true;
@@ -91,7 +88,15 @@ export class DataPlane implements TaskNetworking {
     const runtime = forModule(options.runtime, 'network');
     const { signal } = this.#life;
     const directory = new Directory();
-    const kernel = new Kernel(runtime, signal, nodeId, directory, () => this.#path as LocalPath);
+    this.#address = new AddressWatch(runtime, signal, options);
+    const kernel = new Kernel(runtime, signal, nodeId, directory, () => this.#address.path as LocalPath, options);
+    kernel.labelsChanged.add(() => this.changed.emit(), signal);
+    this.#address.addressesChanged.add(() => void kernel.guarded(), signal);
+    this.#address.changed.add(() => {
+      this.#problem = this.#address.problem;
+      this.changed.emit();
+      if (directory.overlays.size > 0) void kernel.repair();
+    }, signal);
     const endpoints = new LocalEndpoints(runtime, signal, `${RUN_FOLDER}/endpoints.json`);
     const names = new Names(runtime, signal, directory, kernel, endpoints);
     const engineNetworks = new EngineNetworks(runtime, signal, engine, directory);
@@ -143,7 +148,8 @@ export class DataPlane implements TaskNetworking {
       names.inheritRedirects();
       this.#plugin = await servePlugin(this.#driver.methods());
       this.#parts.gatewayBridge.watch(this.options.events);
-      await this.#findPath();
+      await this.#parts.kernel.load();
+      await this.#address.check();
       void supervise(runtime, 'saved directory', this.#parts.signal, () => this.#restore());
       void supervise(runtime, 'network audit', this.#parts.signal, () => this.#audit());
     } catch (error) {
@@ -160,19 +166,26 @@ export class DataPlane implements TaskNetworking {
 
   /** Stock's scheduler then keeps overlay tasks off this node, which could not run them under a stock leader. */
   async describe(engine: EngineDescription): Promise<EngineDescription> {
-    const { address, encryption, problem } = DATA_PATH_LABELS;
-    const labels = Object.fromEntries(
-      Object.entries(engine.labels).filter(([key]) => ![address, encryption, problem].some((ours) => ours === key)),
-    );
+    const { address, encryption, problem, lost, version } = DATA_PATH_LABELS;
+    const ours: readonly string[] = Object.values(DATA_PATH_LABELS);
+    const labels = Object.fromEntries(Object.entries(engine.labels).filter(([key]) => !ours.includes(key)));
+    const { path } = this.#address;
     if (this.#problem) labels[problem] = this.#problem;
-    else if (this.#path) labels[address] = this.#path.address;
-    if (!this.#problem && this.#path?.wireguard) labels[encryption] = 'wireguard';
+    else if (path) {
+      Object.assign(
+        labels,
+        { [address]: path.address, [version]: `${DATA_PATH_VERSION}` },
+        this.#parts.kernel.labels(),
+      );
+      if (path.wireguard) labels[encryption] = 'wireguard';
+      if (this.#address.lost) labels[lost] = this.#address.lost;
+    }
     const plugins = engine.plugins.filter(({ type, name }) => type !== 'Network' || name !== OVERLAY);
     return { ...engine, labels, plugins };
   }
 
   prepare(task: Task, signal: AbortSignal): Promise<ContainerNetworking> {
-    return prepareTask(this.#parts, task, this.#problem, signal);
+    return prepareTask(this.#parts, task, this.#problem ?? this.#address.lost, signal);
   }
 
   async started(task: Task, _containerId: string, pid?: number): Promise<void> {
@@ -275,24 +288,12 @@ export class DataPlane implements TaskNetworking {
     this.#engineUnchecked = false;
   }
 
-  /** An address that we found is kept, since other nodes send to it. Its interface may come late, or change. */
-  async #findPath(): Promise<void> {
-    const before = [this.#path, this.#problem];
-    try {
-      this.#path = await findDataPath(this.options.address ?? this.#path?.address, this.options.managers());
-      this.#problem = undefined;
-    } catch (error) {
-      if (!this.#path) this.#problem = messageOf(error);
-    }
-    if (!equal(before, [this.#path, this.#problem])) this.changed.emit();
-  }
-
   async #audit(): Promise<void> {
     const { runtime, signal, directory, kernel, names } = this.#parts;
     for (;;) {
-      await sleep(runtime.clock, this.#path ? AUDIT_MS : AUDIT_MS / 12, signal);
+      await sleep(runtime.clock, this.#address.path ? AUDIT_MS : AUDIT_MS / 12, signal);
       if (signal.aborted) return;
-      await this.#findPath();
+      await Promise.all([this.#address.check(), kernel.tunnel.load()]);
       if (directory.overlays.size === 0) continue;
       await kernel.repair();
       await Promise.allSettled([names.sync(), this.#driver.dropForgotten().then(() => this.#tidying.request())]);

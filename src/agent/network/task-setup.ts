@@ -12,6 +12,7 @@ import {
   isMeshPort,
   isOverlay,
   isPredefined,
+  NO_WIREGUARD,
   whyCannotJoin,
 } from '../../model/networks.js';
 import { subnetsOf } from '../../model/subnets.js';
@@ -20,8 +21,8 @@ import { dnsSettings, withEngineSettings } from './dns/container-settings.js';
 import { readEngineSettings } from './dns/engine-settings.js';
 import { readResolvConf } from './dns/resolv-conf.js';
 import { ENGINE_TIMEOUT_MS, NameStillInUse } from './engine-networks.js';
-import { ipv4Of } from './kernel/names.js';
-import { routeRepliesThroughMesh } from './kernel/task-routes.js';
+import { ipv4Of, ipv6Of } from './kernel/names.js';
+import { disguiseLookalikes, routeRepliesThroughMesh } from './kernel/task-routes.js';
 import type { Parts } from './parts.js';
 import { ORDER_OPTION, RESOLVER_OPTION, TASK_OPTION, UNLISTED_OPTION } from './plugin/driver.js';
 import { isRedirected } from './plugin/local-endpoints.js';
@@ -39,8 +40,8 @@ function attachmentsOf(task: Task): Attachment[] {
 }
 
 /** The gateway of the subnet that the task's IPv4 address is in. Every node's bridge has that address. */
-function gatewayOf({ network, addresses }: Attachment): string | undefined {
-  const ip = parseAddress(ipv4Of(addresses) ?? '');
+function gatewayOf({ network, addresses }: Attachment, addressOf = ipv4Of): string | undefined {
+  const ip = parseAddress(addressOf(addresses) ?? '');
   return ip && subnetsOf(network).find(({ cidr }) => contains(cidr, ip))?.gateway;
 }
 
@@ -92,7 +93,8 @@ function endpointOf(
   const { network, driverAttachmentOpts, addresses, aliases } = attachment;
   if (isOverlay(network)) {
     const ours = { [TASK_OPTION]: task.id, [ORDER_OPTION]: `${order}`, [RESOLVER_OPTION]: resolver ?? '' };
-    const unlisted = { [UNLISTED_OPTION]: isIngress(network) && hidden ? 'true' : '' };
+    // The Engine is told of an IPv6 address in any case.
+    const unlisted = { [UNLISTED_OPTION]: isIngress(network) && hidden && !ipv6Of(addresses) ? 'true' : '' };
     return { network: nameOf(network), settings: { DriverOpts: { ...driverAttachmentOpts, ...ours, ...unlisted } } };
   }
   if (isPredefined(network)) return { network: nameOf(network), settings: {} };
@@ -142,8 +144,8 @@ export async function prepareTask(
   for (const network of networks.filter(isOverlay)) {
     try {
       if (problem) throw new Error(`overlay networks are unavailable: ${problem}`);
-      if (isEncrypted(network) && !parts.kernel.path().wireguard) {
-        throw new Error('it is encrypted, and the data path is not a WireGuard interface');
+      if (isEncrypted(network) && !parts.kernel.path().wireguard && !parts.kernel.tunnel.available) {
+        throw new Error(`it is encrypted, and ${NO_WIREGUARD}`);
       }
       await parts.feed.placeOf(task.id, network.id, RECORD_WAIT_MS, signal);
     } catch (error) {
@@ -188,4 +190,8 @@ export async function joinMesh({ endpoints, names }: Parts, task: Task): Promise
     task.endpoint?.ports.filter((port) => isMeshPort(port) && port.protocol === PortConfig_Protocol.UDP) ?? [];
   const ports = udp.map(({ targetPort, publishedPort }) => targetPort || publishedPort);
   await routeRepliesThroughMesh(endpoint.sandbox, address, gateway, ports);
+  await disguiseLookalikes(endpoint.sandbox, ingress.network.id, address);
+  const [address6, gateway6] = [ipv6Of(endpoint.addresses), gatewayOf(ingress, ipv6Of)];
+  // A container may have switched IPv6 off, and still serves IPv4.
+  if (address6 && gateway6) await routeRepliesThroughMesh(endpoint.sandbox, address6, gateway6, ports).catch(() => {});
 }

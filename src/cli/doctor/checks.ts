@@ -1,13 +1,13 @@
 // Judges what the cluster says about itself.
 
 import { X509Certificate } from 'node:crypto';
-import { own } from '../../api/objects.js';
 import type { NodeExamination } from '../../api/starling.js';
 import { type Cluster, type Node, NodeStatus_State, RaftMemberStatus_Reachability } from '../../api/swarmkit.js';
 import { formatDuration } from '../../api/time.js';
 import { kindOfNode } from '../../model/capabilities.js';
 import { DEFAULT_VXLAN_PORT } from '../../model/defaults.js';
-import { DATA_PATH_LABELS, dataPathOf } from '../../model/networks.js';
+import { dataPathOf, overlayProblemOf } from '../../model/networks.js';
+import { portClashes } from '../../model/ports.js';
 import { nodesBehind } from '../cluster/root-ca.js';
 import { displayName } from '../lookup.js';
 import { plural, sizeText } from '../output/units.js';
@@ -124,7 +124,7 @@ function* ports({ answers, cluster, nodes, nodeOf }: Facts): Generator<Found> {
     ];
   }
   for (const { name, node } of answers) {
-    const problem = own(node.description?.engine?.labels, DATA_PATH_LABELS.problem);
+    const problem = overlayProblemOf(node);
     if (problem)
       yield [
         'warning',
@@ -132,6 +132,8 @@ function* ports({ answers, cluster, nodes, nodeOf }: Facts): Generator<Found> {
         'Mend that on the node and restart swarmd. Tasks that need no network still run there.',
       ];
   }
+  for (const { problem, remedy } of portClashes(nodes.filter(isReady)))
+    yield ['warning', problem, `To serve it, ${remedy}.`];
   for (const reason of new Set(links.map(({ untested }) => untested).filter(Boolean)))
     yield ['unknown', `UDP ${port} was not tried everywhere: ${reason}`];
   if (answers.length === 0) return;

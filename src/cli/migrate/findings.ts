@@ -168,7 +168,7 @@ function* ofNetwork(network: DockerNetwork, survey: Survey): Generator<Found> {
     yield [
       'warning',
       "it is encrypted with IPsec, which Starling's nodes do not use",
-      'give them a WireGuard interface as --data-path-addr, or its tasks stay on stock nodes',
+      'install wireguard-tools on them, and wireguard-go where the kernel has no WireGuard',
     ];
   }
   const users = usersOf(network, services).map(nameOf).sort();

@@ -128,6 +128,18 @@ test('stock nodes are in no records, and nodes without WireGuard in none of an e
   expect((await follow(leader, 'safe')).tasksOn(secret).map(({ nodeId }) => nodeId)).toEqual(['safe']);
 });
 
+test("a node's key reaches only its encrypted networks, and a node that lost its address serves nothing", async () => {
+  const { leader, network, web, a } = await twoTasks();
+  const key = Buffer.alloc(32, 7).toString('base64');
+  await leader.node('d', ours('192.0.2.9', { [DATA_PATH_LABELS.key]: key, [DATA_PATH_LABELS.lost]: 'it is gone' }));
+  const secret = await leader.network('secret', { driverConfig: { options: { encrypted: '' } } });
+  for (const service of [web, await leader.service('hidden', [secret])])
+    await leader.move(await leader.task(service), 'RUNNING', 'd');
+  const { overlays } = (await follow(leader, 'd')).directory;
+  expect([secret, network].map(({ id }) => overlays.get(id).members.get('d').tunnelKey)).toEqual([key, '']);
+  expect(a.tasksOn(network).find(({ nodeId }) => nodeId === 'd').serving).toBe(false);
+});
+
 test('a large network comes in several messages that take effect together', async () => {
   const { leader, network, onA } = await twoTasks();
   for (let batch = 0; batch < 5; batch++) {

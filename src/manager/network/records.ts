@@ -35,12 +35,16 @@ function carries(node: Node | undefined, network: Network | undefined): network 
 }
 
 export function memberRecords(node: Node, ignoresProbes = false): Placed<OverlayMember>[] {
-  const dataPath = dataPathOf(node)?.address ?? '';
-  return node.attachments.flatMap(({ network, addresses }) =>
-    carries(node, network) && addresses.length > 0
-      ? { network, record: { id: node.id, dataPath, addresses: bare(addresses), ignoresProbes } }
-      : [],
-  );
+  const { address: dataPath = '', key = '', version = 0 } = dataPathOf(node) ?? {};
+  return node.attachments.flatMap(({ network, addresses }) => {
+    if (!carries(node, network) || addresses.length === 0) return [];
+    const tunnelKey = isEncrypted(network) ? key : '';
+    const down = tunnelKey !== '' && (isLost(node) || isUnattended(node));
+    return {
+      network,
+      record: { id: node.id, dataPath, addresses: bare(addresses), version, tunnelKey, down, ignoresProbes },
+    };
+  });
 }
 
 export function serviceRecords(view: View, service: Service): Placed<OverlayService>[] {
@@ -90,7 +94,7 @@ export function taskRecords(view: View, task: Task, withdrawn: boolean): Placed<
   const { id, nodeId, serviceId } = task;
   const shortId = task.status?.container?.containerId.slice(0, SHORT_ID_LENGTH) ?? '';
   const names = task.spec?.attachment ? undefined : [taskName(task), hostnameOf(task, node), shortId].filter(Boolean);
-  const serving = stateOf(task) === TaskState.RUNNING && wanted && !withdrawn;
+  const serving = stateOf(task) === TaskState.RUNNING && wanted && !withdrawn && !dataPathOf(node)?.lost;
   return task.networks.flatMap(({ network, addresses, aliases }) => {
     if (!carries(node, network)) return [];
     const ingress = isIngress(network);

@@ -3,7 +3,7 @@
 import { labelsOf, nameOf, own } from '../../api/objects.js';
 import type { Network, Task } from '../../api/swarmkit.js';
 import { kindOfNode, type NodeKind } from '../../model/capabilities.js';
-import { isOverlay, NODES_LABEL } from '../../model/networks.js';
+import { hasHandMadeTunnel, isEncrypted, isOverlay, NODES_LABEL } from '../../model/networks.js';
 import type { View } from '../../model/view.js';
 import type { ClusterUsage } from './cluster-usage.js';
 import type { Filter } from './filters.js';
@@ -31,17 +31,26 @@ export function overlaysOf(view: View, task: Task): Network[] {
 export interface Side {
   readonly kind: NodeKind;
   readonly why: string;
+  /** Of the nodes of its kind, only those with a tunnel that the user has set up will do. */
+  readonly handMade?: boolean;
 }
 
 /** The sides that the task's networks have taken. Two that differ leave it no node. */
 export function sidesOf(view: View, totals: ClusterUsage, task: Task, stockMayLead: boolean): Side[] {
-  return overlaysOf(view, task).flatMap((network): Side[] => {
+  const overlays = overlaysOf(view, task);
+  const sides = overlays.flatMap((network): Side[] => {
     const kind = sideOf(totals, network);
     if (kind) return [{ kind, why: `network ${nameOf(network)} is on ${KIND_NAMES[kind]} nodes` }];
     // A stock leader would put the network's next task on a stock node, wherever the others are.
     const why = `network ${nameOf(network)} stays on stock Docker nodes while a stock manager can lead`;
     return stockMayLead ? [{ kind: 'docker', why }] : [];
   });
+  // Nor does it cross between a hand-made tunnel and the one that nodes set up themselves.
+  const encrypted = overlays.find(isEncrypted);
+  if (!encrypted || sides.some(({ kind }) => kind === 'docker') || !view.all('node').some(hasHandMadeTunnel))
+    return sides;
+  const why = `network ${nameOf(encrypted)} is encrypted, and stays on the nodes whose data path is a WireGuard interface`;
+  return [...sides, { kind: 'starling', handMade: true, why }];
 }
 
 export function sideFilter(sides: readonly Side[]): Filter {
@@ -49,6 +58,7 @@ export function sideFilter(sides: readonly Side[]): Filter {
     headline: (nodes) => `overlay traffic cannot reach ${nodes}`,
     remedy: 'move the network with swarmctl migrate network, or add a node of its kind',
     dynamic: true,
-    refuse: ({ node }) => sides.find(({ kind }) => kind !== kindOfNode(node))?.why,
+    refuse: ({ node }) =>
+      sides.find(({ kind, handMade }) => kind !== kindOfNode(node) || (handMade && !hasHandMadeTunnel(node)))?.why,
   };
 }

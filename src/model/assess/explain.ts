@@ -12,6 +12,7 @@ import { type Service, type Task, TaskState } from '../../api/swarmkit.js';
 import { constraintsOf } from '../constraints.js';
 import { networksOf } from '../networks.js';
 import { hostnameOf, takesNewTasks } from '../nodes.js';
+import { portClashes } from '../ports.js';
 import { isRollingOut } from '../rollout.js';
 import { warningsOf } from '../spec/warnings.js';
 import { isGlobal, stateOf } from '../tasks.js';
@@ -87,5 +88,8 @@ function serviceFindings(view: View, service: Service, assessment: Assessment, s
       finding(`only ${slots.length} tasks have been created`, 'more follow as these start and as nodes join'),
     );
   }
-  return findings;
+  return [
+    ...findings,
+    ...portClashes(view.all('node'), service).map(({ problem, remedy }) => finding(problem, remedy)),
+  ];
 }

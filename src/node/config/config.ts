@@ -1,4 +1,5 @@
 // Merges the flags with the config file, and checks the result.
+
 import { isIP } from 'node:net';
 import { invalidArgument, messageOf } from '../../api/errors.js';
 import { parseDuration } from '../../api/time.js';
@@ -91,6 +92,10 @@ const CHECKS: { readonly [Name in SettingName]?: (value: NonNullable<Config[Name
   'listen-debug': (address) => splitHostPort(address),
   'advertise-remote-api': (address) => splitHostPort(address, 0),
   'data-path-addr': (address) => demand(isIP(address), 'expected an IP address'),
+  'data-path-key-lifetime': (text) => {
+    const ms = parseDuration(text) ?? 0;
+    demand(ms >= 5000 && ms <= 168 * 3_600_000, 'expected a duration from 5s to 168h');
+  },
   'publish-address': (address, config) => {
     demand(isIP(address), 'expected an IP address');
     demand(config.executor === 'process', 'it needs --executor process');

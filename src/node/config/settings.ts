@@ -71,6 +71,11 @@ export const SETTINGS = {
     value: 'ip',
     help: 'the address for overlay traffic (default: the advertised one)',
   },
+  'data-path-key-lifetime': {
+    type: 'string',
+    value: 'duration',
+    help: 'how long this node keeps a key for encrypted networks (default: 12h)',
+  },
   'data-path-port': {
     type: 'integer',
     value: 'port',

@@ -105,14 +105,6 @@ describe('overlays', () => {
     await net.remove(...services);
     await net.control.removeNetwork({ networkId: local.id, name: '' });
   });
-
-  test('an encrypted network waits for a WireGuard data path', async () => {
-    const secret = await net.network('secret', { driverConfig: { name: 'overlay', options: { encrypted: '' } } });
-    const service = await net.service('hidden', { networks: [secret] });
-    expect(await net.complaint(service)).toContain('WireGuard');
-    await net.remove(service);
-    await net.control.removeNetwork({ networkId: secret.id, name: '' });
-  });
 });
 
 describe('names', () => {

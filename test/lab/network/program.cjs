@@ -18,7 +18,7 @@ const who = (client) => ({
 function serve() {
   const web = http.createServer((request, response) => response.end(JSON.stringify(who(request.socket.remoteAddress))));
   const echo = net.createServer((socket) => socket.on('error', () => {}).pipe(socket));
-  const udp = dgram.createSocket('udp4').on('message', (message, { address, port }) => {
+  const udp = dgram.createSocket(process.env.UDP ?? 'udp4').on('message', (message, { address, port }) => {
     udp.send(JSON.stringify(who(address)).padEnd(message.length), port, address);
   });
   web.listen(80);
@@ -46,8 +46,9 @@ async function exchange(socket, size = 1) {
   return { ...JSON.parse(reply), size: reply.length };
 }
 
-async function udpSocket(host, port) {
-  const socket = dgram.createSocket('udp4').on('error', () => {});
+async function udpSocket(host, port, from) {
+  const socket = dgram.createSocket(net.isIPv6(host) ? 'udp6' : 'udp4').on('error', () => {});
+  if (from) socket.bind(0, from);
   await new Promise((resolve) => socket.connect(port, host, resolve));
   return socket;
 }
@@ -62,7 +63,7 @@ async function overTcp(query) {
 const commands = {
   get,
   overTcp,
-  udp: async (host, port, size) => exchange(await udpSocket(host, port), size),
+  udp: async (host, port, size, from) => exchange(await udpSocket(host, port, from), size),
   resolve: async (name, type = 'A') => (await new dns.Resolver({ timeout: 3000, tries: 1 }).resolve(name, type)).sort(),
   reverse: (address) => dns.reverse(address),
   interfaces: () => os.networkInterfaces(),
@@ -72,6 +73,31 @@ const commands = {
     const seen = new Set();
     for (let i = 0; i < count; i++) seen.add((await get(host, port)).task);
     return [...seen].sort();
+  },
+
+  /** Sends a text back and forth on one connection until its input ends, and tells the longest wait. */
+  async chatter(host, port, text, copies) {
+    let running = true;
+    process.stdin.on('end', () => (running = false)).resume();
+    const socket = net.connect(port, host);
+    const chunks = socket[Symbol.asyncIterator]();
+    const result = { rounds: 0, longestMs: 0 };
+    while (running) {
+      const began = Date.now();
+      socket.write(text.repeat(copies));
+      for (let left = text.length * copies; left > 0; ) left -= (await chunks.next()).value.length;
+      if (result.rounds++ === 0) console.log('"begun"');
+      else result.longestMs = Math.max(result.longestMs, Date.now() - began);
+      await sleep(20);
+    }
+    return result;
+  },
+
+  /** Holds a port on the host, as a program of its own, until its input ends. */
+  async occupy(port, host) {
+    await once(http.createServer((_, response) => response.end('{"task":"the host"}')).listen(port, host), 'listening');
+    console.log('"begun"');
+    await once(process.stdin.resume(), 'end');
   },
 
   /** One client port, through several hosts at once. */

@@ -103,6 +103,14 @@ const NODE_OPTIONS = {
   stock: [ENGINE, (engineVersion) => ({ engineVersion, plugins: STOCK_PLUGINS })],
   privileged: [`${ENGINE}.labels`, () => capabilityLabels({ executor: 'docker', privileged: true })],
   runtimes: [`${ENGINE}.labels`, (text) => capabilityLabels({ executor: 'docker', runtimes: list(text) })],
+  tunnel: [
+    `${ENGINE}.labels`,
+    () => ({
+      ...capabilityLabels({ executor: 'docker' }),
+      [DATA_PATH_LABELS.address]: '192.0.2.2',
+      [DATA_PATH_LABELS.key]: Buffer.alloc(32).toString('base64'),
+    }),
+  ],
   wireguard: [
     `${ENGINE}.labels`,
     () => ({

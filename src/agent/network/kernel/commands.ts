@@ -47,7 +47,8 @@ export class Commands {
   /** One process for all the lines. nft applies them as one transaction; the others stop at the first failure. */
   async batch(tool: Tool, lines: readonly string[]): Promise<void> {
     if (lines.length === 0) return;
-    if (tool !== 'nft') await this.run([tool, '-batch', '-'], `${lines.join('\n')}\n`);
+    const program = tool === 'ip6' ? ['ip', '-6'] : [tool];
+    if (tool !== 'nft') await this.run([...program, '-batch', '-'], `${lines.join('\n')}\n`);
     else await this.#nft(`${lines.join('\n')}\n`);
   }
 
@@ -72,6 +73,6 @@ export class Commands {
   }
 }
 
-export type Tool = 'ip' | 'bridge' | 'nft';
+export type Tool = 'ip' | 'ip6' | 'bridge' | 'nft';
 
 export const onHost = new Commands();

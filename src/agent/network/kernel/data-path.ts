@@ -1,9 +1,10 @@
 // Finds the address and the interface by which this node exchanges VXLAN packets with the others.
 import { lookup } from 'node:dns/promises';
+import { existsSync } from 'node:fs';
 import { splitHostPort } from '../../../model/address.js';
 import { formatIp, parseIp } from '../../../model/ip.js';
 import { onHost } from './commands.js';
-import { MESH_LINK } from './names.js';
+import { MESH_LINK, userspaceSocket } from './names.js';
 
 export interface LocalPath {
   readonly address: string;
@@ -11,6 +12,7 @@ export interface LocalPath {
   readonly local: boolean;
   readonly device: string;
   readonly mtu: number;
+  /** It is a WireGuard interface that the user has set up. */
   readonly wireguard: boolean;
 }
 
@@ -31,6 +33,14 @@ function addressOn({ addr_info }: Interface): string | undefined {
   return (usable.find(({ family }) => family === 'inet') ?? usable[0])?.local;
 }
 
+function isWireGuard({ ifname, linkinfo }: Interface): boolean {
+  return linkinfo?.info_kind === 'wireguard' || (linkinfo?.info_kind === 'tun' && existsSync(userspaceSocket(ifname)));
+}
+
+export function listInterfaces(): Promise<Interface[]> {
+  return onHost.json<Interface>('ip', '-details', 'address', 'show');
+}
+
 /** `chosen` is an IP address or an interface's name. `outward` is the interface of the default route. */
 export function pathOn(interfaces: readonly Interface[], chosen: string, outward?: string): LocalPath {
   const ip = parseIp(chosen);
@@ -49,7 +59,7 @@ export function pathOn(interfaces: readonly Interface[], chosen: string, outward
     local: holder !== undefined,
     device: device.ifname,
     mtu: device.ifname === 'lo' ? 1500 : device.mtu,
-    wireguard: device === holder && device.linkinfo?.info_kind === 'wireguard',
+    wireguard: device === holder && isWireGuard(device),
   };
 }
 
@@ -62,7 +72,7 @@ async function sourceTowards(manager: string): Promise<string | undefined> {
 /** With no choice made, it is the address from which this host reaches a manager. */
 export async function findDataPath(chosen: string | undefined, managers: readonly string[]): Promise<LocalPath> {
   const [interfaces, [outward]] = await Promise.all([
-    onHost.json<Interface>('ip', '-details', 'address', 'show'),
+    listInterfaces(),
     onHost.json<Route>('ip', 'route', 'show', 'default'),
   ]);
   if (chosen) {

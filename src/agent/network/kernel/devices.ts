@@ -6,8 +6,8 @@ import { familyOf } from '../../../model/ip.js';
 import { isEncrypted, isIngress, MTU_OPTION, vxlanIdsOf } from '../../../model/networks.js';
 import { Commands, onHost } from './commands.js';
 import type { LocalPath } from './data-path.js';
-import { HOST_MARK } from './mesh-layout.js';
-import { BRIDGE, MESH_LINK, namespaceName, namespacePath, VXLAN } from './names.js';
+import { HOST_MARK, hasIpv6 } from './mesh-layout.js';
+import { BRIDGE, MESH_LINK, NAMESPACE_FOLDER, namespaceName, namespacePath, TUNNEL, VXLAN } from './names.js';
 
 const NSFS_MAGIC = 0x6e736673;
 const VXLAN_OVERHEAD = { 4: 50, 6: 70 } as const;
@@ -43,11 +43,16 @@ export interface Shape {
   readonly mac: string;
 }
 
+/** Whether a network goes through our own tunnel. */
+export function isTunnelled(network: Network, path: LocalPath): boolean {
+  return isEncrypted(network) && !path.wireguard;
+}
+
 export function mtuOf(network: Network, path: LocalPath): number {
   const chosen = Number(own(network.spec?.driverConfig?.options, MTU_OPTION));
-  const largest = Math.min(path.mtu, 65_000) - VXLAN_OVERHEAD[familyOf(path.address)];
-  // As in Docker, the option gives the MTU of the path, and the header comes off it.
-  return Number.isInteger(chosen) && chosen > 0 ? chosen - VXLAN_OVERHEAD[familyOf(path.address)] : largest;
+  const headers = VXLAN_OVERHEAD[familyOf(path.address)] + (isTunnelled(network, path) ? TUNNEL.overhead : 0);
+  // As in Docker, the option gives the MTU of the path, and the headers come off it.
+  return (Number.isInteger(chosen) && chosen > 0 ? chosen : Math.min(path.mtu, 65_000)) - headers;
 }
 
 /** Tells one namespace from the next at the same path. Undefined if none is mounted there. */
@@ -59,16 +64,17 @@ export async function namespaceIdentity(path: string): Promise<string | undefine
   return mounted ? stat(path).then(({ ino }) => String(ino)) : undefined;
 }
 
-/** The device is made on the host, where its socket then stays. */
+/** The device is made on the host or in the tunnel's namespace, where its socket then stays. */
 async function makeVxlan({ network, path, port }: Shape): Promise<void> {
+  const tunnelled = isTunnelled(network, path);
   const options = [
     `id ${vxlanIdsOf(network)[0]} dstport ${port} nolearning`,
-    path.local ? `local ${path.address}` : familyOf(path.address) === 6 ? 'local ::' : '',
+    path.local && !tunnelled ? `local ${path.address}` : familyOf(path.address) === 6 ? 'local ::' : '',
     // Tied to the WireGuard interface, no change of routes can make it send in the clear.
-    isEncrypted(network) ? `dev ${path.device}` : '',
+    isEncrypted(network) && !tunnelled ? `dev ${path.device}` : '',
     isIngress(network) ? '' : 'proxy',
   ];
-  await onHost.batch('ip', [
+  await (tunnelled ? new Commands(`${NAMESPACE_FOLDER}/${TUNNEL.namespace}`) : onHost).batch('ip', [
     `link add name ${VXLAN} netns ${namespaceName(network.id)} type vxlan ${options.join(' ')}`,
   ]);
 }
@@ -76,7 +82,7 @@ async function makeVxlan({ network, path, port }: Shape): Promise<void> {
 function fits(vxlan: Link, { network, path, port }: Shape): boolean {
   const data = vxlan.linkinfo?.info_data;
   const local = data?.local ?? data?.local6;
-  const sameAddress = path.local ? local === path.address : !local || local === '::';
+  const sameAddress = path.local && !isTunnelled(network, path) ? local === path.address : !local || local === '::';
   return data?.id === vxlanIdsOf(network)[0] && data?.port === port && sameAddress;
 }
 
@@ -102,6 +108,20 @@ async function linkToHost(inside: Commands, { network }: Shape, links: readonly 
     ...(has(REPLY_PREFERENCE) ? [] : [`rule add pref ${REPLY_PREFERENCE} fwmark ${HOST_MARK} lookup ${HOST_MARK}`]),
     ...(has(LOCAL_PREFERENCE) ? [] : [`rule add pref ${LOCAL_PREFERENCE} lookup local`]),
     ...(has(0) ? ['rule del pref 0'] : []),
+  ]);
+  if (hasIpv6(network)) await linkOverIpv6(inside);
+}
+
+/** The host's end gets its address only if the host has IPv6: see mesh-ipv6.ts. */
+async function linkOverIpv6(inside: Commands): Promise<void> {
+  const { inner, innerAddress6, outerAddress6, prefix6 } = MESH_LINK;
+  const rules = await inside.json<{ priority: number }>('ip', '-6', 'rule', 'show');
+  const ruled = rules.some(({ priority }) => priority === REPLY_PREFERENCE);
+  await inside.batch('ip6', [
+    `address replace ${innerAddress6}/${prefix6} dev ${inner} nodad`,
+    `route replace default via ${outerAddress6}`,
+    `route replace default via ${outerAddress6} table ${HOST_MARK}`,
+    ...(ruled ? [] : [`rule add pref ${REPLY_PREFERENCE} fwmark ${HOST_MARK} lookup ${HOST_MARK}`]),
   ]);
 }
 

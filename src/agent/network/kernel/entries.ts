@@ -22,12 +22,22 @@ export function neighbour(ip: string, mac: string): Entry {
 
 /** A route through another node. Table 254 is the main one. */
 export function route(destination: string, via: string, table = 254): Entry {
-  return ipEntry('route', `${destination} table ${table}`, `via ${via} dev ${VXLAN} onlink`);
+  return ipEntry(
+    'route',
+    `${destination} table ${table}`,
+    `via ${via} dev ${VXLAN} ${familyOf(via) === 4 ? 'onlink' : ''}`,
+  );
 }
 
-export function returnRule(mark: number): Entry {
+export function returnRule(mark: number, tool: 'ip' | 'ip6' = 'ip'): Entry {
   const rule = `pref ${RETURN_PREFERENCE} fwmark ${mark} lookup ${mark}`;
-  return { key: `rule ${mark}`, tool: 'ip', add: `rule add ${rule}`, remove: `rule del ${rule}`, once: true };
+  return {
+    key: `${tool === 'ip' ? 'rule' : 'rule6'} ${mark}`,
+    tool,
+    add: `rule add ${rule}`,
+    remove: `rule del ${rule}`,
+    once: true,
+  };
 }
 
 /** Which host has a MAC. */
@@ -62,8 +72,23 @@ interface Addresses {
   readonly addr_info: readonly { readonly local: string; readonly prefixlen: number; readonly scope: string }[];
 }
 
+async function findIpv6Routing(commands: Commands): Promise<Entry[]> {
+  const [routes, rules] = await Promise.all([
+    commands.json<{ dst: string; table?: string; gateway?: string }>('ip', '-6', '-N', 'route', 'show', 'table', 'all'),
+    commands.json<{ priority: number; fwmark?: string }>('ip', '-6', 'rule', 'show'),
+  ]);
+  return [
+    ...routes.flatMap(({ dst, table, gateway }) =>
+      gateway?.startsWith('fe80:') ? route(dst === 'default' ? '::/0' : dst, '', Number(table ?? 254)) : [],
+    ),
+    ...rules.flatMap(({ priority, fwmark }) =>
+      priority === RETURN_PREFERENCE ? returnRule(Number(fwmark), 'ip6') : [],
+    ),
+  ];
+}
+
 /** The entries of `ip` and `bridge` that are in a namespace. Only their keys and removals mean anything. */
-export async function findEntries(commands: Commands): Promise<Entry[]> {
+export async function findEntries(commands: Commands, ipv6Routes = false): Promise<Entry[]> {
   const [links, neighbours, routes, rules, macs] = await Promise.all([
     commands.json<Addresses>('ip', 'address', 'show', 'dev', BRIDGE),
     commands.json<{ dst: string }>('ip', 'neighbour', 'show', 'dev', VXLAN, 'nud', 'permanent'),
@@ -72,6 +97,7 @@ export async function findEntries(commands: Commands): Promise<Entry[]> {
     commands.json<{ mac: string; dst?: string; state?: string }>('bridge', 'fdb', 'show', 'dev', VXLAN),
   ]);
   return [
+    ...(ipv6Routes ? await findIpv6Routing(commands) : []),
     ...links
       .flatMap((link) => link.addr_info)
       .flatMap(({ local, prefixlen, scope }) => (scope === 'global' ? address(local, prefixlen) : [])),

@@ -1,23 +1,28 @@
 // Keeps our rules on the host in place, also after a firewall has been reloaded.
-import { type ChildProcess, spawn } from 'node:child_process';
-import { createInterface } from 'node:readline';
+import { equal } from '../../../api/equal.js';
+import { DATA_PATH_LABELS } from '../../../model/networks.js';
+import { clusterPorts, type HeldPort, heldPortsLabel, THE_CLUSTER } from '../../../model/ports.js';
+import type { Timer } from '../../../runtime/clock.js';
 import type { Runtime } from '../../../runtime/runtime.js';
-import { onAbort } from '../../../runtime/signals.js';
+import { Listeners, onAbort } from '../../../runtime/signals.js';
 import type { Directory } from '../directory.js';
 import { Reconciler } from '../reconciler.js';
-import { onHost, TOOL_ENV } from './commands.js';
-import { type HostState, hostStateOf, hostTable, udpPortsOf } from './host-table.js';
+import { onHost } from './commands.js';
+import { HeldPorts } from './held-ports.js';
+import { type HostState, hostStateOf, hostTable, publishedPorts, udpRoutesOf } from './host-table.js';
+import { MeshIpv6 } from './mesh-ipv6.js';
+import { Monitor } from './monitor.js';
 import { DROP_TABLE, MESH_LINK, TABLE } from './names.js';
 
 const ACCEPTS = ['-i', '-o'].map((way) => `${way} ${MESH_LINK.outer} -j ACCEPT`);
-const iptables = (line: string): Promise<string> => onHost.run(['iptables', '--wait', ...line.split(' ')]);
 const listTable = (): Promise<string> => onHost.run(['nft', `list table ${TABLE}`]).catch(() => '');
 
 /**
  * Docker may set FORWARD's policy to DROP, which no accept in our own table can undo. Ours go after the
  * administrator's rules in DOCKER-USER. Where FORWARD does not lead there, as after a flush, they go in FORWARD.
  */
-async function setAccepts(wanted: boolean): Promise<void> {
+async function setAccepts(program: 'iptables' | 'ip6tables', wanted: boolean): Promise<void> {
+  const iptables = (line: string): Promise<string> => onHost.run([program, '--wait', ...line.split(' ')]);
   const rules = (await iptables('--list-rules')).split('\n');
   const viaDocker = rules.includes('-A FORWARD -j DOCKER-USER');
   const home = viaDocker ? 'DOCKER-USER' : rules.includes('-P FORWARD DROP') ? 'FORWARD' : undefined;
@@ -31,20 +36,48 @@ async function setAccepts(wanted: boolean): Promise<void> {
   }
 }
 
+/** The kernel tells of no new listener, so they are looked for while something is published. */
+const LISTENERS_MS = 5000;
+
+interface HostSources {
+  managerPorts(): readonly number[];
+  tunnelPort(): number | undefined;
+}
+
+interface Written {
+  readonly mesh: boolean;
+  readonly routed: boolean;
+  readonly udp: ReadonlyMap<string, string>;
+  readonly script: string;
+  readonly listing: string;
+}
+
 export class HostRules {
+  /** `labels` would now answer differently. */
+  readonly changed = new Listeners();
   readonly #reconciler: Reconciler;
+  readonly #monitor: Monitor;
+  readonly #listeners = new HeldPorts();
+  readonly #ipv6: MeshIpv6;
   /** Absent until the first run. */
-  #written: { readonly state: HostState | undefined; readonly script: string; readonly listing: string } | undefined;
+  #written: Written | undefined;
   #suspect = false;
-  #monitor: ChildProcess | undefined;
+  #held: readonly HeldPort[] = [];
+  #review: Timer | 'due' | undefined;
 
   constructor(
-    runtime: Runtime,
+    private readonly runtime: Runtime,
     private readonly signal: AbortSignal,
     private readonly directory: Directory,
+    private readonly sources: HostSources,
   ) {
     this.#reconciler = new Reconciler(runtime, signal, "set the host's firewall rules", () => this.#reconcile());
-    onAbort(signal, () => this.#watch(false));
+    this.#ipv6 = new MeshIpv6(runtime, signal, () => void this.sync());
+    // The monitor also reports our own changes. Those cost one look at the table, and no more.
+    this.#monitor = new Monitor(signal, ['nft', 'monitor'], (line) => {
+      if (/^delete .*\b(starling|DOCKER-USER)\b|^(add|delete) chain ip filter FORWARD/.test(line)) void this.repair();
+    });
+    onAbort(signal, () => typeof this.#review === 'object' && this.#review.cancel());
   }
 
   sync(): Promise<void> {
@@ -61,53 +94,82 @@ export class HostRules {
     return this.#reconciler.idle();
   }
 
+  labels(): Record<string, string> {
+    return this.#held.length > 0 ? { [DATA_PATH_LABELS.heldPorts]: heldPortsLabel(this.#held) } : {};
+  }
+
+  /** An earlier release's table may have taken them, and then no leader could be found to put that right. */
+  async spareManagerPorts(): Promise<void> {
+    const ports = [...new Set(this.sources.managerPorts())];
+    const listing = await listTable();
+    if (!ports.some((port) => new RegExp(`tcp \\. ${port}\\b.* dnat `).test(listing))) return;
+    await onHost.batch('nft', [`insert rule ${TABLE} publish tcp dport { ${ports.join(', ')} } return`]);
+  }
+
   async #reconcile(): Promise<void> {
     const state = hostStateOf(this.directory);
-    const script = state ? hostTable(state) : '';
+    if (!state && !this.directory.known) return;
+    const held = await this.#findHeld(state);
+    const ipv6 = await this.#ipv6.open([...publishedPorts(state, 6)], state?.dualStack ?? false);
+    const facts = { held, ipv6, tunnelPort: this.sources.tunnelPort() };
+    const script = state ? hostTable(state, facts) : '';
+    const [mesh, routed, udp] = [state?.mesh ?? false, ipv6?.routed ?? false, udpRoutesOf(state, facts)];
     const before = this.#written;
     const suspect = this.#suspect || !before;
     this.#suspect = false;
-    this.#watch(state !== undefined);
+    this.#monitor.run(state !== undefined);
     try {
       const found = suspect ? await listTable() : before.listing;
       const intact = before ? before.script === script && before.listing === found : !script && !found;
       if (!intact) await onHost.batch('nft', [...DROP_TABLE, script]);
-      if (suspect || before.state?.mesh !== state?.mesh) await setAccepts(state?.mesh ?? false);
+      if (suspect || before.mesh !== mesh) await setAccepts('iptables', mesh);
+      if (routed ? suspect || !before?.routed : before?.routed) await setAccepts('ip6tables', routed);
       // A table that was there when we started had the same ports, as far as anyone can tell.
-      if (!intact) await this.#forgetFlows(found ? (before ? before.state : state) : undefined, state);
-      this.#written = { state, script, listing: intact ? found : await listTable() };
+      if (!intact) await forgetFlows(found ? (before?.udp ?? udp) : new Map(), udp);
+      this.#written = { mesh, routed, udp, script, listing: intact ? found : await listTable() };
     } catch (error) {
       this.#suspect = true;
       throw error;
     }
+    if (equal(held, this.#held)) return;
+    this.#held = held;
+    this.changed.emit();
   }
 
-  /** NAT is decided by a flow's first packet, and a busy UDP flow never has another first. */
-  async #forgetFlows(before: HostState | undefined, after: HostState | undefined): Promise<void> {
-    const [old, current] = [udpPortsOf(before), udpPortsOf(after)];
-    for (const port of new Set([...old, ...current])) {
-      if (old.has(port) && current.has(port)) continue;
-      const ours = old.has(port) ? ['--reply-src', MESH_LINK.innerAddress] : [];
-      // It fails if there are none.
-      await onHost.run(['conntrack', '--delete', '--proto', 'udp', '--orig-port-dst', port, ...ours]).catch(() => {});
+  /** The published ports that the cluster needs for itself, or that a program of this host has. */
+  async #findHeld(state: HostState | undefined): Promise<HeldPort[]> {
+    const published = publishedPorts(state);
+    const reserved = [...clusterPorts(this.sources.managerPorts(), this.directory.dataPathPort).keys()];
+    const taken = reserved.filter((port) => published.delete(port));
+    await this.#listeners.publish(published);
+    if (this.#review === 'due') {
+      await this.#listeners.review();
+      this.#review = undefined;
     }
-  }
-
-  /** The monitor also reports our own changes. Those cost one look at the table, and no more. */
-  #watch(wanted: boolean): void {
-    if (!wanted || this.signal.aborted) {
-      this.#monitor?.kill();
-      this.#monitor = undefined;
-    } else if (!this.#monitor) {
-      const command = ['--pdeathsig', 'KILL', 'nft', 'monitor'];
-      const monitor = spawn('setpriv', command, { env: TOOL_ENV, stdio: ['ignore', 'pipe', 'ignore'] });
-      const ended = (): void => {
-        if (this.#monitor === monitor) this.#monitor = undefined;
-      };
-      this.#monitor = monitor.on('error', ended).on('exit', ended);
-      createInterface(monitor.stdout).on('line', (line) => {
-        if (/^delete .*\b(starling|DOCKER-USER)\b|^(add|delete) chain ip filter FORWARD/.test(line)) void this.repair();
+    if (published.size > 0 && !this.signal.aborted) {
+      this.#review ??= this.runtime.clock.after(LISTENERS_MS, () => {
+        this.#review = 'due';
+        void this.sync();
       });
+    }
+    return [...taken.map((port) => ({ port, address: '', program: THE_CLUSTER })), ...this.#listeners.all];
+  }
+}
+
+/** NAT is decided by a flow's first packet, and a busy UDP flow never has another first. */
+async function forgetFlows(old: ReadonlyMap<string, string>, current: ReadonlyMap<string, string>): Promise<void> {
+  const { innerAddress, innerAddress6, outerAddress6 } = MESH_LINK;
+  for (const port of new Set([...old.keys(), ...current.keys()])) {
+    if (old.get(port) === current.get(port)) continue;
+    const ours = [innerAddress, innerAddress6, outerAddress6].map((address) => ['--reply-src', address]);
+    for (const which of current.has(port)
+      ? [
+          ['--family', 'ipv4'],
+          ['--family', 'ipv6'],
+        ]
+      : ours) {
+      // It fails if there are none.
+      await onHost.run(['conntrack', '--delete', '--proto', 'udp', '--orig-port-dst', port, ...which]).catch(() => {});
     }
   }
 }

@@ -1,6 +1,6 @@
 // All that we keep in the kernel: a namespace for each overlay that the node is on, and the rules on the host.
 import { readdir } from 'node:fs/promises';
-import { isIngress } from '../../../model/networks.js';
+import { isIngress, NO_WIREGUARD } from '../../../model/networks.js';
 import type { Runtime } from '../../../runtime/runtime.js';
 import { Listeners } from '../../../runtime/signals.js';
 import type { Changes, Directory } from '../directory.js';
@@ -8,9 +8,19 @@ import type { LocalPath } from './data-path.js';
 import { HostRules } from './host-rules.js';
 import { NAMESPACE_FOLDER, networkOfNamespace } from './names.js';
 import { Namespace, type NamespaceHost } from './namespace.js';
+import { Tunnel } from './tunnel.js';
+
+export interface KernelOptions {
+  /** The TCP ports on which managers listen, here or elsewhere. */
+  managerPorts?(): readonly number[];
+  readonly keyLifetimeMs?: number | undefined;
+}
 
 export class Kernel implements NamespaceHost {
   readonly namespacesChanged = new Listeners();
+  /** `labels` would now answer differently. */
+  readonly labelsChanged = new Listeners();
+  readonly tunnel: Tunnel;
   readonly #namespaces = new Map<string, Namespace>();
   readonly #rules: HostRules;
 
@@ -20,8 +30,21 @@ export class Kernel implements NamespaceHost {
     readonly nodeId: string,
     readonly directory: Directory,
     readonly path: () => LocalPath,
+    { managerPorts = () => [], keyLifetimeMs }: KernelOptions = {},
   ) {
-    this.#rules = new HostRules(runtime, signal, directory);
+    this.tunnel = new Tunnel(this, keyLifetimeMs);
+    this.#rules = new HostRules(runtime, signal, directory, { managerPorts, tunnelPort: () => this.tunnel.port });
+    for (const part of [this.tunnel, this.#rules]) part.changed.add(() => this.labelsChanged.emit(), signal);
+  }
+
+  /** Takes over what an earlier swarmd has left. It needs no leader. */
+  async load(): Promise<void> {
+    await Promise.all([this.tunnel.load(), this.#rules.spareManagerPorts()]);
+  }
+
+  /** What the managers are told of this host's networking, as Engine labels. */
+  labels(): Record<string, string> {
+    return { ...this.tunnel.labels(), ...this.#rules.labels() };
   }
 
   /** Resolves once each change has been tried. What failed is logged, and tried again until it works. */
@@ -32,7 +55,9 @@ export class Kernel implements NamespaceHost {
         members.size > 0 || (services.size > 0 && isIngress(this.directory.networks.get(id))),
     );
     if (networks || concernsHost) work.push(this.#rules.sync());
-    if (networks) work.push(this.#removeUnwanted());
+    // The tunnel goes last, since it takes the VXLAN devices of its networks with it.
+    if (networks) work.push(this.#removeUnwanted().then(() => this.tunnel.sync()));
+    else if (concernsHost) work.push(this.tunnel.sync());
     await Promise.allSettled(work);
   }
 
@@ -43,7 +68,7 @@ export class Kernel implements NamespaceHost {
 
   /** Reads the kernel again, one namespace at a time, and puts right whatever has been changed. */
   async repair(): Promise<void> {
-    await Promise.allSettled([this.#rules.repair(), this.#removeUnwanted()]);
+    await Promise.allSettled([this.#rules.repair(), this.tunnel.repair(), this.#removeUnwanted()]);
     for (const namespace of [...this.#namespaces.values()]) await namespace.repair().catch(() => {});
   }
 
@@ -52,14 +77,21 @@ export class Kernel implements NamespaceHost {
   }
 
   async idle(): Promise<void> {
-    await Promise.all([this.#rules, ...this.#namespaces.values()].map((part) => part.idle()));
+    await Promise.all([this.#rules, this.tunnel, ...this.#namespaces.values()].map((part) => part.idle()));
   }
 
   guarded(): Promise<void> {
     return this.#rules.sync();
   }
 
+  async encrypted(): Promise<void> {
+    if (!this.tunnel.available) throw new Error(`it is encrypted, and ${NO_WIREGUARD}`);
+    await this.tunnel.sync();
+  }
+
   namespaceChanged(namespace: Namespace): void {
+    // The link to the mesh comes with that namespace.
+    if (isIngress(this.directory.networks.get(namespace.networkId))) void this.#rules.sync();
     if (namespace.closed) this.#namespaces.delete(namespace.networkId);
     this.namespacesChanged.emit();
   }

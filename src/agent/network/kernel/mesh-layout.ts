@@ -2,19 +2,31 @@
 // in, and sends the replies back there. So nothing has to rewrite the client's address.
 
 import type { OverlayTask } from '../../../api/starling.js';
-import type { PortConfig } from '../../../api/swarmkit.js';
+import type { Network, PortConfig } from '../../../api/swarmkit.js';
+import { formatIp } from '../../../model/ip.js';
 import { protocolName } from '../../../model/networks.js';
+import { subnetsOf } from '../../../model/subnets.js';
 import { address, element, neighbour, returnRule, route, tunnel } from './entries.js';
-import { ACCEPT_PROBES, BRIDGE, ipv4Of, MESH_LINK, macOf, numberOf, TABLE, VXLAN } from './names.js';
+import { ACCEPT_PROBES, BRIDGE, ipv4Of, ipv6Of, MESH_LINK, macOf, numberOf, TABLE, VXLAN } from './names.js';
 import type { FrontendKind, Layout } from './plan.js';
 
 /** A connection's mark, and the routing table of its replies, is the address of its entry as a number. */
 export const HOST_MARK = numberOf(MESH_LINK.outerAddress);
 
-const PORTS: FrontendKind = {
-  name: 'port',
-  translate: 'meta l4proto { tcp, udp, sctp } dnat ip to meta l4proto . th dport . meta mark',
-};
+const kindOf = (name: string, protocol: string): FrontendKind => ({
+  name,
+  translate: `meta l4proto { tcp, udp, sctp } dnat ${protocol} to meta l4proto . th dport . meta mark`,
+});
+const FAMILIES = [
+  { kind: kindOf('port', 'ip'), addressOf: ipv4Of },
+  { kind: kindOf('port6', 'ip6'), addressOf: ipv6Of },
+];
+
+export const hasIpv6 = (network: Network): boolean => subnetsOf(network).some(({ cidr }) => cidr.family === 6);
+
+/** What IPv6 routes name another node by. Only our own neighbour table knows it. */
+const linkLocalOf = (ipv4: string): string =>
+  formatIp({ family: 6, value: (0xfe80n << 112n) | (1n << 32n) | BigInt(numberOf(ipv4)) });
 
 /**
  * Each entry host has its own conntrack zone, in the original direction only: one client port may then reach one
@@ -24,6 +36,8 @@ const PORTS: FrontendKind = {
 const MESH_TABLE = `table ${TABLE} {
   map frontends_port { type inet_proto . inet_service : verdict; }
   map backends_port { type inet_proto . inet_service . mark : ipv4_addr . inet_service; }
+  map frontends_port6 { type inet_proto . inet_service : verdict; }
+  map backends_port6 { type inet_proto . inet_service . mark : ipv6_addr . inet_service; }
   map zones { typeof ether saddr : ct zone; }
   map entries { type ether_addr : mark; }
   chain zone {
@@ -39,6 +53,7 @@ const MESH_TABLE = `table ${TABLE} {
   chain balance {
     type nat hook prerouting priority -100
     iifname "${MESH_LINK.inner}" meta nfproto ipv4 meta l4proto . th dport vmap @frontends_port
+    iifname "${MESH_LINK.inner}" meta nfproto ipv6 meta l4proto . th dport vmap @frontends_port6
   }
   chain forward {
     type filter hook forward priority 0; policy drop
@@ -72,7 +87,7 @@ function targetOf(task: OverlayTask, port: PortConfig): number | undefined {
   return match && (match.targetPort || port.publishedPort);
 }
 
-export function meshLayout(nodeId: string): Layout {
+export function meshLayout(nodeId: string, ipv6 = false): Layout {
   return {
     table: () => MESH_TABLE,
     member({ id, addresses, dataPath }) {
@@ -89,21 +104,27 @@ export function meshLayout(nodeId: string): Layout {
         returnRule(mark),
         element('entries', mac, mark),
         element('zones', mac, (mark % 65_535) + 1),
+        ...(ipv6
+          ? [neighbour(linkLocalOf(ip), mac), route('::/0', linkLocalOf(ip), mark), returnRule(mark, 'ip6')]
+          : []),
       ];
     },
     remoteTask(task, host) {
       const [ip, via] = [ipv4Of(task.addresses), ipv4Of(host.addresses)];
-      return ip && via ? [route(ip, via)] : [];
+      const ip6 = ipv6 && ipv6Of(task.addresses);
+      return ip && via ? [route(ip, via), ...(ip6 ? [route(ip6, linkLocalOf(via))] : [])] : [];
     },
     service: () => [],
     frontends: ({ ports }, serving) =>
-      ports.map((port) => ({
-        kind: PORTS,
-        key: portKey(port),
-        backends: serving.flatMap((task) => {
-          const [ip, target] = [ipv4Of(task.addresses), targetOf(task, port)];
-          return ip && target ? `${ip} . ${target}` : [];
-        }),
-      })),
+      FAMILIES.slice(0, ipv6 ? 2 : 1).flatMap(({ kind, addressOf }) =>
+        ports.map((port) => ({
+          kind,
+          key: portKey(port),
+          backends: serving.flatMap((task) => {
+            const [ip, target] = [addressOf(task.addresses), targetOf(task, port)];
+            return ip && target ? `${ip} . ${target}` : [];
+          }),
+        })),
+      ),
   };
 }

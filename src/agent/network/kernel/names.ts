@@ -13,9 +13,17 @@ export const MESH_LINK = {
   inner: 'host0',
   innerAddress: '169.254.203.2',
   prefix: 30,
+  outerAddress6: 'fd73:7461:726c::1',
+  innerAddress6: 'fd73:7461:726c::2',
+  prefix6: 126,
 } as const;
 
 export const ACCEPT_PROBES = `udp dport { ${ANSWER_PORT}, ${PROBE_PORT} } accept`;
+
+/** The overhead is WireGuard's over IPv6. Over IPv4 the spare 20 bytes hold its padding. */
+export const TUNNEL = { namespace: 'starling-tunnel', device: 'starling-wg', overhead: 80 } as const;
+/** Where a WireGuard device that is not the kernel's takes its settings. */
+export const userspaceSocket = (device: string): string => `/var/run/wireguard/${device}.sock`;
 
 export const NAMESPACE_FOLDER = '/run/netns';
 /** What outlives swarmd, but not a reboot. */
@@ -30,6 +38,10 @@ export function networkOfNamespace(name: string): string | undefined {
 
 export function ipv4Of(addresses: readonly string[]): string | undefined {
   return addresses.find((address) => familyOf(address) === 4);
+}
+
+export function ipv6Of(addresses: readonly string[]): string | undefined {
+  return addresses.find((address) => familyOf(address) === 6);
 }
 
 export function numberOf(ipv4: string): number {

@@ -2,7 +2,7 @@
 import { equal } from '../../../api/equal.js';
 import { nameOf } from '../../../api/objects.js';
 import { familyOf } from '../../../model/ip.js';
-import { isEncrypted, isIngress } from '../../../model/networks.js';
+import { isIngress } from '../../../model/networks.js';
 import type { Runtime } from '../../../runtime/runtime.js';
 import { childController } from '../../../runtime/signals.js';
 import type { Directory, OverlayView, Touched } from '../directory.js';
@@ -10,9 +10,9 @@ import { Reconciler } from '../reconciler.js';
 import { Commands } from './commands.js';
 import type { LocalPath } from './data-path.js';
 import { linesOf, nftLines, type Steps } from './desired-entries.js';
-import { ensureDevices, namespaceIdentity, removeNamespace, type Shape } from './devices.js';
+import { ensureDevices, isTunnelled, namespaceIdentity, removeNamespace, type Shape } from './devices.js';
 import { findEntries } from './entries.js';
-import { meshLayout } from './mesh-layout.js';
+import { hasIpv6, meshLayout } from './mesh-layout.js';
 import { DROP_TABLE, ipv4Of, macOf, namespacePath } from './names.js';
 import { overlayLayout } from './overlay-layout.js';
 import { Plan } from './plan.js';
@@ -25,6 +25,8 @@ export interface NamespaceHost {
   path(): LocalPath;
   /** Resolves once the host drops VXLAN packets from hosts outside the cluster. */
   guarded(): Promise<void>;
+  /** Resolves once the tunnel can take an encrypted network. */
+  encrypted(): Promise<void>;
   /** A namespace has been made anew, or removed. */
   namespaceChanged(namespace: Namespace): void;
 }
@@ -104,9 +106,6 @@ export class Namespace {
     const path = this.host.path();
     const address = ipv4Of(members.get(nodeId)?.addresses ?? []);
     if (!address) throw new Error('this node has no IPv4 address on it');
-    if (isEncrypted(network) && !path.wireguard) {
-      throw new Error(`it is encrypted, and the data path ${path.device} is not a WireGuard interface`);
-    }
     return { network, path, port: directory.dataPathPort, mac: macOf(address) };
   }
 
@@ -114,8 +113,14 @@ export class Namespace {
     const { nodeId } = this.host;
     this.#built = undefined;
     await this.host.guarded();
-    const found = (await ensureDevices(shape)) ? [] : await findEntries(this.commands);
-    const plan = new Plan(view, nodeId, isIngress(view.network) ? meshLayout(nodeId) : overlayLayout(view, nodeId));
+    if (isTunnelled(shape.network, shape.path)) await this.host.encrypted();
+    const ipv6Mesh = isIngress(view.network) && hasIpv6(view.network);
+    const found = (await ensureDevices(shape)) ? [] : await findEntries(this.commands, ipv6Mesh);
+    const plan = new Plan(
+      view,
+      nodeId,
+      isIngress(view.network) ? meshLayout(nodeId, ipv6Mesh) : overlayLayout(view, nodeId),
+    );
     this.#plan = plan;
     await this.#apply(plan.desired.takeAll(found), [...DROP_TABLE, plan.layout.table()]);
     this.#built = shape;
@@ -130,7 +135,7 @@ export class Namespace {
   /** A backend can be reached before it gets traffic, and for as long as it does. */
   async #apply(steps: Steps, table: readonly string[] = []): Promise<void> {
     const links = async (entries: Steps['added'], verb: 'add' | 'remove'): Promise<void> => {
-      const tools = ['ip', 'bridge'] as const;
+      const tools = ['ip', 'ip6', 'bridge'] as const;
       const runs = tools.map((tool) => this.commands.batch(tool, linesOf(entries, tool, verb)));
       await Promise.allSettled(runs);
       await Promise.all(runs);

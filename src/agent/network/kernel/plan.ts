@@ -81,8 +81,8 @@ export class Plan {
     const after = new Map<string, readonly string[]>();
     this.#places.set(service.id, after);
     return this.layout.frontends(service, serving).flatMap(({ kind, key, backends }) => {
-      const places = arrange(before?.get(key) ?? [], backends);
-      after.set(key, places);
+      const places = arrange(before?.get(`${kind.name} ${key}`) ?? [], backends);
+      after.set(`${kind.name} ${key}`, places);
       if (places.length === 0) return [];
       const picker = `pick_${kind.name}_${places.length}`;
       return [

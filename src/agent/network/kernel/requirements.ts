@@ -31,7 +31,7 @@ const TRIALS: readonly (readonly [lack: string, command: readonly string[]])[] =
   ['the kernel lacks NAT with nftables', ['nft', NAT_TRIAL]],
 ];
 
-async function isInstalled(program: string, path: string): Promise<boolean> {
+export async function isInstalled(program: string, path = TOOL_ENV.PATH): Promise<boolean> {
   const tries = path.split(':').map((folder) => access(join(folder, program), constants.X_OK));
   return Promise.any(tries).then(
     () => true,

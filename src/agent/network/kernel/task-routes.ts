@@ -1,5 +1,7 @@
 // Routing rules inside a task's container that send its replies back through the routing mesh.
+import { cidrOf, familyOf, formatIp, formatSubnet, parseIp } from '../../../model/ip.js';
 import { Commands } from './commands.js';
+import { BRIDGE, MESH_LINK, namespacePath, numberOf } from './names.js';
 
 /** Out of the way of what a container's own tools would choose. */
 const TABLE_ID = 21_364;
@@ -16,15 +18,50 @@ export async function routeRepliesThroughMesh(
   udpPorts: readonly number[],
 ): Promise<void> {
   const inside = new Commands(sandbox);
-  const rules = await inside.json<{ priority: number; sport?: number }>('ip', '-4', 'rule', 'show');
+  const family = familyOf(address);
+  const rules = await inside.json<{ priority: number; sport?: number }>('ip', `-${family}`, 'rule', 'show');
   const unless = (preference: number, rule: string, port?: number): string[] =>
     rules.some(({ priority, sport }) => priority === preference && sport === port)
       ? []
       : [`rule add pref ${preference} ${rule}`];
-  await inside.batch('ip', [
+  await inside.batch(family === 4 ? 'ip' : 'ip6', [
     `route replace default via ${gateway} table ${TABLE_ID}`,
     ...unless(FROM_ADDRESS, `from ${address} lookup ${TABLE_ID}`),
     ...(udpPorts.length > 0 ? unless(CONNECTED, 'lookup main suppress_prefixlength 0') : []),
     ...[...new Set(udpPorts)].flatMap((port) => unless(FROM_PORT, `ipproto 17 sport ${port} lookup ${TABLE_ID}`, port)),
+  ]);
+}
+
+/** A table of its own, since the directory cannot tell what it holds, and so cannot rebuild it. */
+const LOOKALIKES = 'ip starling_lookalikes';
+
+/**
+ * A task cannot answer a client that has one of the task's own addresses, or a broadcast address of its networks.
+ * Nor over UDP one from any of its subnets, by the rule above. Those clients alone are given the mesh's address.
+ */
+export async function disguiseLookalikes(sandbox: string, networkId: string, address: string): Promise<void> {
+  type Link = { readonly addr_info: readonly { readonly local: string; readonly prefixlen: number }[] };
+  const links = await new Commands(sandbox).json<Link>('ip', '-4', 'address', 'show');
+  const rules = links
+    .flatMap((link) => link.addr_info)
+    .flatMap(({ local, prefixlen }) => {
+      const ip = parseIp(local);
+      if (!ip) return [];
+      const cidr = cidrOf(ip, prefixlen);
+      const unanswerable = new Set([ip.value, cidr.first, cidr.last].map((value) => formatIp({ family: 4, value })));
+      return [`ip saddr { ${[...unanswerable].join(', ')} }`, `meta l4proto udp ip saddr ${formatSubnet(cidr)}`];
+    });
+  const chain = `task_${numberOf(address)}`;
+  await new Commands(namespacePath(networkId)).batch('nft', [
+    `add table ${LOOKALIKES}`,
+    `add map ${LOOKALIKES} tasks { type ipv4_addr : verdict; }`,
+    `add chain ${LOOKALIKES} source { type nat hook postrouting priority 90; }`,
+    `flush chain ${LOOKALIKES} source`,
+    `add rule ${LOOKALIKES} source oifname "${BRIDGE}" ip daddr vmap @tasks`,
+    // The next task at this address takes the chain over.
+    `add chain ${LOOKALIKES} ${chain}`,
+    `flush chain ${LOOKALIKES} ${chain}`,
+    ...rules.map((match) => `add rule ${LOOKALIKES} ${chain} ${match} snat to ${MESH_LINK.outerAddress}`),
+    `add element ${LOOKALIKES} tasks { ${address} : jump ${chain} }`,
   ]);
 }
