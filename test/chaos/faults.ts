@@ -104,6 +104,19 @@ export const FAULTS = {
       return () => site.startAgent(site.h1);
     },
   },
+  address: {
+    title: "A worker's address changes",
+    goalMs: 10_000,
+    holdMs: 12_000,
+    uses: ['h3', 'leader'],
+    oursOnly: true,
+    sparesDatabase: true,
+    async apply({ h3 }) {
+      const renumber = (ip) => h3.shell(`ip address flush dev eth0 scope global; ip address add ${ip}/24 dev eth0`);
+      await renumber('192.0.2.13');
+      return () => renumber(h3.ip);
+    },
+  },
   drain: {
     title: 'A worker is drained',
     goalMs: 0,
