@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { Quorum } from '../../test/support/quorum.js';
+import { FOLDER, Quorum } from '../../test/support/quorum.js';
 import { MessageType } from '../api/raftpb.js';
 import { RaftDefinition, RaftMembershipDefinition } from '../api/swarmkit.js';
 import { sleep } from '../runtime/waiting.js';
@@ -51,7 +51,7 @@ test('a removed manager learns it, and empties its folder, even if it was away a
   await quorum.run(a.raft.remove('c'));
   await quorum.run(d.start());
   await quorum.clock.until(() => c.ending && d.ending, 5000);
-  for (const { ending, disk } of [c, d]) expect([ending.reason, disk.paths()]).toEqual(['removed', []]);
+  for (const { ending, disk } of [c, d]) expect([ending.reason, disk.list(FOLDER)]).toEqual(['removed', ['removed-1']]);
 
   const message = newMessage(MessageType.MsgVote, from, a.core.id, { term: 99 });
   const call = d.dial(a.address).client(RaftDefinition).processRaftMessage({ message });

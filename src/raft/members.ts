@@ -34,7 +34,11 @@ export function whyNoLeader(replica: Replica | undefined, members: readonly Memb
   const missing = members.filter(({ reachable }) => !reachable);
   const needed = majorityOf(members.length);
   if (members.length - missing.length >= needed) return 'the managers are electing a leader: try again in a moment';
-  const named = list(missing, ({ raftId }) => (replica.peers.get(raftId)?.diskFull ? ', whose disk is full' : ''));
+  const named = list(missing, ({ raftId }) => {
+    const link = replica.peers.get(raftId);
+    if (link?.splitOff) return ', which has left for a cluster of its own';
+    return link?.diskFull ? ', whose disk is full' : '';
+  });
   return (
     `The swarm does not have a leader: it needs ${needed} of its ${members.length} managers, and cannot reach ${named}. ` +
     'Bring them back, or start one manager with --force-new-cluster'

@@ -204,7 +204,10 @@ class RaftReplication implements Replication, Host {
     this.#started.resolve();
     try {
       await storage.close();
-      if (ending.reason === 'removed') await storage.wipe();
+      if (ending.reason === 'removed') {
+        const folder = await storage.setAside();
+        this.options.runtime.log.warn({ folder }, 'this manager was removed from the quorum, and set its log aside');
+      }
       if (ending.reason === 'damaged') await storage.markDamaged(ending.message);
       this.#ended.resolve(ending);
     } catch (error) {

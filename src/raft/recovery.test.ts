@@ -226,3 +226,66 @@ test('a manager that learns of its removal while it replays its log has ended, a
   expect(await quorum.run(raft.ended)).toMatchObject({ reason: 'removed' });
   expect(c.names().length).toBeLessThan(20);
 });
+
+/** `a` was only cut off when it was forced, and the other two have taken a write since. */
+async function splitByForce() {
+  const quorum = await Quorum.of(3);
+  const [a, b, c] = quorum.managers;
+  await quorum.put('old');
+  await quorum.converge();
+  a.powerOff();
+  await quorum.put('newer');
+  await quorum.run((await quorum.run(a.open())).forceNewCluster());
+  await quorum.clock.advance(10_000);
+  return { quorum, a, b, c };
+}
+
+test('a manager that was forced while cut off does not dissolve the working quorum', async () => {
+  const { quorum, b, c } = await splitByForce();
+  expect([b.ending, c.ending]).toEqual([undefined, undefined]);
+  await quorum.run((b.leading ? b : c).put('newest'));
+  await quorum.clock.advance(1000);
+  for (const manager of [b, c]) expect(manager.names()).toEqual(['newer', 'newest', 'old']);
+});
+
+test('nor does it later, when the majority returns one by one from a power cut', async () => {
+  const { quorum, b, c } = await splitByForce();
+  for (const manager of [b, c]) manager.powerOff();
+  await quorum.run(b.start());
+  await quorum.clock.advance(60_000);
+  expect(b.ending).toBeUndefined();
+  expect(b.raft.whyNoLeader()).toContain('a:2377, which has left for a cluster of its own');
+  await quorum.run(c.start());
+  await quorum.clock.until(() => b.leading || c.leading, 10_000);
+  expect(b.names()).toEqual(['newer', 'old']);
+});
+
+test('a removed manager sets its log aside, whichever write the power fails at, and the log can be used', async () => {
+  for (let write = 1, crashed = true; crashed; write++) {
+    const quorum = await Quorum.of(3, { seed: write, settings: { snapshotInterval: 6 } });
+    const [a, b, c] = quorum.managers;
+    b.powerOff();
+    await quorum.put('1', '2', '3', '4');
+    for (const manager of [a, c]) manager.powerOff();
+    await quorum.run((await quorum.run(b.open())).forceNewCluster());
+    await quorum.run(a.start());
+    await quorum.clock.advance(1000);
+    a.disk.crashAtWrite(write, () => a.died(true));
+    await quorum.clock.until(() => a.ending || !a.raft, 5000);
+    crashed = !a.ending;
+    if (crashed && (await quorum.run(a.open())).hasState) {
+      await quorum.run(a.raft.resume());
+      await quorum.clock.until(() => a.ending, 5000);
+    }
+    a.disk.crashAtWrite(Number.POSITIVE_INFINITY);
+    await quorum.run(a.join(b));
+    await quorum.converge();
+    expect(a.names(), `write ${write}`).toEqual([]);
+    a.powerOff();
+    const aside = a.disk.paths().filter((path) => path.includes('/removed-'));
+    for (const path of a.disk.paths()) if (!aside.includes(path)) a.disk.tamper(path);
+    for (const path of aside) a.disk.tamper(path.replace(/removed-\d+\//, ''), a.disk.contents(path));
+    await quorum.run((await quorum.run(a.open())).forceNewCluster());
+    expect(a.names(), `write ${write}`).toEqual(['1', '2', '3', '4']);
+  }
+});

@@ -10,6 +10,7 @@ import { newMessage } from './core/messages.js';
 import { LostEntries, Raft, type SavedState } from './core/raft.js';
 import { RaftLeadership } from './leadership.js';
 import type { MemberList } from './member-list.js';
+import { RemovalJudge } from './removal-judge.js';
 import { Saver } from './saver.js';
 import { SendPacer } from './send-pacer.js';
 import { SlowLeaderDetector } from './slow-leader.js';
@@ -47,6 +48,7 @@ export class Replica {
   readonly #compactor: Compactor;
   readonly #slowLeader: SlowLeaderDetector;
   readonly #pacer: SendPacer;
+  readonly #removal = new RemovalJudge(this);
   #scheduled = false;
   #ticker: Timer;
   #lastCommit = 0;
@@ -63,7 +65,7 @@ export class Replica {
     const events = {
       changed: () => this.#peersChanged(),
       broken: (id: string) => this.#linkBroken(id),
-      removed: () => this.end({ reason: 'removed', message: 'this manager was removed from the quorum' }),
+      removed: () => this.#removal.look(0),
     };
     this.peers = new Peers({ ...options, raftId, events, signal });
     const core = new Raft(raftId, saved, timingOf(options, this.peers), () => runtime.random.fraction());
@@ -96,7 +98,10 @@ export class Replica {
     this.#compactor = new Compactor(options, { core, storage, applier, saver, signal, wake });
     this.#slowLeader = new SlowLeaderDetector(core, this.peers, options.probePort);
     this.#pacer = new SendPacer(runtime.clock, core, wake);
-    for (const peer of storage.peers) this.peers.meet(peer.raftId, peer.address, peer.implementation);
+    for (const peer of storage.peers) {
+      const link = this.peers.meet(peer.raftId, peer.address, peer.implementation);
+      if (peer.splitOff) link?.markSplitOff();
+    }
     this.#memberListChanged(undefined);
     this.#ticker = runtime.clock.after(TICK_MS, () => this.#tick());
   }
@@ -208,6 +213,7 @@ export class Replica {
       for (const link of this.peers.all()) link.tick();
       this.#slowLeader.tick();
       this.core.tick();
+      this.#removal.look(1);
       this.wake();
     });
   }

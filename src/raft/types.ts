@@ -32,7 +32,7 @@ export interface RaftOptions {
 
 export interface Ending {
   /**
-   * - `removed`: this member is out of the quorum, and its folder has been emptied.
+   * - `removed`: this member is out of the quorum, and its files have been set aside.
    * - `damaged`: it has lost entries that it acknowledged. Open the folder again, and `join`.
    * - `failed`: the disk or the state machine gave an error that no retry can mend. Exit.
    */

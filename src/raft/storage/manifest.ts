@@ -7,8 +7,12 @@ import type { Folder } from './folder.js';
 import type { SnapshotFile } from './snapshot-file.js';
 
 const VERSION = 1;
+export const MANIFEST = 'manifest.json';
 
-export type KnownPeer = Pick<Member, 'raftId' | 'address' | 'implementation'>;
+export interface KnownPeer extends Pick<Member, 'raftId' | 'address' | 'implementation'> {
+  /** It has left for a cluster of its own, so its word alone never removes this member. */
+  readonly splitOff?: boolean;
+}
 
 /** Names the files that count. Replacing it is the one step that moves a manager from one set of files to the next. */
 export interface Manifest {
@@ -23,7 +27,7 @@ export interface Manifest {
 }
 
 export function manifestPath({ folder }: Folder): string {
-  return join(folder, 'manifest.json');
+  return join(folder, MANIFEST);
 }
 
 function checksumOf(manifest: unknown): string {

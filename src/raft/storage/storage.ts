@@ -2,7 +2,7 @@ import { join } from 'node:path';
 import { writeAtomically } from '../../runtime/disk.js';
 import { Damage } from './damage.js';
 import { ETCD_KEY_FILE, type Folder, fileName, serialOf } from './folder.js';
-import { type KnownPeer, type Manifest, manifestPath, readManifest, writeManifest } from './manifest.js';
+import { type KnownPeer, MANIFEST, type Manifest, manifestPath, readManifest, writeManifest } from './manifest.js';
 import { Segment, type SegmentContents } from './segment.js';
 import {
   type ReadSnapshot,
@@ -12,12 +12,17 @@ import {
   writeSnapshot,
 } from './snapshot-file.js';
 
-/** While this file is there, files without a manifest are the remains of a first start or a wipe. */
+/** While this file is there, files without a manifest are the remains of a first start. */
 const BLANK = 'blank';
 /** A line of that file. A node that is being rebuilt must not be taken for a new one. */
 const AFTER_DAMAGE = 'after-damage';
 /** The last damaged files are kept here, for an operator to look into. */
 const DAMAGED = 'damaged';
+/** With a number: the log as it was when a peer said that this member was removed. */
+const REMOVED = 'removed-';
+
+const lastAside = (names: readonly string[]): number =>
+  Math.max(0, ...names.map((name) => (name.startsWith(REMOVED) && Number(name.slice(REMOVED.length))) || 0));
 
 export interface Stored extends SegmentContents {
   readonly raftId: string;
@@ -69,6 +74,7 @@ export class Storage {
   async load(): Promise<Stored | undefined> {
     const { disk, folder } = this.folder;
     await disk.makeFolder(folder);
+    await this.#finishSettingAside();
     const names = await disk.list(folder);
     if (names.includes(ETCD_KEY_FILE)) throw new Error("this manager's cluster is in etcd: start it with --store etcd");
     this.#lastSerial = Math.max(0, ...names.map((name) => serialOf(name) ?? 0));
@@ -143,21 +149,40 @@ export class Storage {
     return writeAtomically(this.folder.disk, this.#pathOf(BLANK), Buffer.from(lines.join('')));
   }
 
-  async wipe(): Promise<void> {
+  /** Moves the log into a new folder, and gives its path. A crash leaves the rest of the move to `load`. */
+  async setAside(): Promise<string> {
     const { disk, folder } = this.folder;
     await this.close();
-    // An empty file needs no room on a full disk.
-    await this.markBlank();
-    await disk.remove(manifestPath(this.folder));
-    await disk.syncFolder(folder);
-    this.#manifest = undefined;
-    for (const name of await disk.list(folder)) if (name !== BLANK) await disk.remove(this.#pathOf(name));
-    await disk.syncFolder(folder);
-    await disk.remove(this.#pathOf(BLANK));
+    const aside = this.#pathOf(`${REMOVED}${lastAside(await disk.list(folder)) + 1}`);
+    await disk.makeFolder(aside);
+    await this.#moveLogTo(aside);
+    return aside;
   }
 
   async close(): Promise<void> {
     await this.#segment?.close();
+  }
+
+  /** The manifest goes last, so a folder without one is a move that has not ended. */
+  async #moveLogTo(aside: string): Promise<void> {
+    const { disk, folder } = this.folder;
+    const files = (await disk.list(folder)).filter((name) => serialOf(name) !== undefined);
+    for (const names of [files, [MANIFEST]]) {
+      for (const name of names) await disk.rename(this.#pathOf(name), join(aside, name));
+      await disk.syncFolder(aside);
+      await disk.syncFolder(folder);
+    }
+    this.#manifest = undefined;
+  }
+
+  async #finishSettingAside(): Promise<void> {
+    const { disk, folder } = this.folder;
+    const names = await disk.list(folder);
+    if (lastAside(names) === 0 || !names.includes(MANIFEST)) return;
+    const aside = this.#pathOf(`${REMOVED}${lastAside(names)}`);
+    const moved = await disk.list(aside);
+    // An empty one may be what an operator left, who has moved its files back.
+    if (moved.length > 0 && !moved.includes(MANIFEST)) await this.#moveLogTo(aside);
   }
 
   async #loadFiles({ raftId, snapshots: [newest], segment: serial, damage }: Manifest): Promise<Stored> {

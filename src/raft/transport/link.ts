@@ -38,6 +38,10 @@ export interface LinkOptions {
 /** Our connection to one peer. It redials for as long as it lives, and knows whether the peer answers. */
 export class Link {
   diskFull = false;
+  /** Its last answer was that we are no longer a member. */
+  disownsUs = false;
+  /** It said so, and our quorum has worked since. */
+  splitOff = false;
   /** Where it last answered. */
   provenAddress: string;
   /** Present while the peer answers. */
@@ -113,6 +117,11 @@ export class Link {
     this.suggest(address);
   }
 
+  markSplitOff(): void {
+    this.splitOff = true;
+    this.options.events.changed();
+  }
+
   close(): void {
     this.#life.abort();
   }
@@ -149,6 +158,7 @@ export class Link {
       await this.#carry(channel, attempt.signal);
     } catch (error) {
       const cause = messageOf(attempt.signal.aborted ? attempt.signal.reason : error);
+      this.disownsUs ||= isMemberRemoved(error);
       if (isMemberRemoved(error)) events.removed();
       else if (this.channel && !this.#life.signal.aborted) runtime.log.warn({ address, cause }, 'lost a manager');
       else runtime.log.debug({ address, cause }, 'cannot reach a manager');
@@ -188,6 +198,8 @@ export class Link {
     if (this.channel && diskFull === this.diskFull) return;
     this.#connecting = false;
     this.#timedOut = false;
+    this.disownsUs = false;
+    this.splitOff = false;
     this.#backoff.reset();
     this.channel = channel;
     this.provenAddress = this.address;

@@ -37,6 +37,7 @@ export class Peers {
       raftId,
       address: link.provenAddress,
       implementation: link.implementation,
+      ...(link.splitOff && { splitOff: true }),
     }));
   }
 
