@@ -124,6 +124,15 @@ const RPCS: { readonly [S in Service as S['fullName']]: Readonly<Record<MethodNa
     ListAccessTokens: read('managers', 'admin'),
     RemoveAccessToken: write('managers', 'admin'),
   },
+  'starling.v1.Backups': {
+    CreateBackup: write('managers', 'admin'),
+    ListBackups: read('managers', 'admin'),
+    RestoreVolume: write('managers', 'admin'),
+  },
+  'starling.v1.BackupRelay': {
+    ListenBackupOrders: traffic('nodes', 'admin'),
+    ReportBackup: traffic('nodes', 'admin'),
+  },
   'starling.v1.Doctor': {
     Examine: traffic('managers', 'admin'),
   },

@@ -1,16 +1,20 @@
 // A backup: a line that names the format, a line of JSON, then sealed chunks of a StoreSnapshot, each after its length.
 import { createHash } from 'node:crypto';
 import { ApiError, Code, failedPrecondition, invalidArgument } from '../api/errors.js';
+import type { Member } from '../api/replication.js';
 import type { Random } from '../runtime/random.js';
 import { seal, unseal } from './sealing.js';
 
 const VERSION = 1;
+const MAX_HEADER_BYTES = 64 * 1024;
 export const CHUNK_BYTES = 512 * 1024;
 
 export interface Backup {
   readonly clusterId: string;
   readonly index: number;
   readonly takenAt: string;
+  /** The quorum, which the snapshot does not hold. Older backups lack it. */
+  readonly managers?: readonly Pick<Member, 'nodeId' | 'raftId' | 'address'>[];
   readonly snapshot: Buffer;
 }
 
@@ -45,7 +49,7 @@ export function* encodeBackup(random: Random, key: Buffer, { snapshot, ...about 
 export function decodeBackup(name: string, file: Buffer, key: Buffer): Backup {
   const damaged = (cause: string): ApiError => new ApiError(Code.DataLoss, `the backup ${name} is damaged: ${cause}`);
   const [text, version, json = ''] =
-    /^starling-backup (\d{1,9})\n(?:(.*)\n)?/.exec(file.toString('latin1', 0, 1024)) ?? [];
+    /^starling-backup (\d{1,9})\n(?:(.*)\n)?/.exec(file.toString('latin1', 0, MAX_HEADER_BYTES)) ?? [];
   if (!text) throw invalidArgument(`${name} is not a Starling backup: make one with \`swarmctl cluster backup\``);
   if (Number(version) !== VERSION) {
     throw failedPrecondition(

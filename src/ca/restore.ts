@@ -1,9 +1,12 @@
 // Founds a cluster from a backup. It keeps the cluster's ID and root, so the old workers' certificates still hold.
 import { failedPrecondition, invalidArgument } from '../api/errors.js';
 import { versionOf } from '../api/objects.js';
-import { type Node, NodeRole } from '../api/swarmkit.js';
+import { type Meta, type Node, NodeRole, NodeStatus, NodeStatus_State } from '../api/swarmkit.js';
 import { toTimestamp } from '../api/time.js';
-import { clusterOf } from '../model/view.js';
+import { FORMER_MANAGERS } from '../model/former-managers.js';
+import { dataPathOf } from '../model/networks.js';
+import type { Tables } from '../model/tables.js';
+import { clusterOf, type Writer } from '../model/view.js';
 import { newId } from '../runtime/random.js';
 import { decodeSnapshot, encodeSnapshot } from '../store/snapshot.js';
 import { decodeBackup } from './backup-file.js';
@@ -22,16 +25,45 @@ export interface RestoreOptions {
   readonly hostname: string;
 }
 
+/** Where the backup's managers were, as `host:port`, or as a host alone if the backup is too old to say. */
+export interface FormerPlace {
+  /** Of the node that this one is again. */
+  readonly own?: string;
+  readonly others: readonly string[];
+  readonly dataPath?: string;
+}
+
 export interface Restored {
   /** For Raft to found its log on. */
-  readonly image: { readonly index: number; readonly snapshot: Buffer };
+  readonly image: { readonly index: number; readonly snapshot: Buffer; readonly removed: readonly string[] };
   readonly takenAt: string;
+  readonly former: FormerPlace;
   /** Nothing is on disk before this is called. */
   saveKeys(): Promise<KeyStore>;
 }
 
 function withRole(node: Node, role: NodeRole): Node {
   return { ...node, role, spec: node.spec && { ...node.spec, desiredRole: role } };
+}
+
+const hostOnly = (ip: string): string => (ip.includes(':') ? `[${ip}]` : ip);
+
+function writerOn(tables: Tables, meta: Meta): Writer {
+  const put: Writer['update'] = (kind, object) => {
+    const stamped = { ...object, meta: { ...meta, createdAt: object.meta?.createdAt ?? meta.createdAt } };
+    tables.put(kind, object.id, stamped);
+    return stamped;
+  };
+  return {
+    get: (kind, id) => tables.get(kind, id),
+    byName: (kind, name) => tables.byName(kind, name),
+    all: (kind) => tables.all(kind),
+    find: (kind, index, key) => tables.find(kind, index, key),
+    count: (kind) => tables.count(kind),
+    create: put,
+    update: put,
+    remove: (kind, id) => void tables.put(kind, id, undefined),
+  };
 }
 
 export async function restoreCluster(place: KeyPlace, { file, key, hostname }: RestoreOptions): Promise<Restored> {
@@ -54,22 +86,33 @@ export async function restoreCluster(place: KeyPlace, { file, key, hostname }: R
 
   const index = backup.index + 1;
   const now = toTimestamp(runtime.clock.now());
-  const put = (node: Node): void => {
-    tables.put('node', node.id, {
-      ...node,
-      meta: { createdAt: now, ...node.meta, updatedAt: now, version: { index } },
-    });
-  };
-  // The other managers are in no quorum now, and their certificates must not pass for a manager's.
-  for (const node of tables.all('node')) {
-    if (node.role === NodeRole.MANAGER || node.spec?.desiredRole === NodeRole.MANAGER)
-      put(withRole(node, NodeRole.WORKER));
+  const tx = writerOn(tables, { createdAt: now, updatedAt: now, version: { index } });
+  const wereManagers = tables
+    .all('node')
+    .filter(({ role, spec }) => role === NodeRole.MANAGER || spec?.desiredRole === NodeRole.MANAGER);
+  for (const node of wereManagers.filter(({ id }) => id !== nodeId)) {
+    // It is in no quorum now, and its certificate must not pass for a manager's.
+    const status = NodeStatus.create({ ...node.status, state: NodeStatus_State.UNKNOWN });
+    tx.update('node', withRole({ ...node, status }, NodeRole.WORKER));
+    FORMER_MANAGERS.put(tx, runtime.random, node.id, { format: 1 });
   }
-  put(known ? withRole({ ...known, certificate: fresh.certificate }, NodeRole.MANAGER) : fresh);
+  tx.update('node', known ? withRole({ ...known, certificate: fresh.certificate }, NodeRole.MANAGER) : fresh);
+
+  const managers =
+    backup.managers ?? wereManagers.map(({ id, status }) => ({ nodeId: id, address: hostOnly(status?.addr ?? '') }));
+  const located = managers.filter(({ address }) => address !== '');
+  const former = {
+    own: located.find((manager) => manager.nodeId === nodeId)?.address,
+    others: located.filter((manager) => manager.nodeId !== nodeId).map(({ address }) => address),
+    dataPath: dataPathOf(known)?.address,
+  };
+  // An old manager that returns is told so, and becomes a worker.
+  const removed = backup.managers?.map(({ raftId }) => raftId).filter((id) => /^[1-9]\d*$/.test(id)) ?? [];
 
   const lock = { unlockKey: unlockKeyOf(cluster), clusterVersion: versionOf(cluster) };
   return {
-    image: { index, snapshot: await encodeSnapshot(runtime.clock, tables) },
+    image: { index, snapshot: await encodeSnapshot(runtime.clock, tables), removed },
+    former,
     takenAt: backup.takenAt,
     saveKeys: () => createKeys(place, caCert, { cert, key: pair.pem, lock }),
   };

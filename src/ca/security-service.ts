@@ -20,11 +20,19 @@ import { DATA_KEY } from './manager-keys.js';
 import { HOUR_MS } from './signing.js';
 import { formatUnlockKey, parseUnlockKey, UNLOCK_KEY_BYTES } from './tokens.js';
 
-async function* backUp({ runtime, head, store, clusterId }: CaTerm, givenKey: string): AsyncGenerator<BackupChunk> {
+async function* backUp(term: CaTerm, givenKey: string): AsyncGenerator<BackupChunk> {
+  const { runtime, head, store, clusterId, membership } = term;
   const key = givenKey === '' ? runtime.random.bytes(UNLOCK_KEY_BYTES) : parseUnlockKey(givenKey);
   await head.barrier();
   const { index } = store;
-  const backup = { clusterId, index, takenAt: isoTime(runtime.clock.now()), snapshot: await store.snapshot() };
+  const managers = membership.members().map(({ nodeId, raftId, address }) => ({ nodeId, raftId, address }));
+  const backup = {
+    clusterId,
+    index,
+    takenAt: isoTime(runtime.clock.now()),
+    managers,
+    snapshot: await store.snapshot(),
+  };
   let about = { key: formatUnlockKey(key), index };
   for (const data of encodeBackup(runtime.random, key, backup)) {
     yield { data, ...about };

@@ -11,6 +11,7 @@ import { startDoctor } from './doctor/doctor.js';
 import { startHostUsage } from './host-usage.js';
 import { startOrchestrator } from './orchestrator/orchestrator.js';
 import { startRoleManager } from './roles/role-manager.js';
+import { startSuccessors } from './roles/successors.js';
 import { startScheduler } from './scheduler/scheduler.js';
 import { startTransfers } from './transfers/permits.js';
 import { startVolumes } from './volumes/controller.js';
@@ -29,6 +30,7 @@ const PARTS: Readonly<Record<string, Part>> = {
   hosts: startHostUsage,
   doctor: startDoctor,
   roles: startRoleManager,
+  successors: startSuccessors,
   ca: startCa,
   access: (term: Term) => [accessTokenService(term)],
   control: startControlApi,

@@ -103,7 +103,7 @@ export async function runDaemon(
     const starting = startNode(node, config, log).then(() => {
       started = true;
       resumed.resolve();
-      return node.failure;
+      return config['restore-and-exit'] ? undefined : node.failure;
     });
     await Promise.race([starting, stopping]);
   } finally {

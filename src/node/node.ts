@@ -7,7 +7,7 @@ import { type CAConfig, ClusterSpec } from '../api/swarmkit.js';
 import { checkNetworking, type FoundingOptions, foundCluster } from '../ca/founding.js';
 import { joinCluster, withdraw } from '../ca/joining.js';
 import { KEY_FILE, type KeyPlace, type KeyStore, type LockedKeys, openKeys } from '../ca/key-store.js';
-import { type RestoreOptions, restoreCluster } from '../ca/restore.js';
+import { type FormerPlace, type RestoreOptions, restoreCluster } from '../ca/restore.js';
 import type { Backend, InitRequest, JoinRequest, NodeAddresses, NodeState } from '../engineapi/backend.js';
 import { Mutex } from '../runtime/mutex.js';
 import { forModule } from '../runtime/runtime.js';
@@ -131,7 +131,7 @@ export class LocalNode implements Backend {
   }
 
   /** A failure leaves the state directory empty, and this host's containers as they are. */
-  restore(addresses: NodeAddresses, options: RestoreOptions): Promise<void> {
+  restore(addresses: NodeAddresses | ((former: FormerPlace) => NodeAddresses), options: RestoreOptions): Promise<void> {
     return this.#inTurn(async () => {
       const { directory, runtime } = this.host;
       if (await this.#hasKeys()) {
@@ -139,9 +139,10 @@ export class LocalNode implements Backend {
           `${directory.path} already belongs to a cluster: move it aside to restore, or leave out --restore to resume`,
         );
       }
-      const { image, takenAt, saveKeys } = await restoreCluster(this.#place, options);
+      const { image, takenAt, former, saveKeys } = await restoreCluster(this.#place, options);
+      const chosen = typeof addresses === 'function' ? addresses(former) : addresses;
       try {
-        await this.#run(await saveKeys(), { ...addresses, managers: [] }, { restore: image });
+        await this.#run(await saveKeys(), { ...chosen, managers: [] }, { restore: image });
       } catch (error) {
         await directory.clear();
         throw error;

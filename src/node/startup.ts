@@ -9,6 +9,7 @@ import { DEFAULT_LISTEN_ADDRESS, joinAddressesOf } from './config/config.js';
 import { caConfigOf } from './config/founding-flags.js';
 import type { Config } from './config/settings.js';
 import type { LocalNode } from './node.js';
+import { restoredAddresses } from './restored-addresses.js';
 
 export function addressesOf(config: Config): NodeAddresses {
   return {
@@ -31,14 +32,21 @@ export function foundingOf(config: Config): FoundingOptions {
   };
 }
 
-async function restore(node: LocalNode, config: Config, file: string): Promise<void> {
+async function restore(node: LocalNode, config: Config, file: string, log: Logger): Promise<void> {
   const key = config['restore-key'] ?? process.env.SWARM_BACKUP_KEY;
   if (!key) {
     throw failedPrecondition(
       '--restore needs the key that `swarmctl cluster backup` showed, in --restore-key or $SWARM_BACKUP_KEY',
     );
   }
-  await node.restore(addressesOf(config), { file, key, hostname: config.hostname ?? hostname() });
+  const given = { ...addressesOf(config), listenAddress: config['listen-remote-api'] };
+  // A node that stands by got its port from `docker swarm init` or `join`.
+  const defaultListen = config.standby ? '0.0.0.0:2377' : DEFAULT_LISTEN_ADDRESS;
+  await node.restore((former) => restoredAddresses(given, former, defaultListen, log), {
+    file,
+    key,
+    hostname: config.hostname ?? hostname(),
+  });
 }
 
 /** Whoever gives the flag believes that the keys on disk are sealed. */
@@ -50,7 +58,7 @@ function warnIfNotLocked({ member }: LocalNode, config: Config, log: Logger): vo
 
 export async function startNode(node: LocalNode, config: Config, log: Logger): Promise<void> {
   if (config.restore) {
-    await restore(node, config, config.restore);
+    await restore(node, config, config.restore, log);
     return warnIfNotLocked(node, config, log);
   }
   const addresses = addressesOf(config);

@@ -1,8 +1,19 @@
 // Decides whether to believe the peers who say that this member was removed. One that was given
 // --force-new-cluster says so to all the others, also when they are a working quorum with newer writes.
 import { majorityOf, NOBODY } from './core/messages.js';
-import type { Replica } from './replica.js';
+import type { Raft } from './core/raft.js';
+import type { MemberList } from './member-list.js';
 import type { Link } from './transport/link.js';
+import type { Peers } from './transport/peers.js';
+import type { Ending, RaftOptions } from './types.js';
+
+interface Accused {
+  readonly core: Raft;
+  readonly peers: Peers;
+  readonly memberList: MemberList;
+  readonly options: RaftOptions;
+  end(ending: Ending): void;
+}
 
 /** Long enough for the links to the others to come up after a start. */
 const PATIENCE_TICKS = 30;
@@ -11,7 +22,7 @@ export class RemovalJudge {
   #ticksWithMajority = 0;
   #ticksWithout = 0;
 
-  constructor(private readonly replica: Replica) {}
+  constructor(private readonly replica: Accused) {}
 
   /** Call it whenever a peer says so, and on each tick. */
   look(ticks: 0 | 1): void {
@@ -40,7 +51,7 @@ export class RemovalJudge {
 }
 
 /** The quorum has worked since that peer's word, so the word is false for good. */
-function refute(link: Link, { runtime }: Replica['options']): void {
+function refute(link: Link, { runtime }: RaftOptions): void {
   runtime.log.error(
     { address: link.address },
     'that manager has left for a cluster of its own, as after --force-new-cluster, while this quorum works: stop it',

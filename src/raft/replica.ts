@@ -48,7 +48,7 @@ export class Replica {
   readonly #compactor: Compactor;
   readonly #slowLeader: SlowLeaderDetector;
   readonly #pacer: SendPacer;
-  readonly #removal = new RemovalJudge(this);
+  readonly #removal: RemovalJudge = new RemovalJudge(this);
   #scheduled = false;
   #ticker: Timer;
   #lastCommit = 0;

@@ -36,11 +36,11 @@ export async function found(options: RaftOptions, storage: Storage): Promise<Sta
 export async function foundFrom(
   options: RaftOptions,
   storage: Storage,
-  { index, snapshot }: StoreImage,
+  { index, snapshot, removed }: StoreImage,
 ): Promise<Start> {
   await options.machine.restore(index + 1, snapshot);
   await storage.markBlank();
-  return foundAlone(options, storage, { index: index + 1, term: 1 }, snapshot, new MemberList());
+  return foundAlone(options, storage, { index: index + 1, term: 1 }, snapshot, new MemberList([], new Set(removed)));
 }
 
 /** Entries past the known commit index are kept too: the lost majority may have acknowledged them. */

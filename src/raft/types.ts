@@ -44,6 +44,8 @@ export interface Ending {
 export interface StoreImage {
   readonly index: number;
   readonly snapshot: Buffer;
+  /** The Raft IDs of the quorum that it came from. */
+  readonly removed?: readonly string[];
 }
 
 /** Serve `services`, then start it with one of `found`, `join`, `resume` and `forceNewCluster`. */

@@ -130,6 +130,7 @@ const CHECKS: { readonly [Name in SettingName]?: (value: NonNullable<Config[Name
     }
   },
   restore: (_, config) => demand(!config['force-new-cluster'], 'it cannot be combined with --force-new-cluster'),
+  'restore-and-exit': (on, config) => on && demand(config.restore, 'it needs --restore'),
   'restore-key': (_, config) => demand(config.restore, 'it needs --restore'),
   'election-tick': (seconds, config) =>
     demand(seconds > (config['heartbeat-tick'] ?? 1), 'it must be longer than --heartbeat-tick'),

@@ -187,6 +187,11 @@ export const SETTINGS = {
     help: "after quorum is lost: carry on alone with this manager's state",
   },
   restore: { type: 'string', value: 'file', flagOnly: true, help: 'found the cluster again from this backup' },
+  'restore-and-exit': {
+    type: 'boolean',
+    flagOnly: true,
+    help: 'exit once --restore is done, for a service manager to start swarmd',
+  },
   'restore-key': {
     type: 'string',
     value: 'key',
