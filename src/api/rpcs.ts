@@ -133,6 +133,10 @@ const RPCS: { readonly [S in Service as S['fullName']]: Readonly<Record<MethodNa
     ListenBackupOrders: traffic('nodes', 'admin'),
     ReportBackup: traffic('nodes', 'admin'),
   },
+  'starling.v1.NodeDisk': {
+    ListNeededImages: traffic('nodes', 'admin'),
+    ReportIgnoredOptions: traffic('nodes', 'admin'),
+  },
   'starling.v1.Doctor': {
     Examine: traffic('managers', 'admin'),
   },

@@ -3,7 +3,9 @@ import { failedPrecondition, invalidArgument } from '../api/errors.js';
 import { versionOf } from '../api/objects.js';
 import { type Meta, type Node, NodeRole, NodeStatus, NodeStatus_State } from '../api/swarmkit.js';
 import { toTimestamp } from '../api/time.js';
+import { BACKUPS, backupStatus } from '../model/backups.js';
 import { FORMER_MANAGERS } from '../model/former-managers.js';
+import { policyOf } from '../model/labels.js';
 import { dataPathOf } from '../model/networks.js';
 import type { Tables } from '../model/tables.js';
 import { clusterOf, type Writer } from '../model/view.js';
@@ -97,6 +99,12 @@ export async function restoreCluster(place: KeyPlace, { file, key, hostname }: R
     FORMER_MANAGERS.put(tx, runtime.random, node.id, { format: 1 });
   }
   tx.update('node', known ? withRole({ ...known, certificate: fresh.certificate }, NodeRole.MANAGER) : fresh);
+
+  // A lost host's tasks start on empty volumes, whose backups would push out the good ones.
+  for (const { id, spec } of tables.all('service')) {
+    if (policyOf(spec?.annotations).backupSchedule)
+      BACKUPS.put(tx, runtime.random, id, backupStatus({ ...BACKUPS.get(tx, id), held: true }));
+  }
 
   const managers =
     backup.managers ?? wereManagers.map(({ id, status }) => ({ nodeId: id, address: hostOnly(status?.addr ?? '') }));

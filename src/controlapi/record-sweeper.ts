@@ -1,9 +1,10 @@
 // Removes the records of services that are gone, whichever kind of leader removed them.
+import { IGNORED_OPTIONS } from '../model/assess/ignored-options.js';
 import { JOB_RUNS } from '../model/assess/job-runs.js';
 import { FALLBACKS, ROLLOUTS } from '../model/rollout.js';
 import type { Change, Head, Stage } from '../store/view.js';
 
-const RECORDS = [ROLLOUTS, FALLBACKS, JOB_RUNS];
+const RECORDS = [ROLLOUTS, FALLBACKS, JOB_RUNS, IGNORED_OPTIONS];
 
 export class RecordSweeper implements Stage {
   readonly name = 'service records';

@@ -7,8 +7,10 @@ import type { Plugins } from '../plugins/plugins.js';
 import { forModule } from '../runtime/runtime.js';
 import type { Term } from '../store/term.js';
 import { startAllocator } from './allocator/allocator.js';
+import { startBackups } from './backups/backups.js';
 import { startDoctor } from './doctor/doctor.js';
 import { startHostUsage } from './host-usage.js';
+import { startNodeDisk } from './node-disk.js';
 import { startOrchestrator } from './orchestrator/orchestrator.js';
 import { startRoleManager } from './roles/role-manager.js';
 import { startSuccessors } from './roles/successors.js';
@@ -28,6 +30,8 @@ const PARTS: Readonly<Record<string, Part>> = {
   volumes: startVolumes,
   transfers: startTransfers,
   hosts: startHostUsage,
+  backups: startBackups,
+  disks: startNodeDisk,
   doctor: startDoctor,
   roles: startRoleManager,
   successors: startSuccessors,

@@ -112,3 +112,12 @@ function isRegistry(registry: string): boolean {
   const match = HOST_AND_PORT.exec(registry);
   return match !== null && (match[1]?.split('.').every((label) => HOST_LABEL.test(label)) ?? true);
 }
+
+/** The familiar name alone. Undefined for an image's ID, and for what is no reference. */
+export function repositoryOf(image: string): string | undefined {
+  try {
+    return isImageId(image) ? undefined : familiarName(parseReference(image));
+  } catch {
+    return undefined;
+  }
+}

@@ -92,3 +92,20 @@ export const timezone: Reader<string> = (text) => {
     throw new Error('expected a time zone, such as UTC or Europe/Paris');
   }
 };
+
+export const command: Reader<string> = (text) => {
+  if (text === '' || text.includes('\0')) throw new Error('expected a shell command');
+  return text;
+};
+
+/** How many backups to keep, by restic's units. A bare number is the last so many. */
+export const retention: Reader<Record<string, number>> = (text) => {
+  const entries = listOf((item) => {
+    const [, unit = 'last', amount] =
+      /^(?:(last|hourly|daily|weekly|monthly|yearly) ?= ?)?(\d+)$/.exec(item.toLowerCase()) ?? [];
+    if (!amount)
+      throw new Error('expected a number, or a list such as last=3,hourly=24,daily=7,weekly=4,monthly=6,yearly=1');
+    return [unit, count(amount)] as const;
+  })(text);
+  return Object.fromEntries(entries);
+};

@@ -3,7 +3,7 @@
 import { closest } from 'fastest-levenshtein';
 import { invalidArgument, messageOf } from '../api/errors.js';
 import { own } from '../api/objects.js';
-import type { Annotations, Service, ServiceSpec } from '../api/swarmkit.js';
+import { type Annotations, Mount_Type, type Service, type ServiceSpec } from '../api/swarmkit.js';
 import { quoted } from './checks.js';
 import { readCronPattern } from './cron.js';
 import { readDeviceChoice } from './devices.js';
@@ -40,6 +40,12 @@ const REGISTRY = {
   dockerSocket: ['starling.docker-socket', read.oneOf('readonly', 'engine')],
   reserveDevices: ['starling.reserve-devices', read.listOf(readDeviceChoice)],
   publishAddress: ['starling.publish-address', read.listOf(read.cidr)],
+  backupSchedule: ['starling.backup.schedule', readCronPattern],
+  backupTimezone: ['starling.backup.timezone', read.timezone],
+  backupKeep: ['starling.backup.keep', read.retention],
+  backupBefore: ['starling.backup.before', read.command],
+  backupStore: ['starling.backup.store', read.name],
+  backupVolumes: ['starling.backup.volumes', read.listOf(read.name)],
 } as const;
 
 type Field = keyof typeof REGISTRY;
@@ -123,6 +129,20 @@ export function checkClusterLabels(annotations: Annotations | undefined): void {
   readPolicy(annotations, (problem) => {
     if (problem.startsWith(`label ${labelFor('volumes')}=`)) throw invalidArgument(problem);
   });
+  checkClusterBackupLabels(annotations);
+}
+
+/** The cluster takes the labels that say when and where it is backed up. */
+function checkClusterBackupLabels(annotations: Annotations | undefined): void {
+  const known = (['backupSchedule', 'backupTimezone', 'backupKeep', 'backupStore'] as const).map(labelFor);
+  const given = Object.entries(annotations?.labels ?? {}).filter(([label]) => /^starling\.backup/i.test(label));
+  for (const [label] of given) {
+    if (!known.includes(label))
+      throw invalidArgument(`unknown label ${JSON.stringify(label)}: a cluster takes ${known.join(', ')}`);
+  }
+  readPolicy({ name: '', indices: [], labels: Object.fromEntries(given) }, (problem) => {
+    throw invalidArgument(problem);
+  });
 }
 
 export function* labelWarnings(spec: ServiceSpec): Generator<string> {
@@ -161,6 +181,10 @@ function unmetNeeds(spec: ServiceSpec, policy: Policy): string[] {
   need(['autoscaleMemory'], reserved?.memoryBytes, 'a memory reservation, of which it is a percentage');
   need(['canary', 'updateDeadline'], !job, 'a rolling update, which a job does not have');
   need(['devices', 'privileged', 'shmSize', 'runtime'], spec.task?.container, 'a service of containers');
+  need(['backupTimezone'], policy.backupSchedule, labelFor('backupSchedule'));
+  need(['backupSchedule'], !job, 'tasks that keep running, which a job does not have');
+  const hasVolume = spec.task?.container?.mounts.some(({ type, source }) => type === Mount_Type.VOLUME && source);
+  need(['backupSchedule', 'backupKeep', 'backupBefore', 'backupStore', 'backupVolumes'], hasVolume, 'a named volume');
   need(['dockerSocket'], spec.task?.container?.mounts.some(isDockerSocket), 'a bind mount of /var/run/docker.sock');
   for (const { kind } of policy.reserveDevices ?? []) {
     const chosen = policy.reserveDevices?.filter((choice) => choice.kind === kind).length ?? 0;

@@ -1,6 +1,10 @@
 // Builds what the agent runs tasks with, from swarmd's settings.
 
 import { join } from 'node:path';
+import { answerBackupOrders } from '../agent/backups/orders.js';
+import { DiskPressure } from '../agent/disk/pressure.js';
+import { PulledImages } from '../agent/disk/pulled-images.js';
+import { VolumeOptions } from '../agent/disk/volume-options.js';
 import { systemMachine } from '../agent/doctor/machine.js';
 import { answerProbes } from '../agent/doctor/probes.js';
 import { createDockerExecutor } from '../agent/executors/docker/executor.js';
@@ -18,18 +22,19 @@ import { isWildcard, splitHostPort } from '../model/address.js';
 import { parseGenericResources } from '../model/generic-resources.js';
 import { VOLUME_TRANSFER } from '../model/local-volumes.js';
 import { UnmanagedDrivers } from '../plugins/unmanaged-drivers.js';
+import { systemDisk } from '../runtime/disk.js';
 import { forModule, type Runtime } from '../runtime/runtime.js';
 import { childController } from '../runtime/signals.js';
 import { supervise } from '../runtime/supervise.js';
-import { labelsOf } from './config/config.js';
+import { labelsOf, leastFreeDiskOf } from './config/config.js';
 import type { LiveConfig } from './config/live-config.js';
 import type { Config } from './config/settings.js';
 import type { Workload, WorkloadContext } from './host.js';
 import type { NodeRecord, StateDirectory } from './state-directory.js';
 
-function withLabels(description: NodeDescription, config: Config): NodeDescription {
+function withLabels(description: NodeDescription, labels: Record<string, string>): NodeDescription {
   const engine = description.engine ?? EngineDescription.create();
-  return { ...description, engine: { ...engine, labels: { ...engine.labels, ...labelsOf(config) } } };
+  return { ...description, engine: { ...engine, labels: { ...engine.labels, ...labels } } };
 }
 
 /** Unless one is chosen, overlay traffic uses the address by which the other nodes know this one. */
@@ -41,13 +46,15 @@ function dataPathOf(config: Config, record: NodeRecord): { address?: string; gue
 
 interface Runner extends Omit<Workload, 'agent'> {
   readonly agent: Pick<Workload['agent'], 'executor' | 'sessionWork' | 'csi' | 'onMessage'>;
+  /** Engine labels that change while the node runs. */
+  labels?(): Record<string, string>;
 }
 
 function processRunner(runtime: Runtime, folder: string, config: Config, { nodeId }: WorkloadContext): Runner {
   const publishAddress = config['publish-address'];
   const executor = createProcessExecutor({ runtime, nodeId, folder: join(folder, 'processes'), publishAddress });
   return {
-    agent: { executor, sessionWork: [answerProbes(runtime.clock, systemMachine(folder))] },
+    agent: { executor, sessionWork: [answerProbes(runtime.clock, systemMachine(folder)), answerBackupOrders(runtime)] },
     stop: async () => {},
     leave: async () => {},
   };
@@ -82,8 +89,16 @@ async function dockerRunner(
   const drivers = plugins && new UnmanagedDrivers(runtime.clock, plugins, config['csi-plugin']);
   drivers?.changed.add(describeAgain, life.signal);
   if (drivers) void supervise(runtime, 'plugin discovery', life.signal, () => drivers.watch(life.signal));
+  const diskRuntime = forModule(runtime, 'disk');
+  const pulledImages = new PulledImages(engine, systemDisk, folder, diskRuntime.log);
+  const volumeOptions = new VolumeOptions(engine, diskRuntime.log);
+  const pressure = new DiskPressure(diskRuntime, engine, pulledImages, () => leastFreeDiskOf(live.current));
+  pressure.changed.add(describeAgain, life.signal);
+  void supervise(runtime, 'disk pressure', life.signal, () => pressure.watch(life.signal));
   const executor = createDockerExecutor({
     ...shared,
+    pulledImages,
+    volumeOptions,
     networking,
     folder,
     dockerSocket,
@@ -105,8 +120,12 @@ async function dockerRunner(
         volumes.obey,
         ...transfers,
         answerProbes(runtime.clock, systemMachine(folder, engine)),
+        answerBackupOrders(runtime, engine),
+        pressure.makeRoom,
+        volumeOptions.report,
       ],
     },
+    labels: () => pressure.labels,
     leaveRotation: () => networking.leaveRotation(),
     stop: () => networking.stop().finally(() => life.abort()),
     leave: () => networking.leave().finally(() => life.abort()),
@@ -133,7 +152,7 @@ export async function openWorkload(
       storage,
       hostname: config.hostname,
       genericResources: parseGenericResources(config['generic-node-resources'] ?? []),
-      amendDescription: (description) => withLabels(description, live.current),
+      amendDescription: (description) => withLabels(description, { ...labelsOf(live.current), ...runner.labels?.() }),
     },
   };
 }

@@ -7,13 +7,15 @@ import { connect } from 'node:net';
 import { networkInterfaces } from 'node:os';
 import { promisify } from 'node:util';
 import { errnoOf, messageOf } from '../../api/errors.js';
-import type { HostFacts_Disk, ProbeDatagram } from '../../api/starling.js';
+import type { HostFacts_Disk, HostFacts_Log, ProbeDatagram } from '../../api/starling.js';
 import type { Engine } from '../../engine/client.js';
 import { splitHostPort } from '../../model/address.js';
 import { familyOf, parseIp } from '../../model/ip.js';
+import { uncappedLogs } from './container-logs.js';
 
 export interface Machine {
   disks(): Promise<HostFacts_Disk[]>;
+  uncappedLogs?(): Promise<HostFacts_Log[]>;
   /** Why a TCP connection fails, or the empty string. */
   tryToConnect(address: string): Promise<string>;
   interfaceWith(address: string): Promise<{ interfaceName: string; mtu: number }>;
@@ -52,6 +54,8 @@ export function systemMachine(stateDirectory: string, engine?: Engine): Machine 
       );
       return found.flatMap((result) => (result.status === 'fulfilled' ? [result.value] : []));
     },
+
+    uncappedLogs: async () => (engine ? uncappedLogs(engine) : []),
 
     async tryToConnect(address) {
       const socket = connect(splitHostPort(address));

@@ -10,12 +10,13 @@ async function carryOut(
   { look, send, expect, dataPathPort }: ProbeOrder,
 ): Promise<Partial<ProbeReport>> {
   if (look) {
-    const [disks, managers, link] = await Promise.all([
+    const [disks, uncappedLogs = [], managers, link] = await Promise.all([
       machine.disks(),
+      machine.uncappedLogs?.(),
       Promise.all(look.managers.map(async (address) => ({ address, error: await machine.tryToConnect(address) }))),
       look.dataPathAddress ? machine.interfaceWith(look.dataPathAddress) : { interfaceName: '', mtu: 0 },
     ]);
-    return { facts: { disks, managers, ...link } };
+    return { facts: { disks, uncappedLogs, managers, ...link } };
   }
   if (expect.length > 0) return { datagrams: await machine.arrived(expect, dataPathPort) };
   // One that cannot be sent, as when this host's own firewall refuses it, counts as lost.

@@ -10,6 +10,7 @@ import { type Command, flag } from '../command.js';
 import type { Context } from '../context.js';
 import { CliError, Exit, usageError } from '../errors.js';
 import { sizeText, timeText } from '../output/units.js';
+import { createBackup } from '../volume/backup.js';
 
 /** Nothing takes the place of an older backup until it is whole and on the disk. */
 async function saveBackup(context: Context, file: string, key: string): Promise<{ size: number; newKey: string }> {
@@ -40,14 +41,19 @@ const HOUR_MS = 3_600_000;
 export const recoveryCommands: readonly Command[] = [
   {
     name: 'backup',
-    args: '<file>',
+    args: '[file]',
     summary: 'Save an encrypted backup of the running cluster. With no key given, it prints a new one',
     examples: ['cluster backup monday.backup > backup.key', 'cluster backup --key-file backup.key tuesday.backup'],
     flags: [
       flag('--key-file <file>', 'encrypt with the key in this file (default: $SWARM_BACKUP_KEY)'),
       flag('-f, --force', 'replace the file, under a new key'),
+      flag('--store', "save it in the cluster's backup store, and not in a file"),
     ],
     async run(context, [file = ''], flags) {
+      if (flags.on('store') === Boolean(file)) throw usageError('give either a file or --store');
+      if (!file && (flags.has('key-file') || flags.has('force')))
+        throw usageError("--store takes its key from the store's secret");
+      if (!file) return createBackup(context, '', '', '');
       const keyFile = flags.text('key-file');
       const key = (
         keyFile === undefined ? (context.io.env.SWARM_BACKUP_KEY ?? '') : decodeText(readFile(keyFile))

@@ -39,7 +39,7 @@ function problems(spoil) {
   const evidence = { cluster: Cluster.create({ rootCa: { caCert } }), nodes, examined, now: runtime.clock.now() };
   spoil({ evidence, node: nodes[1], seen: examined[1] });
   const results = judge(evidence);
-  expect(new Set(results.map(({ check }) => check)).size).toBe(7);
+  expect(new Set(results.map(({ check }) => check)).size).toBe(8);
   for (const { level, fix } of results) expect(Boolean(fix)).toBe(level === 'warning' || level === 'failure');
   return results
     .filter(({ level }) => level !== 'ok')

@@ -1,11 +1,12 @@
 // Judges what the cluster says about itself.
 
 import { X509Certificate } from 'node:crypto';
-import type { NodeExamination } from '../../api/starling.js';
+import type { BackupHealth, NodeExamination } from '../../api/starling.js';
 import { type Cluster, type Node, NodeStatus_State, RaftMemberStatus_Reachability } from '../../api/swarmkit.js';
 import { formatDuration } from '../../api/time.js';
 import { kindOfNode } from '../../model/capabilities.js';
 import { DEFAULT_VXLAN_PORT } from '../../model/defaults.js';
+import { diskShortageOf } from '../../model/disk-space.js';
 import { dataPathOf, overlayProblemOf } from '../../model/networks.js';
 import { portClashes } from '../../model/ports.js';
 import { nodesBehind } from '../cluster/root-ca.js';
@@ -24,6 +25,7 @@ export interface Evidence {
   readonly cluster: Cluster;
   readonly nodes: readonly Node[];
   readonly examined: readonly NodeExamination[];
+  readonly backups?: readonly BackupHealth[];
   readonly now: number;
 }
 
@@ -190,7 +192,25 @@ function* clocks({ answers }: Facts): Generator<Found> {
   if (answers.length > 0) yield ['ok', "none is more than a second from the leader's"];
 }
 
-function* disk({ answers }: Facts): Generator<Found> {
+function* disk({ answers, nodes }: Facts): Generator<Found> {
+  for (const node of nodes.filter((each) => isReady(each) && diskShortageOf(each))) {
+    yield [
+      'failure',
+      `${nameOf(node)} takes no new task, since it had only ${diskShortageOf(node)}`,
+      'Make room there, for example with `docker system prune`.',
+    ];
+  }
+  const logs = answers.flatMap(({ name, facts }) => facts?.uncappedLogs.map((log) => ({ ...log, name })) ?? []);
+  if (logs.length > 0) {
+    const named = logs
+      .sort((a, b) => b.bytes - a.bytes)
+      .map(({ container, name, bytes }) => `${container} on ${name} (${sizeText(bytes)})`);
+    yield [
+      'warning',
+      `logs grow without a cap: ${some(named)}`,
+      'Run `swarmctl cluster update default --log-driver json-file --log-opt max-size=10m --log-opt max-file=3`. It holds for new tasks of services that name no log driver.',
+    ];
+  }
   const disks = answers.flatMap(({ name, facts }) => facts?.disks.map((each) => ({ ...each, name })) ?? []);
   for (const { name, path, freeBytes, totalBytes } of disks) {
     const low = freeBytes < 1024 * MIB || (freeBytes < totalBytes / 20 && freeBytes < 10_240 * MIB);
@@ -255,7 +275,14 @@ function* certificates({ cluster, nodes, now }: Facts): Generator<Found> {
   if (Number.isFinite(soonest)) yield ['ok', `all are valid, the shortest until ${day(soonest)}`];
 }
 
-const CHECKS = { quorum, nodes: presence, ports, mtu, clocks, disk, certificates };
+function* backups({ backups: all = [] }: Facts): Generator<Found> {
+  for (const { service, cause, remedy } of all) {
+    if (cause) yield ['failure', `${service ? `service ${service}` : 'the cluster'}: ${cause}`, `${remedy}.`];
+  }
+  yield ['ok', all.length > 0 ? `${plural(all.length, 'schedule')} kept` : 'none is scheduled'];
+}
+
+const CHECKS = { quorum, nodes: presence, ports, mtu, clocks, disk, certificates, backups };
 
 export function judge(evidence: Evidence): Result[] {
   const byId = new Map(evidence.nodes.map((node) => [node.id, node]));

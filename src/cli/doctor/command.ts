@@ -28,6 +28,7 @@ async function examine(context: Context): Promise<Result[]> {
       cluster,
       nodes: sortByName(nodes, displayName),
       examined: examination?.nodes ?? [],
+      backups: examination?.backups,
       now: Date.now(),
     });
     return examination
@@ -58,7 +59,8 @@ const MARKS: Record<Result['level'], Span> = {
 
 export const command: Command = {
   name: 'doctor',
-  summary: 'Check quorum, ports between nodes, MTU, clocks, disks and certificates. It exits with 1 if one fails',
+  summary:
+    'Check quorum, ports between nodes, MTU, clocks, disks, certificates and backups. It exits with 1 if one fails',
   examples: ['doctor', 'doctor --format json'],
   flags: [FORMAT_FLAG],
   async run(context, _, flags) {

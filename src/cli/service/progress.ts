@@ -148,7 +148,7 @@ export async function showProgress(
         done: (goal === 'scale' ? counts?.ready : counts?.updated) ?? 0,
         total: counts?.desired ?? 0,
         pending: job ? alive : alive.filter((task) => stateOf(task) < TaskState.RUNNING),
-        problem: step.state === 'working' || step.state === 'failed' ? assessment.cause : '',
+        problem: step.state === 'working' || step.state === 'failed' || step.warns ? assessment.cause : '',
       };
     });
     live.draw(display(all, context.interactive));

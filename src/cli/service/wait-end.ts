@@ -35,6 +35,8 @@ export interface Step {
   /** `held` is neither success nor failure: the service waits for a schedule or a person. */
   readonly state: 'working' | 'verifying' | 'done' | 'held' | 'failed';
   readonly note: string;
+  /** It is done, and the assessment's cause must still be shown. */
+  readonly warns?: boolean;
 }
 
 /** A job may restart without end, and a wait may not. */
@@ -103,7 +105,10 @@ function serviceStep(sight: Sight): Step {
     case State.ROLLED_BACK:
       if (moving) return step('working');
       // The note must not count down, since a pipe gets a line for each change.
-      return verifyingMs > 0 ? step('verifying', 'verifying') : step('done', 'converged');
+      if (verifyingMs > 0) return step('verifying', 'verifying');
+      if (state === State.CONVERGED && assessment.needsAttention)
+        return { ...step('done', 'running, and needs attention'), warns: true };
+      return step('done', 'converged');
     default:
       return working(assessment);
   }

@@ -15,11 +15,14 @@ import { toJson } from '../output/json.js';
 import { type Detail, details, mapDetails, pairsText, section } from '../output/layout.js';
 import type { Line } from '../output/text.js';
 import { plural, sizeText, sortByName, wordOf } from '../output/units.js';
+import { backup } from './backup.js';
+import { backups } from './backups.js';
 import { AVAILABILITIES, AVAILABILITY_FLAG, create } from './create.js';
 import { withLocal } from './ls-local.js';
 import { move } from './move.js';
 import { prune } from './prune.js';
 import { release } from './release.js';
+import { restore } from './restore.js';
 import { use } from './use.js';
 
 function statusOf({ pendingDelete, volumeInfo, publishStatus }: api.Volume): string {
@@ -135,4 +138,7 @@ export const commands: readonly Command[] = [
         context.print(reference);
       }),
   },
+  backup,
+  backups,
+  restore,
 ];

@@ -10,6 +10,7 @@ import {
   type ProbeOrder,
 } from '../../api/starling.js';
 import { NodeStatus_State } from '../../api/swarmkit.js';
+import { backupHealth } from '../../model/assess/backups.js';
 import { kindOfNode } from '../../model/capabilities.js';
 import { DEFAULT_VXLAN_PORT } from '../../model/defaults.js';
 import { dataPathOf } from '../../model/networks.js';
@@ -137,5 +138,5 @@ async function examineCluster({ runtime, store, head, membership }: Term, relay:
       }),
     );
   }
-  return { nodes: patients.map(({ result }) => result) };
+  return { nodes: patients.map(({ result }) => result), backups: backupHealth(store.committed, runtime.clock.now()) };
 }

@@ -10,6 +10,7 @@ import {
 } from '../../api/swarmkit.js';
 import { capabilitiesOf, kindOfNode, recentSettingsOf, settingUnknownTo } from '../../model/capabilities.js';
 import { constraintsOf } from '../../model/constraints.js';
+import { diskShortageOf } from '../../model/disk-space.js';
 import { labelFor, policyOf } from '../../model/labels.js';
 import { driverOf, isOverlay, whyNotOnOverlay } from '../../model/networks.js';
 import { takesNewTasks } from '../../model/nodes.js';
@@ -48,6 +49,12 @@ const availability: FilterMaker = () => ({
     if (node.status?.state === NodeStatus_State.READY) return 'shutting down';
     return node.status?.state === NodeStatus_State.DOWN ? 'down' : 'not connected';
   },
+});
+
+const diskSpace: FilterMaker = () => ({
+  headline: (nodes) => `disk is full on ${nodes}`,
+  remedy: "make room in the Engine's directory, as with docker system prune",
+  refuse: ({ node }) => diskShortageOf(node),
 });
 
 const constraints: FilterMaker = ({ spec }) => {
@@ -215,7 +222,7 @@ export function suitabilityFilters(task: Task): Filter[] {
   // An attachment is no task to place: its container is on that node already.
   const makers = task.spec?.attachment
     ? [dataPath]
-    : [availability, constraints, platform, starlingFeatures, engineVersion, plugins, dataPath];
+    : [availability, constraints, platform, starlingFeatures, engineVersion, plugins, dataPath, diskSpace];
   return makers.flatMap((make) => make(task) ?? []);
 }
 

@@ -18,7 +18,9 @@ import { failedDependency, unmetDependencies } from '../start-order.js';
 import { recordOf, statusTime } from '../task-record.js';
 import { isGlobal, isJob, isUpToDate } from '../tasks.js';
 import type { View } from '../view.js';
+import { backupOverdueAt, backupTrouble } from './backups.js';
 import { countsOf } from './counts.js';
+import { ignoredOptionsTrouble } from './ignored-options.js';
 import { jobRunsOf, overdueAt } from './job-runs.js';
 import { type Condition, FIX_THE_TASK, type SlotState, slotsOf } from './slots.js';
 import { volumeWarnings } from './volumes.js';
@@ -42,8 +44,9 @@ export function assess(view: View, service: Service, now: number, slots = slotsO
   const counts = countsOf(view, service, slots);
   const facts = { view, service, now, slots, counts, rollout };
   const job = isJob(service.spec) ? jobRunsOf(view, service, slots, now) : undefined;
-  const verdict = job ? judgeJob(facts, job) : judgeService(facts);
+  const verdict = withDataTroubles(facts, job ? judgeJob(facts, job) : judgeService(facts));
   const times = [...slots.map(({ until }) => until), job && overdueAt(service), job?.nextRun && toMillis(job.nextRun)];
+  times.push(backupOverdueAt(view, service.id));
   const recheckAt = times.reduce<number>((first, at) => (at && at > now ? Math.min(first, at) : first), Infinity);
   return {
     serviceId: service.id,
@@ -66,6 +69,17 @@ export function assess(view: View, service: Service, now: number, slots = slotsO
 function dataWarning({ view, slots }: Facts, verdict: Verdict): Partial<Verdict> | undefined {
   const [warning] = verdict.needsAttention ? [] : volumeWarnings(view, slots);
   return warning && { needsAttention: true, ...warning };
+}
+
+/** What is wrong with a service's data and leaves its tasks running. */
+export function dataTroubles(view: View, { id }: Service, now: number): { cause: string; remedy: string }[] {
+  return [ignoredOptionsTrouble(view, id), backupTrouble(view, id, now)].flatMap((trouble) => trouble ?? []);
+}
+
+/** A cause that the tasks give comes first. */
+function withDataTroubles({ view, service, now }: Facts, verdict: Verdict): Verdict {
+  const [trouble] = dataTroubles(view, service, now);
+  return trouble ? { ...verdict, ...(verdict.cause ? {} : trouble), needsAttention: true } : verdict;
 }
 
 function verifyingMs({ service, slots, now }: Facts): number {

@@ -17,7 +17,7 @@ import { isRollingOut } from '../rollout.js';
 import { warningsOf } from '../spec/warnings.js';
 import { isGlobal, stateOf } from '../tasks.js';
 import type { View } from '../view.js';
-import { assess, isConverged, NO_ELIGIBLE_NODE } from './assess.js';
+import { assess, dataTroubles, isConverged, NO_ELIGIBLE_NODE } from './assess.js';
 import { type SlotState, slotsOf } from './slots.js';
 import { volumeWarnings } from './volumes.js';
 import { summaryOf } from './words.js';
@@ -40,11 +40,17 @@ export function explain(view: View, service: Service, now: number, exclude: Excl
   const ofSlots = slotFindings(view, service, slots, exclude);
   const networks = networksOf(service.spec).flatMap(({ target }) => view.get('network', target) ?? []);
   const warnings = warningsOf(service.spec, networks).map((warning) => finding(warning));
+  const ofData = dataTroubles(view, service, now).filter(({ cause }) => cause !== assessment.cause);
   return {
     assessment,
     converged: isConverged(assessment),
     summary: summaryOf(assessment),
-    findings: [...serviceFindings(view, service, assessment, slots), ...ofSlots, ...warnings],
+    findings: [
+      ...serviceFindings(view, service, assessment, slots),
+      ...ofSlots,
+      ...ofData.map(({ cause, remedy }) => finding(cause, remedy)),
+      ...warnings,
+    ],
   };
 }
 

@@ -6,6 +6,7 @@ import { parseDuration } from '../../api/time.js';
 import { parseEngineAddress } from '../../engine/client.js';
 import { splitHostPort } from '../../model/address.js';
 import { parseGenericResources } from '../../model/generic-resources.js';
+import { size } from '../../model/label-values.js';
 import { readConfigFile } from './config-file.js';
 import { parseExternalCa } from './founding-flags.js';
 import { ALL_SETTINGS, type Config, type Given, type Setting, type SettingName } from './settings.js';
@@ -31,6 +32,11 @@ function toValue({ type, choices, range: [min, max] = [0, 0], default: fallback 
   if (choices && !choices.includes(value as string)) throw new Error(`expected one of ${choices.join(', ')}`);
   // Scripts pass an unset variable as an empty value.
   return value === '' ? fallback : value;
+}
+
+export function leastFreeDiskOf({ 'min-free-disk': text }: Config): number | undefined {
+  if (text === undefined) return undefined;
+  return text === '0' ? 0 : size(text);
 }
 
 export function labelsOf({ label }: Config): Record<string, string> {
@@ -102,6 +108,10 @@ const CHECKS: { readonly [Name in SettingName]?: (value: NonNullable<Config[Name
   },
   'csi-plugin': (list, config) => list.length > 0 && forDocker(list, config),
   'default-runtime': forDocker,
+  'min-free-disk': (text, config) => {
+    forDocker(text, config);
+    leastFreeDiskOf(config);
+  },
   'allow-privileged': forDocker,
   'authorization-plugin': (list, config) => list.length > 0 && forEngineApi(list, config),
   'engine-api-group': forEngineApi,

@@ -108,6 +108,12 @@ export const SETTINGS = {
     reloads: true,
     help: "the OCI runtime of tasks that name none, instead of the Engine's default",
   },
+  'min-free-disk': {
+    type: 'string',
+    value: 'size',
+    reloads: true,
+    help: "take no new task with less free in the Engine's directory, or 0 (default: 1g or 5%, if that is less)",
+  },
   'allow-privileged': { type: 'boolean', help: 'run tasks that ask to be privileged, or for devices' },
 
   'listen-engine-api': {

@@ -1,7 +1,10 @@
 // Gauges that are read from the node and its store at each scrape. Names that begin with swarm_ are SwarmKit's.
+
 import { Gauge, Registry } from 'prom-client';
 import { NodeStatus_State, TaskState } from '../../api/swarmkit.js';
 import type { Manager } from '../../manager/manager.js';
+import { backupTrouble } from '../../model/assess/backups.js';
+import { CLUSTER } from '../../model/backups.js';
 import type { View } from '../../model/view.js';
 import type { Clock } from '../../runtime/clock.js';
 import { forEachSliced } from '../../runtime/waiting.js';
@@ -88,6 +91,12 @@ export async function readStateMetrics(clock: Clock, node: LocalNode, freeDiskBy
   if (!manager) return registry;
   describeManager(gauge, manager);
   await describeCluster(clock, gauge, manager.store.committed);
+  if (manager.leads) {
+    gauge(
+      'starling_cluster_backup_needs_attention',
+      "Whether the cluster's scheduled backup has failed or is overdue",
+    ).set(Number(backupTrouble(manager.store.committed, CLUSTER, clock.now()) !== undefined));
+  }
   if (manager.leads) await describeServices(clock, gauge, manager.store.committed);
   return registry;
 }

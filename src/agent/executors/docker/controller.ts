@@ -7,6 +7,7 @@ import { ContainerSpec, type LogSubscriptionOptions, Mount_Type, TaskState } fro
 import { EngineError, EngineUnreachable } from '../../../engine/client.js';
 import { expandContainer } from '../../../model/template/expand.js';
 import { unlessAborted } from '../../../runtime/signals.js';
+import type { VolumeOptions } from '../../disk/volume-options.js';
 import {
   type Execution,
   exitError,
@@ -33,6 +34,7 @@ import { relabel } from './selinux.js';
 export interface DockerParts {
   readonly host: EngineHost;
   readonly images: Images;
+  readonly volumeOptions?: VolumeOptions | undefined;
   readonly files: MemoryFiles;
   readonly networking: TaskNetworking;
   readonly dockerSocket?: DockerSocketSource | undefined;
@@ -137,7 +139,8 @@ export class DockerController implements TaskController {
     const { host, images, networking, allowPrivileged, defaultRuntime } = this.parts;
     const task = this.context.task();
     const given = expandContainer(task.spec?.container ?? ContainerSpec.fromPartial({}), task, this.context.node());
-    const spec = await unlessAborted(withDockerSocket(task, given, this.parts.dockerSocket), signal);
+    const asked = await unlessAborted(withDockerSocket(task, given, this.parts.dockerSocket), signal);
+    const spec = (await this.parts.volumeOptions?.apply(task.id, asked, signal)) ?? asked;
     const apiVersion = await host.engine.version();
     const request = createRequest(task, spec, { apiVersion, allowPrivileged, defaultRuntime: defaultRuntime() });
     if (!found) await images.ensure(spec.image, spec.pullOptions?.registryAuth ?? '', signal);

@@ -9,8 +9,8 @@ import type { Container } from './container.js';
 import type { EngineHost } from './host.js';
 
 export async function execute(
-  { engine, runtime }: EngineHost,
-  container: Container,
+  { engine, runtime }: Pick<EngineHost, 'engine' | 'runtime'>,
+  container: Pick<Container, 'route'>,
   start: ExecStart,
   signal: AbortSignal,
 ): Promise<Execution> {

@@ -10,6 +10,8 @@ import type { Timer } from '../../../runtime/clock.js';
 import { systemDisk } from '../../../runtime/disk.js';
 import { forModule, type Runtime } from '../../../runtime/runtime.js';
 import { childController, Listeners, unlessAborted } from '../../../runtime/signals.js';
+import type { PulledImages } from '../../disk/pulled-images.js';
+import type { VolumeOptions } from '../../disk/volume-options.js';
 import {
   type Executor,
   inertController,
@@ -46,6 +48,8 @@ export interface DockerExecutorOptions {
   defaultRuntime?(): string | undefined;
   /** Drivers that the Engine can load, and does not list before their first use. */
   unlistedDrivers?(): readonly PluginDescription[];
+  readonly pulledImages?: PulledImages | undefined;
+  readonly volumeOptions?: VolumeOptions | undefined;
   /** Where it records which of the Engine's plugins belong to services. Without one it runs no plugin service. */
   readonly folder?: string | undefined;
 }
@@ -78,12 +82,13 @@ class DockerExecutor implements Executor {
     const runtime = forModule(options.runtime, 'docker');
     const events = options.events ?? new EngineEvents(runtime, engine, signal);
     const host = new EngineHost(runtime, engine, events, signal);
-    const images = new Images(host, process.env.DOCKER_SERVICE_PREFER_OFFLINE_IMAGE === '1');
+    const images = new Images(host, process.env.DOCKER_SERVICE_PREFER_OFFLINE_IMAGE === '1', options.pulledImages);
     const files = new MemoryFiles(nodeId);
     this.#pluginServices = options.folder ? new PluginServices(host, systemDisk, options.folder) : undefined;
     this.#parts = {
       host,
       images,
+      volumeOptions: options.volumeOptions,
       files,
       networking,
       allowPrivileged,

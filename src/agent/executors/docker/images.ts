@@ -3,6 +3,7 @@ import { messageOf } from '../../../api/errors.js';
 import { EngineUnreachable, ignoreStatus, path } from '../../../engine/client.js';
 import { DEFAULT_TAG, familiarName, isImageId, parseReference } from '../../../model/image-reference.js';
 import { childController, unlessAborted } from '../../../runtime/signals.js';
+import type { PulledImages } from '../../disk/pulled-images.js';
 import { imageName } from './create-request.js';
 import { type EngineHost, READ_TIMEOUT_MS } from './host.js';
 
@@ -19,6 +20,7 @@ export class Images {
   constructor(
     private readonly host: EngineHost,
     private readonly preferLocal: boolean,
+    private readonly pulled?: PulledImages,
   ) {}
 
   /** A tag is always pulled, since it may have moved. A local copy serves if that fails. */
@@ -48,7 +50,8 @@ export class Images {
     let pull = this.#pulls.get(key);
     if (!pull) {
       const life = childController(this.host.signal);
-      pull = { life, waiting: 0, done: this.#pull(image, credential, life.signal) };
+      const start = (): Promise<void> => this.#pull(image, credential, life.signal);
+      pull = { life, waiting: 0, done: this.pulled?.noting(image, life.signal, start) ?? start() };
       this.#pulls.set(key, pull);
     }
     pull.waiting++;
