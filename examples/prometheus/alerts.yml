@@ -89,6 +89,18 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "Writes are slow. Check the managers' disks and the network between them."
+      - alert: StarlingServiceDataAtRisk
+        expr: starling_service_state{state="converged"} and ignoring(state) starling_service_needs_attention == 1
+        for: 30m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.service }} runs, but its volumes or backups need attention. Run swarmctl service explain."
+      - alert: StarlingClusterBackupFailing
+        expr: starling_cluster_backup_needs_attention == 1
+        for: 30m
+        labels: { severity: warning }
+        annotations:
+          summary: "The cluster's backup has failed or is overdue. Run swarmctl doctor."
       - alert: StarlingDiskNearlyFull
         expr: starling_state_dir_free_bytes < 1e9
         for: 5m
