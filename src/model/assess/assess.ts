@@ -44,7 +44,7 @@ export function assess(view: View, service: Service, now: number, slots = slotsO
   const counts = countsOf(view, service, slots);
   const facts = { view, service, now, slots, counts, rollout };
   const job = isJob(service.spec) ? jobRunsOf(view, service, slots, now) : undefined;
-  const verdict = withDataTroubles(facts, job ? judgeJob(facts, job) : judgeService(facts));
+  const verdict = job ? judgeJob(facts, job) : judgeService(facts);
   const times = [...slots.map(({ until }) => until), job && overdueAt(service), job?.nextRun && toMillis(job.nextRun)];
   times.push(backupOverdueAt(view, service.id));
   const recheckAt = times.reduce<number>((first, at) => (at && at > now ? Math.min(first, at) : first), Infinity);
@@ -55,8 +55,7 @@ export function assess(view: View, service: Service, now: number, slots = slotsO
     cause: '',
     remedy: '',
     failedTaskId: '',
-    ...verdict,
-    ...dataWarning(facts, verdict),
+    ...withDataTroubles(facts, { ...verdict, ...dataWarning(facts, verdict) }),
     counts,
     rollout,
     job,
