@@ -100,6 +100,7 @@ export class UpdateLimits {
       // A node that changed in this entry may have been down within it, which moves tasks outside any update.
       const stays =
         !changes.some((change) => change.id === old.nodeId) &&
+        !recordOf(old).evicted &&
         node?.status.state === NodeStatus_State.READY &&
         node.spec.availability !== NodeSpec_Availability.DRAIN;
       const underUpdateRules =
