@@ -1,23 +1,17 @@
 // Moves a volume of 1 GB between two hosts, 1% of which changes during the first copy, and times plain rsync on the
 // same data. It needs root, and the image of test/lab/support/hosts.sh.
 // Usage: npm run build && npx tsx bench/volume-move.ts [ROUNDS]
+import { writeFileSync } from 'node:fs';
 import { DebianHosts } from '../test/lab/support/hosts.js';
 import { eventually } from '../test/support/wait.js';
+import { CHANGE, daemonConfig, FILL, medians, seconds } from './volume-data.js';
 
 const [rounds = 3] = process.argv.slice(2).map(Number);
+const PLAIN = '/var/lib/docker/plain';
 const DATA = '/var/lib/docker/volumes/data/_data';
-const [FILES, FILE_BYTES, PAGE_BYTES] = [100, 10_000_000, 8192];
 
-/** Every file changes, in pages that are spread over it, as a database's do. */
-const CHANGE = `const fs = require("fs");
-  for (const name of fs.readdirSync(".")) {
-    const file = fs.openSync(name, "r+");
-    for (let at = 0; at < ${FILE_BYTES - PAGE_BYTES}; at += ${100 * PAGE_BYTES}) fs.writeSync(file, crypto.randomBytes(${PAGE_BYTES}), 0, ${PAGE_BYTES}, at);
-  }`;
 /** The task takes its time to stop, in which the change is made. The downtime runs from its exit. */
 const TASK = `trap 'touch /signals/stopping; until [ -e /signals/changed ]; do sleep 0.02; done; exit' TERM; sleep 1d & wait`;
-
-const median = (values: number[]): number => Number(values.toSorted((a, b) => a - b)[values.length >> 1]?.toFixed(2));
 
 const lab = await DebianHosts.up(2);
 try {
@@ -34,41 +28,37 @@ try {
     const [first, second] = await Promise.all(lab.hosts.map(containerOn));
     return first ? lab.hosts : second && lab.hosts.toReversed();
   });
-  await from.shell(`cd ${DATA}; for i in $(seq ${FILES}); do head -c ${FILE_BYTES} /dev/urandom >$i; done; sync -f .`);
-  await manager.shell(`ssh-keygen -q -N '' -t ed25519 -f ${signals}/key`);
+  await from.shell(`cd ${DATA}; ${FILL}`);
+  writeFileSync(`${signals}/rsyncd.conf`, daemonConfig(PLAIN));
   for (const host of lab.hosts)
-    await host.shell(`mkdir -p /root/.ssh; cp ${signals}/key.pub /root/.ssh/authorized_keys`);
+    await host.exec('systemd-run', 'rsync', '--daemon', '--no-detach', `--config=${signals}/rsyncd.conf`);
 
-  const figures = { plainRsyncSeconds: [], firstCopySeconds: [], downSeconds: [] } as Record<string, number[]>;
+  const figures = [];
   for (let round = 0; round < rounds; round++, [from, to] = [to, from]) {
-    const ssh = `ssh -i ${signals}/key -o StrictHostKeyChecking=no`;
-    const began = performance.now();
-    // Ours is on the disk when it ends, so this one must be too.
-    await from.shell(`rsync -aHAXS -e '${ssh}' ${DATA}/ ${to.ip}:/var/lib/docker/plain`);
-    await to.shell('sync -f /var/lib/docker');
-    figures.plainRsyncSeconds.push((performance.now() - began) / 1000);
-    await to.shell(`rm -rf /var/lib/docker/plain ${signals}/stopping ${signals}/changed`);
+    await to.shell(`mkdir ${PLAIN}; until rsync rsync://127.0.0.1/; do sleep 0.1; done`);
+    const plainRsync = await seconds(async () => {
+      await from.shell(`rsync -aHAXS ${DATA}/ rsync://${to.ip}/plain`);
+      await to.shell(`sync -f ${PLAIN}`);
+    });
+    await to.shell(`rm -rf ${PLAIN} ${signals}/stopping ${signals}/changed`);
 
     const old = await containerOn(from);
-    await manager.ctl('volume', 'move', 'data', '--to', to.name, '--detach');
+    const moved = manager.ctl('volume', 'move', 'data', '--to', to.name);
     await from.shell(
-      `until [ -e ${signals}/stopping ]; do sleep 0.1; done; cd ${DATA}; node -e '${CHANGE}'; touch ${signals}/changed`,
+      `until [ -e ${signals}/stopping ]; do sleep 0.1; done; cd ${DATA}; ${CHANGE}; touch ${signals}/changed`,
     );
-    await to.shell(
-      `until [ -n "$(curl -s --unix-socket /run/docker.sock localhost/containers/json | grep db)" ]; do sleep 0.5; done`,
-    );
-    const started = await timeOf(to, await containerOn(to), 'StartedAt');
-    figures.downSeconds.push((started - (await timeOf(from, old, 'FinishedAt'))) / 1000);
+    await moved;
+    const started = await timeOf(to, await eventually(() => containerOn(to)), 'StartedAt');
+    const down = (started - (await timeOf(from, old, 'FinishedAt'))) / 1000;
     const lines = (await manager.exec('journalctl', '--output', 'short-unix', '--unit', 'starling')).split('\n');
     const at = (phase: string): number =>
       Number.parseFloat(lines.findLast((line) => line.includes(`volume move: ${phase}`)));
-    figures.firstCopySeconds.push(at('stopping') - at('copying'));
-    console.error({ rest: at('verifying') - at('finishing'), verify: at('done') - at('verifying'), ...figures });
+    const firstCopy = at('stopping') - at('copying');
+    const [rest, verify] = [at('verifying') - at('finishing'), at('done') - at('verifying')];
+    figures.push({ plainRsync, firstCopy, firstCopyOverPlain: firstCopy / plainRsync, rest, verify, down });
     await manager.ctl('volume', 'prune', 'data');
   }
-  const medians = Object.fromEntries(Object.entries(figures).map(([name, values]) => [name, median(values)]));
-  const ratio = median(figures.firstCopySeconds.map((value, round) => value / figures.plainRsyncSeconds[round]));
-  console.log(JSON.stringify({ rounds, ...medians, firstCopyOverPlain: ratio }));
+  console.log(JSON.stringify({ rounds, ...medians(figures) }));
 } finally {
   await lab.down();
 }

@@ -7,69 +7,36 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { buffer } from 'node:stream/consumers';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
-import { caCluster } from '../../../test/support/ca.js';
 import { run } from '../../../test/support/commands.js';
-import { simulatedRuntime } from '../../../test/support/runtime.js';
+import { transferringNodes } from '../../../test/support/transfers.js';
 import { eventually } from '../../../test/support/wait.js';
 import { VolumePass_Kind as Kind, TransfersDefinition } from '../../api/starling.js';
-import { Permits } from '../../manager/transfers/permits.js';
-import { localChannel } from '../../rpc/local.js';
-import { systemClock } from '../../runtime/clock.js';
 import { childController } from '../../runtime/signals.js';
-import { receiveFolder, sendFolder, whyNoRsync } from '../volumes/rsync.js';
-import { serveTransfers } from './transfers.js';
+import { whyNoRsync } from '../volumes/rsync.js';
 import { acceptor, dialDirect, secure } from './tunnel.js';
 
 const rsync = (await whyNoRsync()) === undefined;
 const life = childController();
-const runtime = { ...simulatedRuntime(), clock: systemClock };
 const root = mkdtempSync(join(tmpdir(), 'transfers-'));
-const handlers = {};
-const nodes = [];
-let permits;
-let address;
-let relays = 0;
+const group = await transferringNodes(3, life.signal);
+const { nodes, transfer, copy } = group;
 
-beforeAll(async () => {
-  const cluster = await caCluster({ runtime });
-  const head = {
-    signal: life.signal,
-    get: (_, id) => ({ id, description: { hostname: 'host' }, status: { addr: address } }),
-  };
-  permits = new Permits({ runtime, head });
-  for (let count = 0; count < 3; count++) {
-    const keys = await cluster.join('worker');
-    const connect = () => localChannel(systemClock, [permits.binding()], { identity: keys.identity, address: '' });
-    const dial = () => {
-      relays++;
-      return connect();
-    };
-    const session = { channel: connect(), signal: life.signal };
-    serveTransfers({ runtime, dial, tls: () => keys.tls, handlers })(session).catch(() => {});
-    nodes.push({ id: keys.identity.nodeId, tls: keys.tls, session });
-  }
-});
 afterAll(() => {
   life.abort();
   rmSync(root, { recursive: true });
 });
-
-function transfer(handler, signal = life.signal) {
-  handlers.test = handler;
-  return permits.transfer({ from: nodes[0].id, to: nodes[1].id, purpose: 'test', subject: Buffer.from('x'), signal });
-}
 
 describe.each([
   ['directly', '127.0.0.1', 0],
   ['through the relay', '', 2],
 ])('%s', (_, host, expectedRelays) => {
   beforeAll(() => {
-    address = host;
+    group.address = host;
   });
 
   test('each direction arrives whole, and ends by itself', async () => {
     const data = randomBytes(5_000_000);
-    relays = 0;
+    group.relays = 0;
     const answer = await transfer({
       send: async ({ stream }) => String(await buffer(stream.end(data))),
       async receive({ stream, subject }) {
@@ -77,7 +44,7 @@ describe.each([
         stream.end(`${subject} ${(await buffer(chunks)).equals(data)}`);
       },
     });
-    expect([answer, relays]).toEqual(['x true', expectedRelays]);
+    expect([answer, group.relays]).toEqual(['x true', expectedRelays]);
   });
 
   test('a receiver that does not read holds the sender back, and revoking the permit ends both', async () => {
@@ -102,11 +69,6 @@ describe.each([
 
   describe.skipIf(!rsync)('rsync', () => {
     const folders = () => ['from', 'to', 'outside'].map((name) => mkdtempSync(join(root, name)));
-    const copy = (from, to, kind) =>
-      transfer({
-        send: async (end) => String(await sendFolder(from, kind, end)),
-        receive: (end) => receiveFolder(to, kind, end),
-      });
     const describeAll = (folder) =>
       run([
         'sh',
