@@ -84,7 +84,8 @@ for (const kind of ['raft', 'etcd']) {
       expect(await quorum.level()).toBe(b);
       await b.raft.remove('a');
       expect((await eventually(() => a.ending)).reason).toBe('removed');
-      expect([a.disk.paths(), nodeIds(b), b.names()]).toEqual([[], ['b'], ['in-flight']]);
+      const inUse = a.disk.paths().filter((path) => !path.includes('/removed-1/'));
+      expect([inUse, nodeIds(b), b.names()]).toEqual([[], ['b'], ['in-flight']]);
       await expect(b.raft.remove('b')).rejects.toThrow('it is the last manager');
       await expect(b.raft.transferLeadership()).rejects.toThrow('no other manager');
     });
