@@ -13,23 +13,26 @@ const REWORDED = {
   'refuse: wrong type': 'ContainerSpec.Env must be an array',
   'refuse: negative replicas': 'Mode.Replicated.Replicas must be from 0',
   'refuse: malformed JSON': 'invalid JSON',
-  'GET /services?filters=nonsense': 'invalid filter',
   'GET /services/talker/logs?': "at least one of 'stdout' or 'stderr'",
 };
+const REWORDED_SINCE_OLDEST = { 'GET /services?filters=nonsense': 'invalid filter' };
 
-test('Starling answers as stock Swarm does', async () => {
-  const lab = await Lab.up(2);
+test.each(['current', 'oldest'])('Starling answers as the %s stock Swarm does', async (engine) => {
+  const lab = await Lab.up(2, { engine });
   onTestFinished(() => lab.down());
   const [stock, starling] = lab.hosts;
   await starling.swarmd.start('--standby');
+  const version = await stock.docker('version', '--format', '{{.Server.APIVersion}}');
   const [theirs, ours] = await Promise.all([
-    sendEverything(stock.engineSocket),
-    sendEverything(starling.starlingSocket),
+    sendEverything(stock.engineSocket, version),
+    sendEverything(starling.starlingSocket, version),
   ]);
   expect(theirs.size).toBeGreaterThan(200);
-  const intended = Object.entries(REWORDED).map(([name, words]) => [
-    name,
-    [expect.stringMatching(new RegExp(`^\\.body: .* -> .*${words}`))],
-  ]);
-  expect(compareAnswers(theirs, ours)).toEqual(Object.fromEntries(intended));
+  const intended = Object.entries({ ...REWORDED, ...(engine === 'oldest' && REWORDED_SINCE_OLDEST) }).map(
+    ([name, words]) => [name, [expect.stringMatching(new RegExp(`^\\.body: .* -> .*${words}`))]],
+  );
+  expect(compareAnswers(theirs, ours)).toEqual({
+    ...Object.fromEntries(intended),
+    'create everything': [expect.stringMatching(/^\.body\.Warnings: .*starling\.volumes=sticky/)],
+  });
 });

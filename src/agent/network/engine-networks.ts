@@ -25,6 +25,7 @@ export interface EngineNetwork {
   readonly Id: string;
   readonly Name: string;
   readonly Driver: string;
+  readonly Scope?: string;
   readonly ConfigOnly?: boolean;
   readonly EnableIPv4?: boolean;
   readonly EnableIPv6?: boolean;
@@ -180,6 +181,17 @@ export class EngineNetworks {
       if (!(error instanceof EngineError)) throw error;
       throw new Error(`cannot create network ${name} with driver ${driverOf(network)}: ${error.message}`);
     }
+    if (!isOverlay(network)) await this.#refuseGlobalScope(network);
+  }
+
+  /** Docker 20.10 refuses such a driver. A later Engine takes it, and every node would hand out the same addresses. */
+  async #refuseGlobalScope(network: Network): Promise<void> {
+    const made = await this.#inspect(nameOf(network));
+    if (made?.Scope !== 'global') return;
+    await this.#remove(made);
+    throw new Error(
+      `cannot create network ${nameOf(network)} with driver ${driverOf(network)}: a driver of global scope needs an Engine in swarm mode`,
+    );
   }
 
   /** The Engine knows a managed plugin's driver only by its name with the tag. */

@@ -14,7 +14,7 @@ import {
   OVERLAY,
 } from '../../model/networks.js';
 import { networkWarningsOf } from '../../model/spec/warnings.js';
-import { type Context, controlIfManager, controlOf } from '../cluster.js';
+import { type Context, controlIfManager, controlOf, whyNoManager } from '../cluster.js';
 import { type NetworkJson, type NetworkRequest, networkRequest } from '../convert/engine-network.js';
 import { formatVersion } from '../convert/version.js';
 import type { Filters } from '../http/filters.js';
@@ -68,6 +68,7 @@ async function createInCluster(context: Context, request: ApiRequest, { spec, ip
       'Cannot create a multi-host network from a worker node. Please create the network from a manager node.',
     );
   }
+  if (state === 'inactive') throw permissionDenied(whyNoManager(context.backend.state()).message);
   if (!ipv4) throw invalidArgument('EnableIPv4 cannot be false: a cluster network always has IPv4 addresses');
   const started = context.runtime.clock.now();
   const { network } = await controlOf(context, request).createNetwork({ spec });

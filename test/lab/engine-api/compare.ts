@@ -38,7 +38,7 @@ function withinIntent(stock, ours) {
   if (stock.status < 400 || ours.status < 400) return ours;
   const plain = (text) => text.toLowerCase().replaceAll('"', '');
   const goesOn = plain(ours.body).startsWith(plain(stock.body).replace(/: strconv\..*/, ''));
-  const betterStatus = stock.status === 500 && [400, 404, 503].includes(ours.status);
+  const betterStatus = stock.status === 500 && [400, 403, 404, 503].includes(ours.status);
   return { status: betterStatus ? 500 : ours.status, body: goesOn ? stock.body : ours.body };
 }
 

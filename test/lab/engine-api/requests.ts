@@ -10,9 +10,9 @@ const names = (objects) => objects.map((each) => each.Spec?.Name ?? each.Name ??
 const count = (objects) => objects.length;
 
 /** Records each answer under a name. `view` picks the part of a good answer that is compared. */
-function recorder(socket) {
+function recorder(socket, version) {
   const answers = new Map();
-  const api = httpApi(socket, '/v1.41');
+  const api = httpApi(socket, `/v${version}`);
   async function keep(name, pending, view = (json, _reply) => json) {
     const reply = await pending;
     if (answers.has(name)) throw new Error(`two requests are named ${name}`);
@@ -320,8 +320,8 @@ async function leave({ api, keep }) {
 }
 
 /** Gives each request's name with its `{ status, body }`. */
-export async function sendEverything(socket) {
-  const to = recorder(socket);
+export async function sendEverything(socket, version) {
+  const to = recorder(socket, version);
   await beforeInit(to);
   await swarm(to);
   await nodes(to);

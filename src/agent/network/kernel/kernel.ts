@@ -5,6 +5,7 @@ import type { Runtime } from '../../../runtime/runtime.js';
 import { Listeners } from '../../../runtime/signals.js';
 import type { Changes, Directory } from '../directory.js';
 import type { LocalPath } from './data-path.js';
+import { ForwardingCheck } from './forwarding.js';
 import { HostRules } from './host-rules.js';
 import { NAMESPACE_FOLDER, networkOfNamespace } from './names.js';
 import { Namespace, type NamespaceHost } from './namespace.js';
@@ -23,6 +24,7 @@ export class Kernel implements NamespaceHost {
   readonly tunnel: Tunnel;
   readonly #namespaces = new Map<string, Namespace>();
   readonly #rules: HostRules;
+  readonly #forwarding = new ForwardingCheck();
 
   constructor(
     readonly runtime: Runtime,
@@ -59,6 +61,7 @@ export class Kernel implements NamespaceHost {
     if (networks) work.push(this.#removeUnwanted().then(() => this.tunnel.sync()));
     else if (concernsHost) work.push(this.tunnel.sync());
     await Promise.allSettled(work);
+    if (networks) void this.#forwarding.run(this);
   }
 
   /** Resolves once a network can take containers, or rejects with the reason why it cannot. */
@@ -70,6 +73,7 @@ export class Kernel implements NamespaceHost {
   async repair(): Promise<void> {
     await Promise.allSettled([this.#rules.repair(), this.tunnel.repair(), this.#removeUnwanted()]);
     for (const namespace of [...this.#namespaces.values()]) await namespace.repair().catch(() => {});
+    await this.#forwarding.run(this);
   }
 
   identityOf(networkId: string): string | undefined {
