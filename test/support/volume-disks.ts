@@ -1,5 +1,5 @@
 // Stands in for the nodes' local volumes and their copying. A copy is one number: the last write that it holds.
-import { unavailable } from '../../src/api/errors.js';
+import { Code, hasCode, unavailable } from '../../src/api/errors.js';
 import {
   Permit_Step,
   TransferReport,
@@ -71,7 +71,9 @@ export class VolumeDisks {
       const client = channel.client(TransfersDefinition);
       for await (const { id, step, peerId, subject } of client.listenPermits({}, { signal })) {
         const report = (state, text) =>
-          client.reportTransfer(TransferReport.fromPartial({ permitId: id, state, text }), { signal, timeoutMs: 5000 });
+          client
+            .reportTransfer(TransferReport.fromPartial({ permitId: id, state, text }), { signal, timeoutMs: 5000 })
+            .catch((error) => hasCode(error, Code.NotFound) || Promise.reject(error));
         if (step === Permit_Step.SEND) await report(TransferReport_State.DONE, '0');
         if (step !== Permit_Step.RECEIVE) continue;
         await report(TransferReport_State.LISTENING);

@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { type AddressInfo, createServer } from 'node:net';
 import type { Duplex } from 'node:stream';
 import type { Channel, Client, Dialer } from '../../api/calls.js';
-import { messageOf, unavailable } from '../../api/errors.js';
+import { Code, hasCode, messageOf, unavailable } from '../../api/errors.js';
 import { own } from '../../api/objects.js';
 import {
   type Permit,
@@ -65,7 +65,10 @@ export function serveTransfers(options: TransferOptions): SessionWork {
           transfers.set(id, transfer);
           onAbort(transfer.life.signal, () => transfers.delete(id));
           // Without the report the leader would wait for ever. Ending the stream tells it.
-          transfer.run().catch((error: unknown) => transfer.life.signal.aborted || listening.abort(error));
+          transfer.run().catch((error: unknown) => {
+            const isOver = transfer.life.signal.aborted || hasCode(error, Code.NotFound);
+            if (!isOver) listening.abort(error);
+          });
         }
       }
       throw unavailable('the manager ended the stream of permits');
