@@ -1,17 +1,19 @@
 // What probes cost a host, and how soon all hosts find a dead one, when every node carries a backend of every other.
 // The hosts are the product's probers and responders in one process, so the kernel's share is not in the CPU time.
-import { PROBES_PER_ROUND, ROUND_MS } from '../../src/agent/network/probes/prober.js';
+import { ROUND_MS } from '../../src/agent/network/probes/prober.js';
 import { probingHosts } from '../../test/support/probes.js';
 
-const MEASURED_ROUNDS = 4;
+const MEASURED_ROUNDS = 2;
 
 console.log('| Nodes | Datagrams a second | kB a second | CPU | Half have found a dead host | All have |');
 console.log('|---|---|---|---|---|---|');
 for (const count of [3, 30, 100, 1000]) {
   const ids = Array.from({ length: count }, (_, i) => `${i}`.padStart(25, '0'));
   const net = probingHosts(ids);
-  // A peer is judged only once it has answered.
-  net.rounds(Math.ceil(count / PROBES_PER_ROUND) + 1);
+  // A peer is judged only once it has answered. This spares the rounds in which all of them would.
+  for (const { prober } of net.hosts.values())
+    for (const id of ids) Object.assign(prober.peer(id) ?? {}, { standing: {} });
+  net.rounds(1);
   [net.datagrams, net.bytes] = [0, 0];
   const before = process.cpuUsage();
   net.rounds(MEASURED_ROUNDS);

@@ -313,3 +313,26 @@ describe('logs', () => {
     expect(managers.logText('slow')).toHaveLength(5_000_000);
   });
 });
+
+describe('a planned stop', () => {
+  test('keeps a task running for its stop delay, but not one that has failed', async () => {
+    const serviceAnnotations = { labels: { 'starling.stop-delay': '20s' } };
+    managers.assign(...['a', 'b'].map((id) => taskOf(id, {}, { serviceAnnotations })));
+    await reaches('b', 'RUNNING');
+    machine.exit('b', 1);
+    managers.desire('a', TaskState.SHUTDOWN);
+    await clock.advance(19_000);
+    expect([managers.state('a'), managers.state('b'), machine.running()]).toEqual(['RUNNING', 'FAILED', ['a']]);
+    await clock.advance(1000);
+    expect([managers.state('a'), machine.running()]).toEqual(['SHUTDOWN', []]);
+  });
+
+  test('of the host waits for the tasks that the leader stops, and stops none by itself', async () => {
+    managers.assign(...['a', 'b'].map((id) => taskOf(id, {}, { serviceId: 'web' })));
+    await reaches('b', 'RUNNING');
+    const left = agent.shutDown();
+    await clock.advance(1000);
+    managers.desire('a', TaskState.SHUTDOWN);
+    expect([await clock.run(left), machine.running()]).toEqual([1, ['b']]);
+  });
+});

@@ -5,7 +5,7 @@ import { childController } from '../../src/runtime/signals.js';
 import { Store } from '../../src/store/store.js';
 import { HeldBack } from './held-back.js';
 import { checkPolicies } from './policies.js';
-import { checkAllocations, checkTaskChange, UpdateLimits } from './state-checks.js';
+import { checkAllocations, checkTaskChange, checkUnattended, UpdateLimits } from './state-checks.js';
 
 const ASSIGNMENTS = '/docker.swarmkit.v1.Dispatcher/Assignments';
 
@@ -31,6 +31,7 @@ export class Invariants {
       const placed = tasks.length > 0 || changes.some(({ kind }) => kind !== 'config');
       const problem =
         tasks.map(checkTaskChange).find(Boolean) ??
+        tasks.map((change) => checkUnattended(view, change)).find(Boolean) ??
         (placed ? checkAllocations(view) : undefined) ??
         changes.map((change) => checkPolicies(view, change)).find(Boolean) ??
         heldBack.check(view, changes) ??

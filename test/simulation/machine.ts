@@ -8,6 +8,7 @@ import { SimulatedDisk } from '../support/disk.js';
 import { processClock } from '../support/quorum.js';
 import { SimulatedEngine } from './executor.js';
 import { linksOf } from './links.js';
+import { vouchForPeers } from './witness.js';
 
 const RESTART_MS = 1000;
 
@@ -67,11 +68,14 @@ export class Machine {
         agent: {
           executor: this.engine.executor(clock),
           storage: memoryStorage(this.#savedTasks),
-          sessionWork: world.disks.sessionWork(
-            this.name,
-            clock,
-            (id) => world.invariants.state.get('node', id).description.hostname,
-          ),
+          sessionWork: [
+            vouchForPeers(world, this, clock),
+            ...world.disks.sessionWork(
+              this.name,
+              clock,
+              (id) => world.invariants.state.get('node', id).description.hostname,
+            ),
+          ],
         },
         stop: async () => {},
         leave: async () => this.#savedTasks.clear(),

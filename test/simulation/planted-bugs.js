@@ -18,6 +18,7 @@ export const PLANTED_BUGS = {
     /return this\.#open\.committed\.promise;/,
     'return this.#open.index > 20 ? undefined : this.#open.committed.promise;',
   ],
+  'a silent swarmd is a dead host': ['src/manager/orchestrator/eviction.ts', /if \(node && isUnattended.*/, ''],
   'a read takes no barrier': ['src/controlapi/reads.ts', /await head\.barrier\(\);/, ''],
   'a snapshot leaves secrets out': [
     'src/store/snapshot.ts',

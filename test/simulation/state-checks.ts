@@ -21,6 +21,21 @@ export function checkTaskChange({ id, before, after }) {
   return before.nodeId && after.nodeId !== before.nodeId ? `task ${id} moved to another node` : undefined;
 }
 
+/** Its host is up and its peers reach it, and to stop it would gain nothing. */
+export function checkUnattended(view, { before, after }) {
+  const node = after && view.get('node', after.nodeId);
+  const service = after && view.get('service', after.serviceId);
+  if (node?.status.state !== NodeStatus_State.DISCONNECTED || !service?.spec.global) return undefined;
+  const hadNoReason = !node.spec.availability && after.specVersion.index === service.specVersion.index;
+  const stopped = before?.desiredState === RUNNING && after.desiredState > RUNNING && after.status.state === RUNNING;
+  const alone = !view
+    .find('task', 'node', node.id)
+    .some((each) => each.serviceId === service.id && each.desiredState <= RUNNING);
+  return stopped && hadNoReason && alone
+    ? `global task ${after.id} was stopped only because its swarmd is silent`
+    : undefined;
+}
+
 function* claims(view) {
   for (const { id, driverState, ipam } of view.all('network')) {
     for (const { subnet } of ipam?.configs ?? []) yield [`subnet ${subnet}`, id];

@@ -155,15 +155,20 @@ export class Namespace {
     this.host.namespaceChanged(this);
   }
 
-  /** A busy UDP flow never times out, and would stay with a stopped task for ever. */
+  /**
+   * A busy UDP flow never times out, and would stay with a stopped task for ever. An unanswered SYN would send its
+   * repeats there, and for two minutes any new connection from the same port.
+   */
   async #endFlows(): Promise<void> {
     const view = this.#plan?.view;
     const departed = this.#departed;
     this.#departed = new Set();
     if (!view || !this.identity) return;
     const families = new Set(view.members.get(this.host.nodeId)?.addresses.map(familyOf));
-    for (const family of families) {
-      const flows = ['conntrack', '--family', `ipv${family}`, '--proto', 'udp'];
+    const kinds = [['udp'], ['tcp', '--state', 'SYN_SENT']];
+    for (const flows of [...families].flatMap((family) =>
+      kinds.map((kind) => ['conntrack', '--family', `ipv${family}`, '--proto', ...kind]),
+    )) {
       const listed = await this.commands.run([...flows, '--dump', '--dst-nat']).catch((error: unknown) => {
         if (this.identity) throw error;
         return '';
