@@ -19,6 +19,7 @@ test('a store is read with any line ending, a byte order mark, comments and quot
 test.each([
   ['RESTIC_REPOSITORY=/b\nRESTIC_PASSWORD_COMMAND=id', 'line 2 must be NAME=value'],
   ['RESTIC_REPOSITORY=sftp:host:/b\nRESTIC_PASSWORD=p', 'an absolute folder or as s3:URL'],
+  ['RESTIC_REPOSITORY=/b # offsite', 'line 1 may end in a comment'],
   ['RESTIC_REPOSITORY=/b', 'needs RESTIC_PASSWORD'],
   ['RESTIC_PASSWORD=p\nRESTIC_PASSWORD=q', 'line 2 sets RESTIC_PASSWORD again'],
 ])('%j is refused', (text, why) => expect(() => parseStore('s', text)).toThrow(why));

@@ -68,6 +68,8 @@ export function parseStore(name: string, text: string): BackupStore {
     const [, key = '', given = ''] = /^\s*(?:export\s+)?(\w+)\s*=([^\0]*)$/.exec(line) ?? [];
     if (!known.includes(key)) throw refuse(`line ${index + 1} must be NAME=value, with one of ${known.join(', ')}`);
     if (key in values) throw refuse(`line ${index + 1} sets ${key} again`);
+    if (/\s#/.test(given) && !/^(["']).*\1$/s.test(given.trim()))
+      throw refuse(`line ${index + 1} may end in a comment: give that its own line, or quote the value`);
     values[key] = given.trim().replace(/^(["'])(.*)\1$/s, '$2');
   }
   const { [CLUSTER_KEY]: clusterKey, ...environment } = values;
