@@ -1,4 +1,4 @@
-// A node whose Engine runs out of room.
+// A node whose Engine runs out of room, logs without a cap, and volumes whose options change.
 import { spawn } from 'node:child_process';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
@@ -32,6 +32,50 @@ afterAll(() => {
 const runs = (host, name, count = 1) =>
   eventuallyPasses(async () => expect(await host.containers(name)).toHaveLength(count), 30_000);
 const doctor = async () => (await manager.tryCtl('doctor')).stdout;
+
+test('new options are applied to a bind volume, and named for one that holds data', async () => {
+  const deploy = (device, size) => {
+    const volumes = {
+      bound: { driver_opts: { type: 'none', o: 'bind', device } },
+      data: size ? { driver_opts: { type: 'tmpfs', device: 'tmpfs', o: `size=${size}` } } : {},
+    };
+    const deploy = {
+      replicas: 2,
+      placement: { constraints: ['node.hostname==h1'] },
+      update_config: { monitor: '100ms' },
+    };
+    const app = {
+      image: 'busybox',
+      command: 'sleep 1d',
+      stop_grace_period: '100ms',
+      volumes: ['bound:/bound', 'data:/data'],
+      deploy,
+    };
+    writeFileSync(join(manager.dir, 'stack.json'), JSON.stringify({ services: { app }, volumes }));
+    return manager.shell(`swarmctl stack deploy --wait -c ${manager.dir}/stack.json s 2>&1`);
+  };
+  const inEach = async (script) =>
+    Promise.all((await manager.containers('s_app')).map((id) => manager.docker('exec', id, 'sh', '-c', script)));
+  await manager.shell('mkdir /a /b; echo a >/a/which; echo b >/b/which');
+  await deploy('/a');
+  expect(await inEach('echo kept >/data/row; cat /bound/which')).toEqual(['a', 'a']);
+  expect(await deploy('/b')).toContain('converged');
+  expect(await inEach('cat /bound/which')).toEqual(['b', 'b']);
+
+  const said = await deploy('/a', '1m');
+  expect(said).toContain('the volume s_data on h1 keeps its old settings (device, o, type)');
+  expect(said).not.toContain('converged');
+  expect(await inEach('cat /bound/which /data/row')).toEqual(['a\nkept', 'a\nkept']);
+  expect(await deploy('/a')).toContain('converged');
+});
+
+test('doctor names logs without a cap, and its command mends that', async () => {
+  const report = await doctor();
+  expect(report).toMatch(/WARN +disk +logs grow without a cap: s_app\.\d\.\w+ on h1/);
+  await manager.shell(/`(swarmctl cluster update .*?)`/.exec(report)[1]);
+  await manager.shell('swarmctl service update --wait --force s_app');
+  expect(await doctor()).not.toContain('without a cap');
+});
 
 test('a full node takes no task, and removes only the images that it pulled and that nothing needs', async () => {
   const images = ['oldest', 'older', 'previous', 'current', 'users'];

@@ -36,9 +36,9 @@ async function buildImage(folder) {
     'sh',
     '-ec',
     `cp -a ${folder}/image ${root}; cd ${root}; chmod 1777 tmp
-     programs="${home}/bin/postgres ${home}/bin/initdb ${home}/bin/psql ${home}/lib/plpgsql.so ${home}/lib/dict_snowball.so"
+     programs="${home}/bin/postgres ${home}/bin/initdb ${home}/bin/psql ${home}/bin/pg_basebackup ${home}/lib/plpgsql.so ${home}/lib/dict_snowball.so"
      cp -rL --parents $programs $(ldd $programs | grep -o '/[^ :]* (' | cut -d' ' -f1 | sort -u) /usr/share/postgresql/${version} .
-     ln -s ${home}/bin/postgres ${home}/bin/initdb ${home}/bin/psql bin/
+     ln -s ${home}/bin/postgres ${home}/bin/initdb ${home}/bin/psql ${home}/bin/pg_basebackup bin/
      printf 'root:x:0:0::/:/bin/sh\\npostgres:x:70:70::/:/bin/sh\\n' >etc/passwd
      printf 'root:x:0:\\npostgres:x:70:\\n' >etc/group`,
   ]);
