@@ -24,14 +24,33 @@ test('each device is found once, and a broken spec is named', async () => {
   writeFileSync(join(folder, 'a.yaml'), `\uFEFF${CARDS.replaceAll('\n', '\r\n')}`);
   writeFileSync(join(folder, 'b.json'), JSON.stringify({ kind: 'a.test/tpu', devices: [{ name: 'all' }] }, null, '\t'));
   writeFileSync(join(folder, 'c.json'), '{"kind": "a.test/x", "devices": [{"name": "a,b"}]}');
+  writeFileSync(join(folder, 'd.yml'), CARDS);
+  writeFileSync(join(folder, 'e.JSON'), '{}');
+  writeFileSync(join(folder, 'notes.txt'), '');
   expect(await findDevices([join(folder, 'absent'), folder])).toEqual({
     devices: [
       { name: 'example.test/gpu=0', aliases: ['example.test/gpu=GPU-45cbf7b3-f919'] },
       { name: 'example.test/gpu=1', aliases: [] },
       { name: 'a.test/tpu=all', aliases: [] },
     ],
-    problems: [expect.stringMatching(/c\.json is left out: "a.test\/x=a,b" is not the name/)],
+    problems: [
+      expect.stringMatching(/c\.json is left out: "a.test\/x=a,b" is not the name/),
+      expect.stringMatching(/d\.yml is left out: .* end in .json or .yaml/),
+      expect.stringMatching(/e\.JSON is left out: .* end in .json or .yaml/),
+    ],
   });
+});
+
+test('null is no name and no path', async () => {
+  const card = (name) => ({ name, containerEdits: { deviceNodes: [{ path: `/dev/card${name}`, hostPath: null }] } });
+  const spec = (...names) => parseSpec(JSON.stringify({ kind: 'a.test/gpu', devices: names.map(card) }));
+  expect(distinctDevices(await spec('0', '1')).map(({ name }) => name)).toEqual(['a.test/gpu=0', 'a.test/gpu=1']);
+  await expect(spec(null)).rejects.toThrow('"a.test/gpu=" is not the name of a device');
+});
+
+test('a device that takes its files from a YAML merge key is the same device', async () => {
+  const text = `${CARDS.replace('- { name: 1', '- &second { name: 1')}- { <<: *second, name: GPU-b }`;
+  expect(distinctDevices(await parseSpec(text))[1].aliases).toEqual(['example.test/gpu=GPU-b']);
 });
 
 test.each([

@@ -26,7 +26,7 @@ interface Spec {
 /** JSON or YAML. Throws for what is no spec. */
 export async function parseSpec(text: string): Promise<SpecDevice[]> {
   const { parse } = await import('yaml');
-  const spec: Spec | null = parse(text, { schema: 'failsafe', logLevel: 'error' });
+  const spec: Spec | null = parse(text, { schema: 'failsafe', customTags: ['null'], merge: true, logLevel: 'error' });
   if (typeof spec?.kind !== 'string' || !Array.isArray(spec.devices)) throw new Error('it needs a kind and devices');
   return (spec.devices as NonNullable<Spec['devices']>).map((device) => {
     const name = `${spec.kind}=${device?.name ?? ''}`;
@@ -65,10 +65,11 @@ export async function findDevices(folders: readonly string[]): Promise<{ devices
   for (const folder of folders) {
     const names = await readdir(folder).catch(() => []);
     for (const path of names
-      .filter((name) => /\.(json|yaml)$/.test(name))
+      .filter((name) => /\.(json|ya?ml)$/i.test(name))
       .sort()
       .map((name) => join(folder, name))) {
       try {
+        if (!/\.(json|yaml)$/.test(path)) throw new Error('the Engine reads only names that end in .json or .yaml');
         if ((await stat(path)).size > MAX_SPEC_BYTES) throw new Error(`it is larger than ${MAX_SPEC_BYTES} bytes`);
         for (const device of await parseSpec(await readFile(path, 'utf8'))) listed.push(device);
       } catch (error) {
