@@ -10,8 +10,6 @@ export interface Facts {
   readonly rootFolder: string;
   /** It writes the addresses that a driver gave it into /etc/hosts as `::ffff:10.0.0.2`. */
   readonly mapsAddresses: boolean;
-  /** It joins a container's networks once its namespace exists, so we can finish them before its program starts. */
-  readonly joinsLate: boolean;
   /** Its resolver forwards queries from a container whose networks are all internal. */
   readonly forwardsFromInternal: boolean;
 }
@@ -22,7 +20,6 @@ export function factsOf(info: { readonly ServerVersion?: unknown; readonly Docke
   const between = (first: string, fixed: string): boolean => atLeast(first) && !atLeast(fixed);
   return {
     rootFolder: String(info?.DockerRootDir),
-    joinsLate: atLeast('28.0.0'),
     mapsAddresses: between('28.0.0', '29.1.0'),
     forwardsFromInternal: !between('23.0.11', '24.0.0') && !between('25.0.5', '26.1.3'),
   };

@@ -163,14 +163,13 @@ export async function prepareTask(
     await parts.gatewayBridge.keep();
     await checkOverlaps(parts, networks);
   }
-  const hidden =
-    networks.some(isIngress) && hidesIngressAddress(task) && (await parts.engineFacts.get(ENGINE_TIMEOUT_MS)).joinsLate;
+  const hidden = networks.some(isIngress) && hidesIngressAddress(task);
   const endpoints = attachments.map((attachment, order) => endpointOf(task, attachment, order, hidden, resolver));
   const onlyIngress = hidden && networks.every(isIngress);
   return {
     hostConfig: { ...dns, ...(endpoints[0] && { NetworkMode: endpoints[0].network }) },
     endpoints,
-    ownAddress: onlyIngress ? ipv4Of(attachments.flatMap(({ addresses }) => addresses)) : undefined,
+    ownAddress: onlyIngress ? ipv4Of(attachments.flatMap(({ addresses }) => addresses.map(withoutPrefix))) : undefined,
   };
 }
 
