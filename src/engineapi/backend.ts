@@ -1,6 +1,6 @@
 // What the Engine API needs from the node that serves it. Everything else it asks of the cluster, through `channel`.
 import type { Channel } from '../api/calls.js';
-import type { CAConfig, NodeSpec_Availability, Peer } from '../api/swarmkit.js';
+import type { CAConfig, Network, NodeSpec_Availability, Peer } from '../api/swarmkit.js';
 
 /** Docker's names. `pending` is a member that is still starting, or a join in progress. */
 export type LocalNodeState = 'inactive' | 'pending' | 'active' | 'error' | 'locked';
@@ -59,6 +59,8 @@ export interface Backend {
   state(): NodeState;
   /** Calls back after `state` or `channel` may have changed. */
   onChange(listener: () => void, signal: AbortSignal): void;
+  /** The ingress network, which a worker too knows of. */
+  ingress(): Network | undefined;
   /** Control, Watch, Logs and CA, called as this node. Undefined unless a manager is running here. Never closed by us. */
   channel(): Channel | undefined;
   /** The same, with `actor` named in the audit log. Close it when done. */

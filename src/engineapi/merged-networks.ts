@@ -24,6 +24,13 @@ export interface MergedNetworks {
 
 const CLUSTER_TIMEOUT_MS = 5000;
 
+/** Swarm lists ingress on every node, but our Engine has it only once a task here has used it. */
+function withIngress({ backend }: Context, { version }: ApiRequest, local: KnownNetwork[]): KnownNetwork[] {
+  const ingress = backend.ingress();
+  if (!ingress || local.some(({ Id }) => Id === ingress.id)) return local;
+  return [...local, { Id: ingress.id, Name: nameOf(ingress), json: networkToJson(ingress, version) }];
+}
+
 /** Either side may fail alone: `docker run` works without a quorum, and `stack deploy` without the Engine. */
 export async function mergedNetworks(context: Context, request: ApiRequest): Promise<MergedNetworks> {
   const control = controlIfManager(context, request);
@@ -38,7 +45,7 @@ export async function mergedNetworks(context: Context, request: ApiRequest): Pro
   const down = answer instanceof EngineUnreachable;
   if (down && !cluster) throw failure ?? answer;
   const local = down ? [] : answer;
-  if (!cluster) return { networks: local, failure };
+  if (!cluster) return { networks: withIngress(context, request, local), failure };
   const localIds = new Map(local.map(({ Id, localId }) => [Id, localId]));
   const stored = cluster.networks
     .filter((network) => !isPredefined(network))

@@ -3,6 +3,7 @@
 import type { AgentOptions } from '../agent/agent.js';
 import type { DockerSocketSource } from '../agent/executors/docker/docker-socket.js';
 import type { Dialer } from '../api/calls.js';
+import type { Network } from '../api/swarmkit.js';
 import type { SecureDialer } from '../ca/joining.js';
 import type { ManagerOptions } from '../manager/manager.js';
 import type { GossipRelayOptions } from '../manager/network/gossip-relay.js';
@@ -16,6 +17,8 @@ import type { NodeRecord, StateDirectory } from './state-directory.js';
 /** What runs this node's tasks and networks. */
 export interface Workload {
   readonly agent: Omit<AgentOptions, 'runtime' | 'nodeId' | 'dial' | 'managers'>;
+  /** The ingress network, as the leader last told of it. */
+  ingress?(): Network | undefined;
   /** The Engine is about to stop. Resolves once other nodes prefer other tasks to this one's. */
   leaveRotation?(): Promise<void>;
   /** Called after the agent has stopped. Tasks and networks carry on. */

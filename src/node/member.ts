@@ -6,7 +6,7 @@ import { type Agent, startAgent } from '../agent/agent.js';
 import type { Caller, Channel, Dialer } from '../api/calls.js';
 import { equal } from '../api/equal.js';
 import { messageOf } from '../api/errors.js';
-import { type Node, NodeRole, type Peer, type SessionMessage } from '../api/swarmkit.js';
+import { type Network, type Node, NodeRole, type Peer, type SessionMessage } from '../api/swarmkit.js';
 import type { KeyStore } from '../ca/key-store.js';
 import { startRenewal } from '../ca/renewal.js';
 import type { NodeState } from '../engineapi/backend.js';
@@ -141,6 +141,10 @@ export class Member {
     this.#tasks = { agent, workload };
     this.#followKeys(agent);
     await this.#role.start(start);
+  }
+
+  get ingress(): Network | undefined {
+    return this.#tasks?.workload.ingress?.();
   }
 
   /** Returns how many tasks a shutdown could not move. */

@@ -3,7 +3,7 @@
 import type { TokenDoor } from '../access/token-channel.js';
 import type { Channel } from '../api/calls.js';
 import { failedPrecondition, invalidArgument, unavailable } from '../api/errors.js';
-import { type CAConfig, ClusterSpec } from '../api/swarmkit.js';
+import { type CAConfig, ClusterSpec, type Network } from '../api/swarmkit.js';
 import { checkNetworking, type FoundingOptions, foundCluster } from '../ca/founding.js';
 import { joinCluster, withdraw } from '../ca/joining.js';
 import { KEY_FILE, type KeyPlace, type KeyStore, type LockedKeys, openKeys } from '../ca/key-store.js';
@@ -65,6 +65,10 @@ export class LocalNode implements Backend {
 
   onChange(listener: () => void, signal: AbortSignal): void {
     this.#changed.add(listener, signal);
+  }
+
+  ingress(): Network | undefined {
+    return this.#member?.ingress;
   }
 
   channel(): Channel | undefined {

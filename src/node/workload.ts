@@ -126,6 +126,7 @@ async function dockerRunner(
       ],
     },
     labels: () => pressure.labels,
+    ingress: () => networking.ingress(),
     leaveRotation: () => networking.leaveRotation(),
     stop: () => networking.stop().finally(() => life.abort()),
     leave: () => networking.leave().finally(() => life.abort()),

@@ -5,10 +5,17 @@ import type { Server } from 'node:http';
 import type { Dialer } from '../../api/calls.js';
 import { messageOf } from '../../api/errors.js';
 import { EndpointsMessage } from '../../api/starling.js';
-import type { EngineDescription, Task } from '../../api/swarmkit.js';
+import type { EngineDescription, Network, Task } from '../../api/swarmkit.js';
 import type { Engine } from '../../engine/client.js';
 import type { EngineEvent, EngineEvents } from '../../engine/events.js';
-import { DATA_PATH_LABELS, DATA_PATH_VERSION, ENGINE_DRIVER, isOverlay, OVERLAY } from '../../model/networks.js';
+import {
+  DATA_PATH_LABELS,
+  DATA_PATH_VERSION,
+  ENGINE_DRIVER,
+  isIngress,
+  isOverlay,
+  OVERLAY,
+} from '../../model/networks.js';
 import { forModule, type Runtime } from '../../runtime/runtime.js';
 import { childController, Listeners, onAbort } from '../../runtime/signals.js';
 import { supervise } from '../../runtime/supervise.js';
@@ -134,6 +141,10 @@ export class DataPlane implements TaskNetworking {
 
   get rotation(): Rotation {
     return this.#traffic;
+  }
+
+  ingress(): Network | undefined {
+    return [...this.#parts.directory.networks.values()].find(isIngress);
   }
 
   /** The driver's socket comes first: while it is closed, each of the Engine's calls stalls for seconds. */

@@ -85,7 +85,7 @@ const ports = (list: readonly PortConfig[]): PortConfig[] =>
   list.filter(({ publishedPort, targetPort }) => publishedPort > 0 && Math.max(publishedPort, targetPort) < 65_536);
 
 export class Directory {
-  /** Those that are joined, and those that containers may attach to. */
+  /** Those that are joined, those that containers may attach to, and ingress. */
   readonly networks = new Map<string, Network>();
   readonly overlays = new Map<string, OverlayView>();
   dataPathPort = 0;

@@ -218,8 +218,8 @@ export class EngineNetworks {
   }
 
   async #isNeeded(local: EngineNetwork, id: string): Promise<boolean> {
-    const { networks, known } = this.directory;
-    if (local.Driver === ENGINE_DRIVER) return networks.has(id) || !known;
+    const { networks, overlays, known } = this.directory;
+    if (local.Driver === ENGINE_DRIVER) return overlays.has(id) || networks.get(id)?.spec?.attachable || !known;
     if (networks.has(id) || [...this.#held.values()].some((ids) => ids.includes(id))) return true;
     // A container that is created but not started has no endpoint, so the Engine would let its network go.
     const query = { all: true, filters: { network: [local.Name], status: ['created', 'running', 'paused'] } };

@@ -43,6 +43,8 @@ async function twoTasks() {
   return { leader, network, web, onA, onB, ...agents };
 }
 
+const known = ({ directory }) => [...directory.networks.values()].map(({ spec }) => spec.annotations.name);
+
 test('an agent hears only of the networks that it needs, and then only of what changes', async () => {
   const { leader, network, onA, onB, a, c } = await twoTasks();
   expect(a.joined()).toEqual(['net']);
@@ -51,15 +53,15 @@ test('an agent hears only of the networks that it needs, and then only of what c
   expect(a.messages.at(-1).overlays).toMatchObject([
     { reset: false, members: [], services: [], tasks: [{ id: onB.id, serving: true }] },
   ]);
-  expect(c.messages).toMatchObject([{ complete: true, dataPathPort: 4789, overlays: [] }]);
+  expect(c.messages).toMatchObject([{ complete: true, dataPathPort: 4789, overlays: [{ joined: false }] }]);
   await leader.move(onA, 'FAILED');
-  expect(a.directory.networks.size).toBe(0);
+  expect(known(a)).toEqual(['ingress']);
 });
 
-test('every node knows the attachable networks, and is on ingress only while something is published', async () => {
+test('every node knows ingress and the attachable networks, and is on ingress only while something is published', async () => {
   const { leader, c } = await twoTasks();
   const open = await leader.network('open', { attachable: true });
-  expect([[...c.directory.networks.keys()], c.joined()]).toEqual([[open.id], []]);
+  expect([known(c), c.joined()]).toEqual([['ingress', 'open'], []]);
   const site = await leader.service(
     'site',
     [],
@@ -74,7 +76,7 @@ test('every node knows the attachable networks, and is on ingress only while som
   });
   await leader.remove('service', site);
   await leader.remove('network', open);
-  expect(c.directory.networks.size).toBe(0);
+  expect([known(c), c.joined()]).toEqual([['ingress'], []]);
 });
 
 test('a new leader repeats nothing that the agent must act on, but what it missed', async () => {

@@ -1,6 +1,7 @@
 // One agent's stream. It holds the IDs of what the agent has yet to hear, so a slow agent costs bounded memory.
 
 import { type EndpointsMessage, OverlayUpdate } from '../../api/starling.js';
+import type { Network } from '../../api/swarmkit.js';
 import { DEFAULT_VXLAN_PORT } from '../../model/defaults.js';
 import { isIngress } from '../../model/networks.js';
 import { clusterOf, type View } from '../../model/view.js';
@@ -10,7 +11,10 @@ import { probeKeysOf } from './probe-keys.js';
 
 const RECORDS_PER_MESSAGE = 2000;
 
-type Standing = 'joined' | 'attachable';
+/** A node that is not on a network still lists it if containers may attach to it, or if it is ingress. */
+type Standing = 'joined' | 'listed';
+
+const isListed = (network: Network): boolean => Boolean(network.spec?.attachable) || isIngress(network);
 
 export class Follower {
   readonly wakeup = new Wakeup();
@@ -27,7 +31,7 @@ export class Follower {
     private readonly catalog: Catalog,
   ) {
     for (const id of catalog.networksOf(nodeId)) this.note(id);
-    for (const { id, spec } of view.all('network')) if (spec?.attachable) this.note(id);
+    for (const network of view.all('network')) if (isListed(network)) this.note(network.id);
   }
 
   /** With no record, only looks again at whether the node needs the network. */
@@ -91,7 +95,7 @@ export class Follower {
     const idle = sheet && isIngress(sheet.network) && sheet.services.size + sheet.tasks.size === 0;
     if (sheet?.members.has(this.nodeId) && !idle) return 'joined';
     const network = this.view.get('network', networkId);
-    return network?.driverState && network.spec?.attachable ? 'attachable' : undefined;
+    return network?.driverState && isListed(network) ? 'listed' : undefined;
   }
 
   #updates(networkId: string, ids: ReadonlySet<string>): OverlayUpdate[] {
