@@ -18,7 +18,8 @@ import { opensslRoot } from '../support/openssl.js';
 import { eventually } from '../support/wait.js';
 
 const FOR_ANYONE = /\.(CA\/GetRootCACertificate|NodeCA\/|ExpiredCA\/)/;
-const FOR_NODES = /\.(Dispatcher|LogBroker|ResourceAllocator|Endpoints|ExecRelay|DoctorRelay|Usage|HostMeters)\//;
+const FOR_NODES =
+  /\.(Dispatcher|LogBroker|ResourceAllocator|Endpoints|ExecRelay|DoctorRelay|Usage|HostMeters|BackupRelay|NodeDisk|Transfers|VolumeOrders)\//;
 
 const MAY_CALL = {
   stranger: (path) => FOR_ANYONE.test(path),

@@ -2,6 +2,7 @@
 import { existsSync, rmSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { setPriority } from 'node:os';
+import { dirname } from 'node:path';
 import { createInterface } from 'node:readline';
 import { ANSWER_PORT } from '../probes/datagrams.js';
 import { ProbeSockets } from '../probes/probe-sockets.js';
@@ -54,7 +55,7 @@ function pong({ watch }: Ping): Pong {
 }
 
 function end(): never {
-  for (const path of [`${socketPath}.pid`, socketPath]) rmSync(path, { force: true });
+  for (const path of [`${socketPath}.pid`, socketPath, `${dirname(socketPath)}/dns.log`]) rmSync(path, { force: true });
   process.exit();
 }
 
