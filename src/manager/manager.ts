@@ -77,7 +77,7 @@ export class Manager {
     const { signal } = this.#life;
     const whyNoLeader = (): string => replication.whyNoLeader();
     this.#route = new LeaderRoute({
-      clock: runtime.clock,
+      runtime,
       nodeId,
       membership: replication,
       connect,

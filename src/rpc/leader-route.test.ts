@@ -12,12 +12,13 @@ const never = new Promise(() => {});
 
 /** Manager `a`, with `b` and `c` answering as the test says. */
 function setUp(answers, caller = { address: '192.0.2.9:1' }) {
-  const { clock } = simulatedRuntime();
+  const runtime = simulatedRuntime();
+  const { clock } = runtime;
   const changed = new Listeners();
   const calls = [];
   let leader;
   const route = new LeaderRoute({
-    clock,
+    runtime,
     nodeId: 'a',
     signal: childController().signal,
     whyNoLeader: () => 'no leader',
@@ -92,6 +93,17 @@ it('replaces a connection to the leader that hangs', async () => {
   });
   await expect(clock.run(control.createService({}))).rejects.toThrow('may or may not have taken effect');
   expect(await clock.run(control.createService({}))).toBe('done');
+});
+
+it('goes on probing after a probe has thrown', async () => {
+  let answer = (): Promise<unknown> => {
+    answer = () => never;
+    throw new Error('bug');
+  };
+  const { clock, control, elect } = setUp({ b: () => answer() });
+  elect('b');
+  await clock.advance(6000);
+  await expect(clock.run(control.createService({}))).rejects.toThrow('may or may not have taken effect');
 });
 
 it('refuses a second hop', async () => {

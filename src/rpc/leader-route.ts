@@ -5,8 +5,9 @@ import { type ApiError, Code, hasCode, isNotLeading, resourceExhausted, unavaila
 import type { Membership } from '../api/replication.js';
 import { rpcPolicy } from '../api/rpcs.js';
 import { HealthDefinition } from '../api/swarmkit.js';
-import type { Clock } from '../runtime/clock.js';
+import type { Runtime } from '../runtime/runtime.js';
 import { childController, Listeners, onAbort } from '../runtime/signals.js';
+import { supervise } from '../runtime/supervise.js';
 import { sleep, within } from '../runtime/waiting.js';
 import { Unreachable } from './connection.js';
 import { type Invoke, type Method, methodsOf, untilAborted } from './local.js';
@@ -26,7 +27,7 @@ export interface Forwarder {
 }
 
 export interface LeaderRouteOptions {
-  readonly clock: Clock;
+  readonly runtime: Runtime;
   readonly nodeId: string;
   readonly membership: Pick<Membership, 'members' | 'onChange'>;
   connect(address: string): Forwarder;
@@ -69,7 +70,7 @@ export class LeaderRoute {
     method.responseStream ? this.#stream(method, input, call) : this.#single(method, input, call);
 
   async #single(method: Method, input: unknown, call: Call): Promise<unknown> {
-    const deadline = this.options.clock.monotonic() + WAIT_FOR_LEADER_MS;
+    const deadline = this.options.runtime.clock.monotonic() + WAIT_FOR_LEADER_MS;
     for (;;) {
       const target = this.#current(call) ?? (await this.#awaitLeader(call, deadline));
       try {
@@ -82,14 +83,15 @@ export class LeaderRoute {
           (hasCode(error, Code.ResourceExhausted) && error.message.includes(SECOND_HOP)) ||
           (rpcPolicy(method.path).readOnly && (cutOff || hasCode(error, Code.Unavailable)));
         if (!harmless || method.requestStream) throw cutOff && hasCode(error, Code.Canceled) ? leaderChanged() : error;
-        if (this.options.clock.monotonic() >= deadline) throw this.#current(call) && !cutOff ? error : this.#noLeader();
+        if (this.options.runtime.clock.monotonic() >= deadline)
+          throw this.#current(call) && !cutOff ? error : this.#noLeader();
         await this.#pause(RETRY_MS, call);
       }
     }
   }
 
   async *#stream(method: Method, input: unknown, call: Call): AsyncGenerator<unknown> {
-    const deadline = this.options.clock.monotonic() + WAIT_FOR_LEADER_MS;
+    const deadline = this.options.runtime.clock.monotonic() + WAIT_FOR_LEADER_MS;
     const target = this.#current(call) ?? (await this.#awaitLeader(call, deadline));
     const controller = childController(call.signal, target.signal);
     const { signal } = controller;
@@ -116,7 +118,7 @@ export class LeaderRoute {
 
   async #awaitLeader(call: Call, deadline: number): Promise<Target> {
     for (;;) {
-      const left = deadline - this.options.clock.monotonic();
+      const left = deadline - this.options.runtime.clock.monotonic();
       if (this.options.signal.aborted) throw unavailable('this manager is stopping');
       if (left <= 0) throw this.#noLeader();
       await this.#pause(left, call);
@@ -129,7 +131,7 @@ export class LeaderRoute {
   async #pause(ms: number, call: Call): Promise<void> {
     const waiting = childController(call.signal);
     this.#changed.add(() => waiting.abort(), waiting.signal);
-    await sleep(this.options.clock, ms, waiting.signal);
+    await sleep(this.options.runtime.clock, ms, waiting.signal);
     waiting.abort();
     call.signal.throwIfAborted();
   }
@@ -150,7 +152,9 @@ export class LeaderRoute {
     const forwarder = this.options.connect(address);
     const controller = childController();
     const inFlight = new Set<Promise<unknown>>();
-    void this.#probe(forwarder, controller.signal);
+    void supervise(this.options.runtime, 'leader probe', controller.signal, () =>
+      this.#probe(forwarder, controller.signal),
+    );
     return {
       address,
       signal: controller.signal,
@@ -166,7 +170,7 @@ export class LeaderRoute {
       // A leader that handed over has answered its last writes, and those answers are still on their way.
       close: () => {
         controller.abort();
-        const timer = this.options.clock.after(RETRY_MS, () => forwarder.close());
+        const timer = this.options.runtime.clock.after(RETRY_MS, () => forwarder.close());
         void Promise.allSettled(inFlight).then(() => {
           timer.cancel();
           forwarder.close();
@@ -177,7 +181,7 @@ export class LeaderRoute {
 
   /** This connection can hang while Raft's to the same leader works, and then nothing else would replace it. */
   async #probe(forwarder: Forwarder, signal: AbortSignal): Promise<void> {
-    const { clock } = this.options;
+    const { clock } = this.options.runtime;
     for (await sleep(clock, PROBE_EVERY_MS, signal); !signal.aborted; await sleep(clock, PROBE_EVERY_MS, signal)) {
       // A refusal is an answer too.
       const answer = (

@@ -1,4 +1,4 @@
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { networkedLeader, ours, STOCK, subnet } from '../../../test/support/networking.js';
 import { Directory } from '../../agent/network/directory.js';
 import { Code } from '../../api/errors.js';
@@ -8,6 +8,7 @@ import { NodeDescription, NodeStatus, NodeStatus_State, TaskState } from '../../
 import { capabilityLabels } from '../../model/capabilities.js';
 import { DATA_PATH_LABELS } from '../../model/networks.js';
 import { Queue } from '../../runtime/queue.js';
+import { Catalog } from './catalog.js';
 import { WITHDRAW_WAIT_MS } from './endpoints.js';
 
 /** An agent that acknowledges each message, unless it is `stuck`. */
@@ -193,4 +194,14 @@ test('a task that is moved off an unattended node serves until its replacement d
   expect(serving()).toEqual([onA.id]);
   await leader.move(onB, 'RUNNING');
   expect(b.tasksOn(network).map(({ id }) => id)).toEqual([onB.id]);
+});
+
+test('a catalog that fails to load is loaded again', async () => {
+  const bug = vi.spyOn(Catalog.prototype, 'load').mockRejectedValueOnce(new Error('bug'));
+  onTestFinished(() => bug.mockRestore());
+  const leader = await networkedLeader();
+  await leader.node('a', ours('192.0.2.1'));
+  const agent = await follow(leader, 'a');
+  await leader.clock.advance(1000);
+  expect(agent.messages).toMatchObject([{ complete: true }]);
 });

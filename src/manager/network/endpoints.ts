@@ -7,6 +7,7 @@ import { witnessesOf } from '../../dispatcher/witnesses.js';
 import { isIngress } from '../../model/networks.js';
 import { isLost } from '../../model/tasks.js';
 import { childController, Listeners } from '../../runtime/signals.js';
+import { supervise } from '../../runtime/supervise.js';
 import { sleep } from '../../runtime/waiting.js';
 import type { Term } from '../../store/term.js';
 import { callingNode, ownAttachment } from '../allocator/attachments.js';
@@ -36,7 +37,7 @@ class Endpoints implements CatalogListener {
         for (const { follower } of this.#followers.values()) follower.noteKeys();
       }
     }, head.signal);
-    this.#loaded = this.#catalog.load(runtime.clock);
+    this.#loaded = supervise(runtime, 'endpoint catalog', head.signal, () => this.#catalog.load(runtime.clock));
   }
 
   recordChanged({ network, members, services, tasks }: Sheet, table: Table, id: string): void {

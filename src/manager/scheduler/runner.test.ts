@@ -36,6 +36,7 @@ test('a group of tasks that cannot be assigned holds up no other, and is tried a
   await clock.advance();
   expect([nodeOf('bad'), nodeOf('good')]).toEqual(['', 'n']);
   expect(log.errors()).toMatchObject([{ service: 'bad' }]);
+  expect(solo.store.committed.get('task', 'bad').status.err).toContain('internal error');
 
   await clock.advance(60_000);
   expect(log.errors().length).toBeLessThan(10);

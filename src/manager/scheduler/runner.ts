@@ -21,6 +21,7 @@ import { StepBudget } from './step-budget.js';
 
 /** A larger group hears of a new reason only after a millisecond for each task, or each joining node would rewrite it. */
 const RESTATED_AT_ONCE = 100;
+const INTERNAL_ERROR = "the scheduler met an internal error, and will try again: see the leader's log";
 const COUNTED_PER_STEP = 500;
 const FIRST_REST_MS = 1000;
 const LONGEST_REST_MS = 30_000;
@@ -112,6 +113,21 @@ export class Runner implements Stage, Surroundings {
         this.#queue.reopen(group);
         this.view.wake();
       });
+      this.#tellOfError(group);
+    }
+  }
+
+  #tellOfError(group: Group): void {
+    try {
+      for (const id of [...group.untried, ...group.blocked].slice(0, RESTATED_AT_ONCE)) {
+        const task = this.view.get('task', id);
+        if (!task || task.status?.err === INTERNAL_ERROR) continue;
+        const status = { message: 'pending task scheduling', err: INTERNAL_ERROR };
+        this.view.write((tx) => tx.update('task', withStatus(tx, task, status)));
+      }
+    } catch (err) {
+      // The write may be the very thing that fails, and that is in the log already.
+      if (this.view.signal.aborted) throw err;
     }
   }
 
