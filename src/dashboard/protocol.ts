@@ -130,6 +130,8 @@ export interface Vitals {
   readonly networks: readonly NetworkRow[];
   readonly root?: Validity | undefined;
   readonly rotatingRoot: boolean;
+  /** It runs stock Docker or an earlier release, whose rollback takes the earlier spec whole. */
+  readonly olderLeader?: boolean | undefined;
 }
 
 export interface Rows {

@@ -2,7 +2,7 @@
 
 import type { Channel } from '../api/calls.js';
 import { Code, hasCode, messageOf } from '../api/errors.js';
-import { HostsDefinition, type HostUsage } from '../api/starling.js';
+import { HostsDefinition, type HostUsage, SchedulingDefinition } from '../api/starling.js';
 import { ControlDefinition, ListNodesRequest, NodeRole, RaftMemberStatus_Reachability } from '../api/swarmkit.js';
 import { WITH_ADDRESS_USE } from '../model/address-use.js';
 import { isPredefined } from '../model/networks.js';
@@ -29,6 +29,7 @@ export async function followVitals(
   const backoff = new Backoff(random, 100, 3000);
   let vitals: Vitals = { managers: [], usage: {}, networks: [], rotatingRoot: false };
   let networksAt = -1;
+  let olderLeader = false;
 
   async function refresh(hosts: readonly HostUsage[]): Promise<void> {
     const { index } = store;
@@ -48,6 +49,7 @@ export async function followVitals(
       networks: listed?.networks.filter((network) => !isPredefined(network)).map(networkRow) ?? vitals.networks,
       root: validityOf(root?.caCert),
       rotatingRoot: root?.rootRotation !== undefined,
+      olderLeader,
     };
     tell(vitals);
   }
@@ -55,6 +57,13 @@ export async function followVitals(
   while (!signal.aborted) {
     try {
       // A stream that merely broke is a change of leader. Only when a call fails too is there none.
+      olderLeader = await channel
+        .client(SchedulingDefinition)
+        .assessServices({ serviceIds: ['none'] }, options)
+        .then(
+          () => false,
+          (error: unknown) => hasCode(error, Code.Unimplemented, Code.PermissionDenied),
+        );
       await refresh([]);
       try {
         for await (const { hosts } of channel.client(HostsDefinition).watchHostUsage({}, { signal })) {

@@ -17,7 +17,7 @@ type Props = { readonly cluster: Cluster; readonly service: ServiceRow };
 
 const TABS = ['tasks', 'logs', 'history', 'events'];
 
-function Actions({ service }: Props): JSX.Element {
+function Actions({ cluster, service }: Props): JSX.Element {
   const { id, name, desired, specVersion, job } = service;
   const to = (verb: string) => ({ path: `services/${id}/${verb}`, body: { specVersion } });
   return (
@@ -67,7 +67,9 @@ function Actions({ service }: Props): JSX.Element {
       >
         {job
           ? `It returns to its earlier version. ${whenJobRuns(job)}`
-          : "It returns to the last other version that fully ran, at today's scale."}
+          : cluster.vitals?.olderLeader
+            ? 'It returns to its spec before the last change, with the scale that it had then.'
+            : "It returns to the last other version that fully ran, at today's scale."}
       </Action>
     </>
   );

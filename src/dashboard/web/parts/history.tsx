@@ -50,7 +50,7 @@ export function History({
                 Its spec becomes that of revision {number}
                 {service.job
                   ? `. ${whenJobRuns(service.job)}`
-                  : ", at today's scale, and tasks that differ are replaced."}
+                  : `, at ${cluster.vitals?.olderLeader ? "that revision's" : "today's"} scale, and tasks that differ are replaced.`}
               </Action>
             )}
           </header>
