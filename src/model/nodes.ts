@@ -1,8 +1,9 @@
 // Which nodes take tasks.
-import { type Node, NodeStatus_State, type Service } from '../api/swarmkit.js';
+import { type Node, NodeStatus_State, type Service, type Task } from '../api/swarmkit.js';
 import { toMillis } from '../api/time.js';
 import { meetsConstraints } from './constraints.js';
 import { hasSchedule } from './labels.js';
+import { isWanted } from './tasks.js';
 
 export const hostnameOf = (node: Node): string => node.description?.hostname || node.id;
 
@@ -24,4 +25,10 @@ export function wantsTaskOn(service: Service, node: Node | undefined): boolean {
   // A node that joins between two ticks waits for the next.
   const tick = service.jobStatus?.lastExecution;
   return tick !== undefined && toMillis(node.meta?.createdAt) <= toMillis(tick);
+}
+
+/** An update passes over a global service's task where the new one could not start, as on a paused node. */
+export function isOutOfUpdates(service: Service, task: Task, node: Node | undefined): boolean {
+  if (!service.spec?.global) return false;
+  return isWanted(task) ? !node || Boolean(node.spec?.availability) : !wantsTaskOn(service, node);
 }

@@ -3,7 +3,7 @@ import { failedPrecondition, invalidArgument } from '../api/errors.js';
 import { nameOf, versionOf } from '../api/objects.js';
 import { Rollout_Phase as Phase, type Rollout } from '../api/starling.js';
 import type { Service, ServiceSpec } from '../api/swarmkit.js';
-import { withAutoscaledReplicas } from './labels.js';
+import { policyOf, withAutoscaledReplicas } from './labels.js';
 import { danglingReference } from './references.js';
 import {
   fallbackOf,
@@ -86,8 +86,9 @@ export function rollBack(view: View, service: Service, rollback: Rollback, now: 
   const rollout = sameTasks
     ? { ...current, phase: Phase.ROLLING_BACK, toVersion: specVersionOf(target), cause: '', failedTaskId: '' }
     : rolloutTo(view, service, target, Phase.ROLLING_BACK);
-  // A version that never got past its canary does not get past it this way.
-  if (rollout.awaitsPromotion && !rollout.proven) return updateTo(view, service, target, now);
+  // A version that never got past its canary or its start order does not get past them this way.
+  const followsOrder = !sameTasks && !isJob(target.spec) && policyOf(target.spec.annotations).dependsOn !== undefined;
+  if ((rollout.awaitsPromotion || followsOrder) && !rollout.proven) return updateTo(view, service, target, now);
 
   const failure = rollback.to === 'fallback' ? rollback.failure : undefined;
   if (!failure) {

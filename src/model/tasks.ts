@@ -143,7 +143,9 @@ export function isUpToDate(service: Pick<Service, 'spec' | 'specVersion'>, task:
   if (!spec?.task || !task.spec) return spec?.task === task.spec;
   const { placement, pullOptions, rest } = differenceOf(spec.task, task.spec);
   if (rest) return false;
-  if (placement && !(node && meetsConstraints(spec.task.placement, node))) return false;
+  // The scheduler goes by the task's own placement, also for a global service's task, which has its node already.
+  const isPlaced = node && stateOf(task) >= TaskState.ASSIGNED;
+  if (placement && !(isPlaced && meetsConstraints(spec.task.placement, node))) return false;
   // New credentials matter only to a task that has yet to pull its image, or failed to.
   if (pullOptions && (stateOf(task) < TaskState.READY || stateOf(task) === TaskState.REJECTED)) return false;
   if (task.endpoint && !sameEndpoint(spec.endpoint, task.endpoint.spec)) return false;

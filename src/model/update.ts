@@ -71,9 +71,11 @@ export function updateTo(view: View, service: Service, target: Versioned, now: n
   if (!isUnfinished(rollout)) {
     return { service: updated, rollout: scales ? rollout : { ...rollout, cause: '', failedTaskId: '' } };
   }
-  const awaitsPromotion = rollout.awaitsPromotion && policyOf(target.spec?.annotations).canary !== undefined;
+  const { canary } = policyOf(target.spec?.annotations);
+  const awaitsPromotion = rollout.awaitsPromotion && canary !== undefined;
+  const holds = awaitsPromotion && canary <= (policyOf(service.spec?.annotations).canary ?? canary);
   // Scaling neither resumes nor promotes. As in Swarm, any other update resumes one that a failure has paused.
-  const stays = rollout.phase === Phase.HELD ? awaitsPromotion : scales || rollout.phase === Phase.ROLLING_BACK;
+  const stays = rollout.phase === Phase.HELD ? holds : scales || rollout.phase === Phase.ROLLING_BACK;
   if (stays) return { service: { ...updated, updateStatus: service.updateStatus }, rollout };
   const resumed = { phase: Phase.UPDATING, toVersion: specVersionOf(target), cause: '', failedTaskId: '' };
   return { service: updated, rollout: { ...rollout, ...resumed, awaitsPromotion } };

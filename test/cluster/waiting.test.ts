@@ -81,6 +81,15 @@ describe.concurrent('swarmctl', () => {
     expect(await ok(`service scale held=3 ${WAIT}`)).toMatch(/3\/3 +scaled, and the update is still held/);
   });
 
+  test('scaling an autoscaled service is refused', async () => {
+    const labels = ['min=1', 'max=4', 'cpu=70'].map((label) => `--label starling.autoscale.${label}`).join(' ');
+    await ok(`service create -d --name auto --reserve-cpu 0.01 ${labels} a sleep 600`);
+    expect(await attempt('service scale auto=3')).toMatchObject({
+      code: 5,
+      stderr: expect.stringContaining('is autoscaled and stays at 1'),
+    });
+  });
+
   test('a paused update is scaled, and deploying again resumes it', async () => {
     const flag = join(cluster.dir, 'web-ok');
     const deploy = { replicas: 2, update_config: { monitor: '2s' }, restart_policy: { delay: '50ms' } };

@@ -27,7 +27,10 @@ export function allowedVersion(context: Context, replaced?: Task): TaskVersion |
   const { fallback, view, service } = context;
   if (!isHeldBack(context)) return undefined;
   if (replaced && isUpToDate(service, replaced, view.get('node', replaced.nodeId))) return undefined;
-  if (!fallback?.spec) return replaced;
+  // A stock or an earlier leader leaves no record of that version, but its tasks still have it.
+  const isOfIt = (task: Task): boolean =>
+    isServing(view, task) && !isUpToDate(service, task, view.get('node', task.nodeId));
+  if (!fallback?.spec) return replaced ?? view.find('task', 'service', service.id).find(isOfIt);
   return { spec: fallback.spec.task, specVersion: fallback.specVersion, serviceAnnotations: fallback.spec.annotations };
 }
 

@@ -42,14 +42,17 @@ export function rollOut(context: Context, slots: Slots): Plan {
   const { service, rollout } = context;
   if (hasFailed(rollout)) return NOTHING;
   const outdated = countOutdated(slots);
-  const updated = slots.count('filled') - outdated;
-  if (rollout.phase === Phase.HELD) return hold(context, updated, outdated);
+  const updated = slots.count('filled') - outdated - slots.count('passed-over');
+  if (rollout.phase === Phase.HELD) return hold(context, updated, slots);
   const unfinished = slots.count('updating') + slots.count('stalled');
   const places = (rolloutConfigOf(service).parallelism || Infinity) - slots.count('busy');
 
   if (!isRollingOut(service)) {
     // A change of the spec clears the status, also when the tasks in flight are still right.
     if (outdated > 0 || (!service.updateStatus && unfinished > 0)) return { edits: [beginning(context, slots)] };
+    // The tasks of paused nodes must not get a version later that has skipped its canary.
+    if (rollout.phase === Phase.UPDATING && canaryLimit(context) !== undefined && slots.count('passed-over') > 0)
+      return { edits: [beginning(context, slots)] };
     if (rollout.phase === Phase.UPDATING) return { edits: [toPhase({ service, rollout: ended(context) })] };
     return { edits: replaceSome(context, slots, ['misplaced'], places, { cause: 'rebalance' }) };
   }
@@ -62,12 +65,12 @@ export function rollOut(context: Context, slots: Slots): Plan {
   if (outdated === 0 && limit === undefined && proven)
     return { edits: [completion(context, lastFailure(context, slots))] };
   const allowed = outdated === 0 ? 0 : (limit ?? Infinity) - updated;
-  if (allowed <= 0 && proven) return hold(context, updated, outdated);
+  if (allowed <= 0 && proven) return hold(context, updated, slots);
 
   const blocked =
     rollout.proven || rollout.phase !== Phase.UPDATING ? undefined : awaitDependencies(context, slots, goesOn);
   if (blocked && blocked !== 'overruled') return blocked;
-  const record: TaskRecord = { rollout: rolloutId(context), cleared: blocked && true };
+  const record: TaskRecord = { rollout: rolloutId(context), ...(blocked && { cleared: true }) };
   // A new canary takes the place of an earlier one, or the two together would be wider than the label allows.
   if (limit !== undefined && slots.count('abandoned') > 0) {
     return {
@@ -199,8 +202,8 @@ export function completion(context: Context, failure?: Failure): Edit {
 }
 
 /** Scaling changes the counts in the message. */
-function hold(context: Context, updated: number, outdated: number): Plan {
-  const message = `${HELD_WORDS} (${updated} of ${updated + outdated} tasks): promote or abort it`;
+function hold(context: Context, updated: number, slots: Slots): Plan {
+  const message = `${HELD_WORDS} (${updated} of ${slots.count('filled')} tasks): promote or abort it`;
   return { edits: announce({ ...context, rollout: { ...context.rollout, phase: Phase.HELD } }, message) };
 }
 

@@ -1,12 +1,13 @@
 // How a slot stands in its service. Scaling, rollouts and jobs are decided from these tags alone.
 
-import { NodeSpec_Availability, type Task, TaskState, UpdateConfig_FailureAction } from '../../api/swarmkit.js';
+import { type Task, TaskState, UpdateConfig_FailureAction } from '../../api/swarmkit.js';
 import { toMillis } from '../../api/time.js';
 import { policyOf } from '../../model/labels.js';
+import { isOutOfUpdates } from '../../model/nodes.js';
 import { mayRestart } from '../../model/restarts.js';
 import { rolloutConfigOf, rolloutId } from '../../model/rollout.js';
 import { createdAt, recordOf } from '../../model/task-record.js';
-import { hasEnded, isGlobal, isJob, isUpToDate, isWanted, stateOf } from '../../model/tasks.js';
+import { hasEnded, isJob, isUpToDate, isWanted, stateOf } from '../../model/tasks.js';
 import { type Context, earliest, endOf } from './plan.js';
 
 export type Tag =
@@ -20,6 +21,8 @@ export type Tag =
   | 'outdated'
   | 'outdated-idle'
   | 'outdated-unplaced'
+  /** Its task is outdated, and stays so until its node takes the service's tasks again. */
+  | 'passed-over'
   /** Its task is outdated, and is of a version that never fully ran: an earlier canary's. */
   | 'abandoned'
   /** Its task waits to be moved by rebalancing. */
@@ -66,13 +69,12 @@ export function tagsOf(context: Context, own: readonly Task[]): SlotTags {
     if (running && recordOf(task).misplaced) tags.push('misplaced');
     return { tags, until: addProgress(context, task, tags) };
   }
-  // A rollout tries each slot once. On a paused node, a global service's new task would have nowhere to go.
-  const pinnedToPaused = isGlobal(service.spec) && node?.spec?.availability !== NodeSpec_Availability.ACTIVE;
-  if (!(touched && failure) && !pinnedToPaused) {
-    const interruptsNothing = isStuck(task) && !holdsPlace(task) && own.find(isWanted) === task;
-    tags.push(running ? 'outdated' : interruptsNothing ? 'outdated-unplaced' : 'outdated-idle');
-    if (context.fallback && !isUpToDate(context.fallback, task, node)) tags.push('abandoned');
-  }
+  // A rollout tries each slot once.
+  if (touched && failure) return { tags };
+  if (isOutOfUpdates(service, task, node)) return { tags: [...tags, 'passed-over'] };
+  const interruptsNothing = isStuck(task) && !holdsPlace(task) && own.find(isWanted) === task;
+  tags.push(running ? 'outdated' : interruptsNothing ? 'outdated-unplaced' : 'outdated-idle');
+  if (context.fallback && !isUpToDate(context.fallback, task, node)) tags.push('abandoned');
   return { tags };
 }
 

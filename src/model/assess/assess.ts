@@ -13,6 +13,7 @@ import {
 import type { Service } from '../../api/swarmkit.js';
 import { toMillis } from '../../api/time.js';
 import { updateConfigOf } from '../defaults.js';
+import { hostnameOf, isOutOfUpdates } from '../nodes.js';
 import { hasFailed, isRollingOut, rolloutOf, specVersionOf } from '../rollout.js';
 import { failedDependency, unmetDependencies } from '../start-order.js';
 import { recordOf, statusTime } from '../task-record.js';
@@ -169,8 +170,9 @@ function judgeService(facts: Facts): Verdict {
   const undone = cause && (phase === Phase.ROLLING_BACK || phase === Phase.ROLLED_BACK);
   const lastUpdate = undone ? { needsAttention: true, cause, failedTaskId, remedy: FIX_THE_TASK } : {};
   const moving = ({ task }: SlotState): boolean => recordOf(task).misplaced === true;
+  const isPassedOver = ({ task }: SlotState): boolean => isOutOfUpdates(service, task, view.get('node', task.nodeId));
   // A start-first update that went on past a failure leaves the old task for good.
-  const awaitsUpdate = !service.updateStatus && slots.some(isOutdated);
+  const awaitsUpdate = !service.updateStatus && slots.some((slot) => isOutdated(slot) && !isPassedOver(slot));
   const settled =
     !isRollingOut(service) &&
     !awaitsUpdate &&
@@ -186,6 +188,15 @@ function judgeService(facts: Facts): Verdict {
   if (counts.desired === 0) return { state: State.STOPPED };
   if (cause && counts.updated < counts.desired) {
     return { state: State.FAILED, needsAttention: true, cause, failedTaskId, remedy: FIX_THE_TASK };
+  }
+  const behind = slots.filter((slot) => isPassedOver(slot) && isOutdated(slot));
+  const [host] = behind
+    .flatMap(({ task }) => view.get('node', task.nodeId) ?? [])
+    .map(hostnameOf)
+    .sort();
+  if (host) {
+    const cause = `the task on ${host} keeps an earlier version, since that node is not active`;
+    return { state: State.CONVERGED, needsAttention: true, cause, remedy: 'activate the node' };
   }
   return { state: counts.running === 0 ? State.COMPLETE : State.CONVERGED };
 }

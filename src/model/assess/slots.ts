@@ -1,6 +1,7 @@
 // How each slot of a service stands, and why.
 import { type Service, type Task, TaskState } from '../../api/swarmkit.js';
 import { formatDuration } from '../../api/time.js';
+import { isOutOfUpdates } from '../nodes.js';
 import { hasExited, mayRestart } from '../restarts.js';
 import { createdAt, oldestFirst, recordOf, statusTime } from '../task-record.js';
 import { endingOf, isGlobal, isJob, isOwn, isServing, isWanted, stateOf } from '../tasks.js';
@@ -62,6 +63,8 @@ export function slotsOf(view: View, service: Service, now: number): SlotState[] 
     const current = tasks.findLast(isWanted);
     const task = completed ?? current ?? (tasks.at(-1) as Task);
     if (!completed && !current && mayRestart(tasks, task)) continue;
+    // The node is to have no task, so the one that ended there is not missed.
+    if (!current && isOutOfUpdates(service, task, view.get('node', task.nodeId))) continue;
     const exits = exitsUpTo(tasks, task);
     const judgement: Judgement = completed
       ? { condition: 'complete' }
