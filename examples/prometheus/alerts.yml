@@ -94,7 +94,7 @@ groups:
         for: 30m
         labels: { severity: warning }
         annotations:
-          summary: "{{ $labels.service }} runs, but its volumes or backups need attention. Run swarmctl service explain."
+          summary: "{{ $labels.service }} runs, but its volumes, its backups or a task on a paused node need attention. Run swarmctl service explain."
       - alert: StarlingClusterBackupFailing
         expr: starling_cluster_backup_needs_attention == 1
         for: 30m

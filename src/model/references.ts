@@ -15,7 +15,7 @@ interface Reference {
   readonly name?: string;
 }
 
-function filesOf(task: TaskSpec | undefined, kind: FileKind): Reference[] {
+export function filesOf(task: TaskSpec | undefined, kind: FileKind): Reference[] {
   const mounted =
     kind === 'secret'
       ? task?.container?.secrets.map(({ secretId, secretName }) => ({ id: secretId, name: secretName }))

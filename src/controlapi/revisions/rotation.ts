@@ -7,8 +7,8 @@ import type { RotateRequest, RotateResponse } from '../../api/starling.js';
 import type { ServiceSpec } from '../../api/swarmkit.js';
 import { ensure, required, shown } from '../../model/checks.js';
 import { checkFileSpec } from '../../model/file-spec.js';
-import type { FileKind } from '../../model/references.js';
-import { saveTransition } from '../../model/rollout.js';
+import { type FileKind, filesOf } from '../../model/references.js';
+import { fallbackOf, rolloutOf, saveTransition } from '../../model/rollout.js';
 import {
   asReplaced,
   type File,
@@ -46,7 +46,8 @@ export async function rotate(
   const oldIds = new Set(replaced.map(({ id }) => id));
   const serviceIds = usersOf(head, kind, replaced);
   // Judged before the services move, so that each keeps the value that its rollback needs.
-  const spare = changed ? replaced.filter((file) => file.id !== swap.replacedId && !isInUse(head, kind, file)) : [];
+  const kept = new Set([swap.replacedId, ...serviceIds.flatMap((id) => fallbackFiles(head, kind, id))]);
+  const spare = changed ? replaced.filter((file) => !kept.has(file.id) && !isInUse(head, kind, file)) : [];
   for (const serviceId of serviceIds) {
     while (!(await head.transact((tx) => repoint(term, tx, serviceId, oldIds, current.id))));
   }
@@ -98,6 +99,14 @@ function swapValue({ runtime }: Term, tx: Transaction, kind: FileKind, name: str
   }
   const current = tx.create(kind, successorOf(latest, newId(runtime.random), data));
   return { current, changed: true, replacedId: latest.id };
+}
+
+/** The IDs that an unfinished update needs for its way back, which no task may have any more. */
+function fallbackFiles(view: View, kind: FileKind, serviceId: string): string[] {
+  const service = view.get('service', serviceId);
+  if (!service) return [];
+  const rollout = rolloutOf(view, service);
+  return rollout.proven ? [] : filesOf(fallbackOf(view, service, rollout)?.spec?.task, kind).map(({ id }) => id);
 }
 
 function isInUse(view: View, kind: FileKind, { id }: File): boolean {

@@ -134,6 +134,9 @@ export const COMMANDS = {
   async secret(world, [name]) {
     await world.call('createSecret', { spec: { annotations: { name }, data: Buffer.from(name) } });
   },
+  async rotate(world, [name, value]) {
+    await world.call('rotateSecret', { name, data: Buffer.from(value) });
+  },
   async 'remove-secret'(world, [name]) {
     await world.call('removeSecret', { secretId: world.view.byName('secret', name).id });
   },

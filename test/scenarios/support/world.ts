@@ -3,6 +3,7 @@
 import { keepWorking } from '../../../src/agent/session/session.js';
 import {
   LocalVolumesDefinition,
+  RevisionsDefinition,
   RolloutsDefinition,
   SchedulingDefinition,
   UsageDefinition,
@@ -115,6 +116,7 @@ export class World {
     const definitions = [
       ControlDefinition,
       LocalVolumesDefinition,
+      RevisionsDefinition,
       RolloutsDefinition,
       SchedulingDefinition,
       UsageDefinition,
