@@ -37,6 +37,8 @@ export interface Member {
   readonly leader: boolean;
   readonly reachable: boolean;
   readonly implementation: 'starling' | 'stock' | 'unknown';
+  /** It has left for a cluster of its own, whose orders no node of this one may take. */
+  readonly splitOff?: true;
 }
 
 /** The managers, as this one sees them. */

@@ -6,7 +6,16 @@ import { IssuanceStatus_State, type Node } from '../api/swarmkit.js';
 import { forModule, type Runtime } from '../runtime/runtime.js';
 import { supervise } from '../runtime/supervise.js';
 import { Backoff, Wakeup } from '../runtime/waiting.js';
-import { CA_NAME, isoTime, MANAGER, type ParsedCertificate, recordedExpiry, roleName } from './certificate.js';
+import {
+  CA_NAME,
+  identityOf,
+  isoTime,
+  MANAGER,
+  type ParsedCertificate,
+  parseCertificates,
+  recordedExpiry,
+  roleName,
+} from './certificate.js';
 import { fetchCrossSigned, isUntrustedChain } from './cross-signed.js';
 import { expiredRequest } from './expired.js';
 import { CALL_TIMEOUT_MS, credentialsFor, explainTls, type Link, requestCertificate, withChannel } from './joining.js';
@@ -21,6 +30,8 @@ export interface RenewalOptions extends Link {
   /** Addresses, in the order to try. */
   readonly managers: () => readonly string[];
   readonly signal: AbortSignal;
+  /** Runs before a worker's certificate is saved, which drops the keys of the log. */
+  beforeDemotion?(): Promise<void>;
 }
 
 type Reason =
@@ -190,6 +201,7 @@ export class Renewal {
     const wasManager = keys.identity.role === MANAGER;
     const credentials = await credentialsFor(this.options, address, { ca: tls.ca, cert, pair, wasManager });
     signal.throwIfAborted();
+    if (wasManager && identityOf(parseCertificates(cert)[0]).role !== MANAGER) await this.options.beforeDemotion?.();
     await keys.setCredentials(credentials, root);
     if (this.#node === node) this.#node = undefined;
     this.#answeredRotation = node?.certificate?.csr;

@@ -30,6 +30,7 @@ export class ClusterInfo {
     const shared: Shared = {
       managers: membership
         .members()
+        .filter(({ splitOff }) => !splitOff)
         .map(({ nodeId, address }) => ({ peer: { nodeId, addr: address }, weight: MANAGER_WEIGHT })),
       networkBootstrapKeys: cluster?.networkBootstrapKeys ?? [],
       RootCA: cluster?.rootCa?.caCert ?? Buffer.alloc(0),

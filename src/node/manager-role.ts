@@ -3,6 +3,7 @@
 import { audited } from '../access/audit.js';
 import { AuditLog } from '../access/audit-log.js';
 import { Code, failedPrecondition, hasCode, messageOf, unavailable } from '../api/errors.js';
+import { NodeRole } from '../api/swarmkit.js';
 import { withChannel } from '../ca/joining.js';
 import type { KeyStore } from '../ca/key-store.js';
 import { Manager } from '../manager/manager.js';
@@ -19,6 +20,8 @@ const HAND_OVER_MS = 3000;
 const JOIN_TIMEOUT_MS = 15_000;
 /** After a removal, the time for the new role to reach this node before it would ask to be let in again. */
 const AFTER_REMOVAL_MS = 5000;
+const KEPT_LOG =
+  "this manager was demoted without its own log's knowledge, and kept that log with its keys: remove the folder unless the cluster lacks writes";
 
 export interface ManagerStart {
   readonly forceNewCluster?: boolean;
@@ -54,6 +57,8 @@ export class ManagerRole {
   #started = false;
   /** The log's key went with a demotion, so the log must go too, even if a promotion has followed since. */
   #demoted = false;
+  /** Its own quorum has agreed to that, so its log holds nothing that the others lack. */
+  #demotionIsLogged = false;
   /** The host's new address, once it has lost the one that it had. */
   #movedTo: string | undefined;
   #supervising: Promise<void> | undefined;
@@ -105,6 +110,12 @@ export class ManagerRole {
     void this.#running?.manager.stop();
   }
 
+  /** Any other demotion may come from a manager that was forced, and that lacks this one's newer writes. */
+  prepareDemotion(): Promise<void> {
+    const { directory } = this.options.host;
+    return this.#demotionIsLogged ? directory.dropLogKeys() : directory.keepLogKeys();
+  }
+
   /** A leader hands over first, so that the others need not wait for an election. */
   async stop(): Promise<void> {
     const { clock, log } = this.options.host.runtime;
@@ -136,9 +147,10 @@ export class ManagerRole {
       } else if (this.#demoted || !this.#isManager) {
         this.#demoted = false;
         this.#setProblem(undefined);
-        await directory
+        const folder = await directory
           .removeLog()
           .catch((err) => runtime.log.warn({ err }, "cannot remove this former manager's log"));
+        if (folder) runtime.log.warn({ folder }, KEPT_LOG);
         if (!this.#isManager) await this.#roleChanged.wait(signal);
       } else if (!this.options.wanted()) {
         await this.#pause(1000);
@@ -186,9 +198,21 @@ export class ManagerRole {
     if (founds && replication.members().length === 1) await unlessAborted(manager.led, manager.signal);
     if (!this.#isManager) await manager.stop();
     this.#started = true;
+    this.#watchOwnRole(manager);
     replication.onChange(this.options.onChange, manager.signal);
     this.#setProblem(undefined);
     host.runtime.log.info({ address: this.address }, 'the manager is running');
+  }
+
+  #watchOwnRole({ store, replication, signal }: Manager): void {
+    const { nodeId } = this.options.keys.identity;
+    const look = (): void => {
+      this.#demotionIsLogged = store.committed.get('node', nodeId)?.spec?.desiredRole === NodeRole.WORKER;
+    };
+    // A log that was replayed only in part may end at a role of long ago.
+    this.#demotionIsLogged = false;
+    if (replication.members().some(({ leader }) => leader)) look();
+    store.onCommit(look, signal);
   }
 
   async #open(founds: boolean): Promise<Running> {

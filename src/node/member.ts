@@ -108,7 +108,14 @@ export class Member {
     const { nodeId } = keys.identity;
     const dial: Dialer = (address) => this.#dial(address);
     const managers = (): string[] => this.#managerAddresses();
-    const renewal = startRenewal({ runtime: forModule(runtime, 'ca'), keys, dial: host.dial, managers, signal });
+    const renewal = startRenewal({
+      runtime: forModule(runtime, 'ca'),
+      keys,
+      dial: host.dial,
+      managers,
+      signal,
+      beforeDemotion: () => this.#role.prepareDemotion(),
+    });
     const describeAgain = (): void => this.agent?.describeAgain();
     const workload = await host.openWorkload({
       nodeId,
@@ -225,7 +232,7 @@ export class Member {
       };
       if (manager && !this.agent?.session()) this.agent?.reconnect();
     }
-    const members = manager?.replication.members() ?? [];
+    const members = manager?.replication.members().filter(({ splitOff }) => !splitOff) ?? [];
     // A manager that is still replaying its log knows no leader, and sees the members of long ago.
     if (members.some(({ leader }) => leader))
       this.#remember(members.map(({ nodeId, address }) => ({ nodeId, addr: address })));

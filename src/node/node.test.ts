@@ -1,10 +1,11 @@
-import { mkdtempSync, readFileSync, rmSync } from 'node:fs';
+import { cpSync, mkdtempSync, readdirSync, readFileSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { expect, onTestFinished, test, vi } from 'vitest';
+import { freePort } from '../../test/support/cluster.js';
 import { recordingLogger } from '../../test/support/runtime.js';
-import { eventually } from '../../test/support/wait.js';
-import { ControlDefinition } from '../api/swarmkit.js';
+import { eventually, eventuallyPasses } from '../../test/support/wait.js';
+import { ControlDefinition, NodeRole, SecretSpec } from '../api/swarmkit.js';
 import { Rebalancer } from '../manager/scheduler/rebalance.js';
 import { clusterOf } from '../model/view.js';
 import { systemDisk } from '../runtime/disk.js';
@@ -132,4 +133,84 @@ test('a lone manager whose loops fail to start tries again in a new term', async
   addStage.mock.contexts[0].resign();
   await eventually(() => log.errors().length > 0);
   expect((await node.channel().client(ControlDefinition).listNodes({})).nodes).toHaveLength(1);
+});
+
+async function threeManagers() {
+  const managers = [];
+  for (const folder of [scratch(), scratch(), scratch()]) {
+    const { node } = nodeIn(folder);
+    const listenAddress = `127.0.0.1:${await freePort()}`;
+    const [first] = managers;
+    if (first) {
+      const token = clusterOf(first.node.member.manager.store.committed).rootCa.joinTokens.manager;
+      await node.join({ listenAddress, remoteAddresses: [first.listenAddress], token });
+    } else await node.found({ listenAddress }, {});
+    managers.push({ folder, node, listenAddress, id: node.state().nodeId });
+  }
+  return managers;
+}
+
+const controlOf = (node) => node.channel().client(ControlDefinition);
+
+async function resumed(folder, flags) {
+  const { node, start } = nodeIn(folder, flags);
+  await start();
+  return node;
+}
+
+const demote = (node, nodeId) =>
+  eventually(async () => {
+    const { meta, spec } = (await controlOf(node).getNode({ nodeId })).node;
+    return controlOf(node).updateNode({
+      nodeId,
+      nodeVersion: meta.version,
+      spec: { ...spec, desiredRole: NodeRole.WORKER },
+    });
+  });
+
+const logIsGone = (folder) => eventually(() => !readdirSync(folder).includes('log'));
+const formerManagersIn = (folder) => readdirSync(folder).filter((name) => name.startsWith('former-manager'));
+
+test('a demotion that is in its own log leaves a manager no copy of the state', async () => {
+  const [a, b] = await threeManagers();
+  await eventually(() => b.node.member.manager?.store.committed.get('node', b.id));
+  await demote(a.node, b.id);
+  await logIsGone(b.folder);
+  expect(formerManagersIn(b.folder)).toEqual([]);
+});
+
+test('a demotion by a forced manager leaves the newer writes, and the key to them, until the node leaves', async () => {
+  const [a, b, c] = await threeManagers();
+  await a.node.stop();
+  const spec = SecretSpec.fromPartial({ annotations: { name: 'newer' }, data: Buffer.from('x') });
+  await eventually(() => controlOf(b.node).createSecret({ spec }));
+  for (const { node } of [c, b]) await node.stop();
+  await demote(await resumed(a.folder, { 'force-new-cluster': true }), b.id);
+  const worker = await resumed(b.folder);
+  await logIsGone(b.folder);
+  await eventuallyPasses(() => expect(formerManagersIn(b.folder)).toEqual(['former-manager-1']), 5000);
+
+  const copy = scratch();
+  cpSync(join(b.folder, 'former-manager-1'), copy, { recursive: true });
+  const rescued = await resumed(copy, { 'force-new-cluster': true, 'listen-remote-api': '127.0.0.1:0' });
+  expect((await controlOf(rescued).listSecrets({})).secrets).toMatchObject([
+    { spec: { annotations: { name: 'newer' } } },
+  ]);
+  await worker.leave({ force: true });
+  expect(formerManagersIn(b.folder)).toEqual([]);
+});
+
+test('a working quorum and its workers forget the address of a forced manager', async () => {
+  const [a, b, c] = await threeManagers();
+  const worker = nodeIn(scratch()).node;
+  const token = clusterOf(a.node.member.manager.store.committed).rootCa.joinTokens.worker;
+  await worker.join({ ...anyPort, remoteAddresses: [b.listenAddress], token });
+  await a.node.stop();
+  await eventually(() => [b, c].some(({ node }) => node.member.manager.leads));
+  await eventually(() => [b, c].some(({ listenAddress }) => worker.member.agent.session()?.address === listenAddress));
+  await resumed(a.folder, { 'force-new-cluster': true });
+  for (const node of [b.node, c.node, worker]) {
+    const known = () => node.state().managers.map(({ nodeId }) => nodeId);
+    await eventuallyPasses(() => expect(known().sort()).toEqual([b.id, c.id].sort()), 20_000);
+  }
 });

@@ -47,6 +47,23 @@ it("finishes removing a demoted node's log after a crash, and keeps its keys", a
   expect(await systemDisk.list(directory.path)).toEqual(['keys']);
 });
 
+it.each(['log', 'keeping-log'])('finishes setting a log aside after a crash before %s has moved', async (name) => {
+  const directory = scratch();
+  for (const folder of [directory.keys, directory.raft, join(directory.path, 'former-manager-1')]) mkdirSync(folder);
+  writeFileSync(join(directory.raft, 'a'), '');
+  writeFileSync(join(directory.keys, 'keys.json'), 'old');
+  await directory.keepLogKeys();
+  writeFileSync(join(directory.keys, 'keys.json'), 'new');
+  const rename = (from, to) =>
+    from.endsWith(`/${name}`) ? Promise.reject(new Error('crash')) : systemDisk.rename(from, to);
+  await expect(new StateDirectory({ ...systemDisk, rename }, directory.path).removeLog()).rejects.toThrow('crash');
+  await directory.finishClearing();
+  const folder = await directory.removeLog();
+  expect(await systemDisk.list(directory.path)).toEqual(['former-manager-1', 'former-manager-2', 'keys']);
+  expect(await systemDisk.list(join(folder, 'log'))).toEqual(['a']);
+  expect(String(await systemDisk.read(join(folder, 'keys', 'keys.json')))).toBe('old');
+});
+
 it("leaves SwarmKit's own state directory alone", async () => {
   const directory = scratch();
   mkdirSync(join(directory.path, 'certificates'));

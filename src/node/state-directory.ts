@@ -4,10 +4,14 @@ import { join, resolve } from 'node:path';
 import { Level } from 'level';
 import { errnoOf, failedPrecondition, messageOf } from '../api/errors.js';
 import type { Peer } from '../api/swarmkit.js';
+import { KEY_FILE } from '../ca/key-store.js';
+import { ETCD_KEY_FILE } from '../raft/storage/folder.js';
 import { type Disk, writeAtomically } from '../runtime/disk.js';
 import { Mutex } from '../runtime/mutex.js';
 
 const FORMAT = 1;
+/** With a number: a state directory of its own, with the keys and the log that a demotion would have erased. */
+const FORMER_MANAGER = 'former-manager-';
 
 export interface NodeRecord {
   readonly listenAddress: string;
@@ -31,6 +35,8 @@ export class StateDirectory {
   readonly #record: string;
   readonly #leaving: string;
   readonly #removingLog: string;
+  /** The next former manager's folder, until the log is in it. */
+  readonly #keeping: string;
   readonly #writes = new Mutex();
 
   constructor(
@@ -45,6 +51,7 @@ export class StateDirectory {
     this.sockets = join(this.path, 'sockets');
     this.#record = join(this.path, 'node.json');
     this.#removingLog = join(this.path, 'removing-log');
+    this.#keeping = join(this.path, 'keeping-log');
     this.#leaving = join(this.path, 'leaving');
   }
 
@@ -104,18 +111,55 @@ export class StateDirectory {
     });
   }
 
-  /** For a worker. It is all or nothing too, or a later promotion would find half a log. */
-  removeLog(): Promise<void> {
+  /** Copies the key file, sealed if it is, so that `removeLog` sets the log aside with it. */
+  keepLogKeys(): Promise<void> {
     return this.#writes.run(async () => {
-      if ((await this.disk.list(this.raft)).length === 0) return;
+      const names = await this.disk.list(this.raft);
+      const keys = await this.disk.read(join(this.keys, KEY_FILE));
+      if (!keys || names.length === 0 || names.includes(ETCD_KEY_FILE)) return;
+      await this.disk.makeFolder(join(this.#keeping, 'keys'));
+      await writeAtomically(this.disk, join(this.#keeping, 'keys', KEY_FILE), keys);
+    });
+  }
+
+  /** Undoes `keepLogKeys`, for a demotion that did not get further. */
+  dropLogKeys(): Promise<void> {
+    return this.#writes.run(() => this.disk.remove(this.#keeping));
+  }
+
+  /**
+   * For a worker. It is all or nothing too, or a later promotion would find half a log. Gives the folder that the log
+   * went to, if it was kept.
+   */
+  removeLog(): Promise<string | undefined> {
+    return this.#writes.run(async () => {
+      const hasLog = (await this.disk.list(this.raft)).length > 0;
+      if ((await this.disk.list(this.#keeping)).length > 0) return this.#setLogAside(hasLog);
+      if (!hasLog) return undefined;
       await writeAtomically(this.disk, this.#removingLog, Buffer.alloc(0));
       await this.finishClearing();
+      return undefined;
     });
   }
 
   async finishClearing(): Promise<void> {
     await this.#finish(this.#removingLog, [this.raft]);
-    await this.#finish(this.#leaving, [this.raft, this.agent, this.#record, this.keys]);
+    const kept = [this.#keeping, ...(await this.#formerManagers()).map((name) => join(this.path, name))];
+    await this.#finish(this.#leaving, [...kept, this.raft, this.agent, this.#record, this.keys]);
+  }
+
+  async #formerManagers(): Promise<string[]> {
+    return (await this.disk.list(this.path)).filter((name) => name.startsWith(FORMER_MANAGER));
+  }
+
+  async #setLogAside(hasLog: boolean): Promise<string> {
+    if (hasLog) await this.disk.rename(this.raft, join(this.#keeping, 'log'));
+    await this.disk.syncFolder(this.#keeping);
+    const numbers = (await this.#formerManagers()).map((name) => Number(name.slice(FORMER_MANAGER.length)) || 0);
+    const folder = join(this.path, `${FORMER_MANAGER}${Math.max(0, ...numbers) + 1}`);
+    await this.disk.rename(this.#keeping, folder);
+    await this.disk.syncFolder(this.path);
+    return folder;
   }
 
   async #finish(marker: string, paths: readonly string[]): Promise<void> {

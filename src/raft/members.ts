@@ -15,6 +15,7 @@ export function describeMembers({ core, peers, diskFull }: Replica, members: rea
       leader: raftId === core.leaderId,
       reachable: self ? !diskFull : (link?.reachable ?? false),
       implementation: self ? 'starling' : (link?.implementation ?? 'unknown'),
+      ...(link?.splitOff && { splitOff: true }),
     };
   });
 }

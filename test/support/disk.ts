@@ -69,6 +69,7 @@ export class SimulatedDisk {
       }),
       open: operation('write', open),
       rename: operation('write', (from, to) => {
+        if (this.#folders.has(from)) return this.#renameFolder(from, to);
         if (!this.#names.has(from) || !this.#folders.has(dirname(to))) throw errno('ENOENT', from);
         this.#name([
           [to, this.#names.get(from)],
@@ -153,6 +154,16 @@ export class SimulatedDisk {
   #name(change) {
     applyNames(this.#names, change);
     this.#pendingNames.push(change);
+  }
+
+  /** As with every change of a folder, it is durable at once. */
+  #renameFolder(from, to) {
+    const moved = (path) => (path === from || path.startsWith(`${from}/`) ? to + path.slice(from.length) : path);
+    const allMoved = (names) => [...names].map(([path, file]) => [moved(path), file]);
+    this.#folders = new Set([...this.#folders].map(moved));
+    this.#names = new Map(allMoved(this.#names));
+    this.#durableNames = new Map(allMoved(this.#durableNames));
+    this.#pendingNames = this.#pendingNames.map(allMoved);
   }
 
   #remove(path) {
