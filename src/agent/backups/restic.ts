@@ -29,6 +29,16 @@ interface RunOptions {
   readonly timeoutMs?: number;
 }
 
+class ResticFailure extends Error {
+  constructor(
+    message: string,
+    readonly output: string,
+  ) {
+    super(message);
+  }
+}
+
+const snapshotIn = (output: string): string | undefined => /"snapshot_id":"(\w+)"/.exec(output)?.[1];
 const tagOf = (volume: string): string => (volume ? VOLUME_TAG + volume : CLUSTER_TAG);
 
 export class Restic {
@@ -100,10 +110,21 @@ export class Restic {
     const output = await this.#run(
       ['backup', '--json', '--quiet', `--host=${hostname}`, `--tag=${tagOf(volume)}`, ...what],
       options,
-    );
-    const id = /"snapshot_id":"(\w+)"/.exec(output)?.[1];
+    ).catch((error: unknown) => this.#dropPartial(error));
+    const id = snapshotIn(output);
     if (!id) throw new Error('restic named no snapshot');
     return { id, volume, hostname, takenAt };
+  }
+
+  /** restic saves what it could read. That would be restored as the newest, and push out whole backups. */
+  async #dropPartial(error: unknown): Promise<never> {
+    const id = error instanceof ResticFailure && snapshotIn(error.output);
+    if (id) {
+      await this.#run(['forget', '--quiet', '--', id]).catch(() => {
+        throw new Error(`the backup ${id} lacks files: remove it with restic forget. ${messageOf(error)}`);
+      });
+    }
+    throw error;
   }
 
   /** A folder is never made here: it may be a mount that is missing, and the backups would stay on this disk. */
@@ -143,9 +164,8 @@ export class Restic {
       child.on('close', (code, signal) => {
         if (code === 0) return resolve(output);
         const how = child.killed ? 'gave no answer in time' : 'failed';
-        reject(
-          new Error(`restic ${args[0]} ${how}: ${this.#presentable(complaints) || (signal ?? `exit code ${code}`)}`),
-        );
+        const why = this.#presentable(complaints) || (signal ?? `exit code ${code}`);
+        reject(new ResticFailure(`restic ${args[0]} ${how}: ${why}`, output));
       });
     });
   }

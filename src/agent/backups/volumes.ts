@@ -24,10 +24,17 @@ interface Volume {
   readonly Options?: Readonly<Record<string, string>> | null;
 }
 
+const exists = (file: string): Promise<boolean> =>
+  stat(file).then(
+    () => true,
+    () => false,
+  );
+
+/** The folder itself is missing after a power cut in the middle of a restore's swap. */
 async function folderOf({ Name, Driver, Mountpoint, Options }: Volume): Promise<string> {
   if (Driver !== 'local' || Options?.device)
     throw new Error(`the volume ${Name} keeps its data elsewhere than on this node`);
-  if (!(await stat(Mountpoint).catch(() => undefined))) throw new Error(`swarmd cannot read ${Mountpoint}`);
+  if (!(await exists(dirname(Mountpoint)))) throw new Error(`swarmd cannot read ${Mountpoint}`);
   return Mountpoint;
 }
 
@@ -60,7 +67,9 @@ export async function backUpVolumes(
   for (const name of order.names) {
     const volume = await inspect(host, name);
     if (!volume) throw new Error(`there is no volume ${name} on this node`);
-    folders.set(name, await folderOf(volume));
+    const folder = await folderOf(volume);
+    if (!(await exists(folder))) throw new Error(`swarmd cannot read ${folder}`);
+    folders.set(name, folder);
   }
   await restic.openForWriting();
   if (order.before) await runBefore(host, order.containerId, order.before);
@@ -97,13 +106,19 @@ export async function restoreVolume(host: VolumeHost, restic: Restic, name: stri
   try {
     await restic.restore(backupId, staging);
     const restored = join(staging, basename(kept));
-    if (!(await stat(restored).catch(() => undefined))) throw new Error(`the backup ${backupId} holds no volume`);
+    if (!(await exists(restored))) throw new Error(`the backup ${backupId} holds no volume`);
     await promisify(execFile)('sync', ['-f', staging]);
     await checkUnused(host, name);
     const folder = await folderOf(await create(host, name));
-    holdsData = true;
-    await rename(folder, kept);
-    await rename(restored, folder);
+    if (await exists(folder)) {
+      await rename(folder, kept);
+      holdsData = true;
+    }
+    await rename(restored, folder).catch(async (error: unknown) => {
+      if (holdsData) await rename(kept, folder);
+      holdsData = false;
+      throw error;
+    });
     for (const each of [folder, kept]) await systemDisk.syncFolder(dirname(each));
     const late = await holderOf(host, name);
     if (late)

@@ -4,24 +4,31 @@ import { controlPlane } from '../../../test/support/control.js';
 import {
   BackupRelayDefinition,
   BackupReport,
+  BackupsDefinition,
+  CreateBackupRequest,
+  LocalVolume,
   StoredBackupStatus,
   StoredFormerManager,
   StoredIgnoredOptions,
+  VolumeCopy_State,
+  VolumeUser_Start,
 } from '../../api/starling.js';
 import { Mount_Type, NodeStatus_State, TaskState } from '../../api/swarmkit.js';
 import { assess } from '../../model/assess/assess.js';
+import { IGNORED_OPTIONS } from '../../model/assess/ignored-options.js';
+import { saveLocalVolume } from '../../model/local-volumes.js';
 import { localChannel } from '../../rpc/local.js';
 import { startBackups } from './backups.js';
 
 const HOUR = 3_600_000;
 
 /** A service with an hourly backup, whose node answers only when the test does. */
-async function hourly() {
+async function hourly(...mounts) {
   const plane = await controlPlane({ nodes: [{ id: 'n', status: { state: NodeStatus_State.READY } }] });
   // No agent keeps a session here, so the dispatcher must not look for one.
   const lead = () => {
     plane.solo.elect();
-    plane.term = { ...plane.term, head: plane.solo.head };
+    plane.term = { ...plane.term, head: plane.solo.head, nodeId: 'n' };
     const bindings = startBackups(plane.term);
     const caller = { identity: { nodeId: 'n', role: 'swarm-worker', clusterId: 'cluster' }, address: '' };
     const relay = localChannel(plane.clock, bindings, caller).client(BackupRelayDefinition);
@@ -33,12 +40,21 @@ async function hourly() {
       await plane.clock.run(relay.reportBackup(BackupReport.create({ id: orders.at(-1).id, error })));
       await plane.clock.advance(10);
     };
-    return { orders, answer };
+    const manager = { ...caller, identity: { ...caller.identity, role: 'swarm-manager' } };
+    const client = localChannel(plane.clock, bindings, manager).client(BackupsDefinition);
+    const byHand = async (request) => {
+      const made = client.createBackup(CreateBackupRequest.create(request));
+      await plane.clock.advance(100);
+      await answer();
+      await plane.clock.run(made);
+      return orders.at(-1);
+    };
+    return { orders, answer, byHand };
   };
   await plane.createFile('secret', 'starling-backup', 'RESTIC_REPOSITORY=/b\nRESTIC_PASSWORD=p\nSWARM_BACKUP_KEY=root');
   const service = await plane.createService('db', {
     annotations: { name: 'db', labels: { 'starling.backup.schedule': '@hourly', 'starling.backup.keep': '3' } },
-    container: { mounts: [{ type: Mount_Type.VOLUME, source: 'data-{{.Task.Slot}}', target: '/data' }] },
+    container: { mounts: [{ type: Mount_Type.VOLUME, source: 'data-{{.Task.Slot}}', target: '/data' }, ...mounts] },
   });
   await plane.addTask('t', 'n', {
     serviceId: service.id,
@@ -48,7 +64,7 @@ async function hourly() {
   });
   const now = () => assess(plane.view, plane.view.get('service', service.id), plane.clock.now());
   const untilOrdered = ({ orders }, count) => plane.clock.until(() => orders.length === count, 2 * HOUR);
-  return { plane, lead, now, untilOrdered };
+  return { plane, service, lead, now, untilOrdered };
 }
 
 test('a backup that never ends becomes overdue, and the next leader makes it', async () => {
@@ -78,6 +94,47 @@ test('a failed backup needs attention, and is tried again before the next tick',
   expect(node.orders).toHaveLength(2);
   await node.answer();
   expect(now().needsAttention).toBe(false);
+});
+
+test('a backup by hand thins out nothing in another store, nor after a start on an empty copy', async () => {
+  const { plane, lead } = await hourly();
+  await plane.createFile('secret', 'archive', 'RESTIC_REPOSITORY=/a\nRESTIC_PASSWORD=p\nSWARM_BACKUP_KEY=root');
+  const { byHand } = lead();
+  const write = (change) => plane.clock.run(plane.solo.head.transact(change));
+  await write((tx) => {
+    const [cluster] = tx.all('cluster');
+    const annotations = { ...cluster.spec.annotations, labels: { 'starling.backup.keep': '2' } };
+    tx.update('cluster', { ...cluster, spec: { ...cluster.spec, annotations } });
+  });
+  expect((await byHand({ volume: 'data-1' })).keep).toEqual({ last: 3 });
+  expect((await byHand({})).keep).toEqual({ last: 2 });
+  expect.soft((await byHand({ volume: 'data-1', store: 'archive' })).keep).toEqual({});
+  expect.soft((await byHand({ store: 'archive' })).keep).toEqual({});
+  const copies = [{ nodeId: 'n', state: VolumeCopy_State.NEWEST, users: [{ start: VolumeUser_Start.ON_EMPTY }] }];
+  await write((tx) =>
+    saveLocalVolume(tx, plane.term.runtime.random, LocalVolume.fromPartial({ name: 'data-1', copies })),
+  );
+  expect((await byHand({ volume: 'data-1' })).keep).toEqual({});
+});
+
+test('a volume that has kept its data against new driver_opts is still backed up', async () => {
+  const volumeOptions = { driverConfig: { options: { device: '/share' } } };
+  const mounts = ['kept', 'shared'].map((source) => ({
+    type: Mount_Type.VOLUME,
+    source,
+    target: `/${source}`,
+    volumeOptions,
+  }));
+  const { plane, service, lead, untilOrdered } = await hourly(...mounts);
+  const node = lead();
+  const reports = [{ taskId: 't', volume: 'kept', names: ['device'] }];
+  await plane.clock.run(
+    plane.solo.head.transact((tx) =>
+      IGNORED_OPTIONS.put(tx, plane.term.runtime.random, service.id, { format: 1, reports }),
+    ),
+  );
+  await untilOrdered(node, 1);
+  expect(node.orders[0].volumes.names).toEqual(['data-1', 'kept']);
 });
 
 test('records of format 1 are read', () => {

@@ -37,7 +37,7 @@ export class BackupJobs {
         `the secret ${store.name} needs SWARM_BACKUP_KEY, with a key that swarmctl cluster backup printed`,
       );
     }
-    const order = { clusterKey, keep: policyOf(annotations).backupKeep };
+    const order = { clusterKey, keep: storeName ? undefined : policyOf(annotations).backupKeep };
     return (await this.inTurn(store, () => this.relay.ask(this.term.nodeId, store, order))).backups;
   }
 
@@ -46,10 +46,13 @@ export class BackupJobs {
     const annotations = service?.spec?.annotations;
     const { backupBefore: before = '', backupKeep: keep } = policyOf(annotations);
     const store = storeFor(this.term.store.committed, storeName, annotations);
-    const ask = async ({ nodeId, volumes, task }: Source): Promise<BackupReport> => {
+    const ask = async (source: Source): Promise<BackupReport> => {
+      const { nodeId, volumes, task } = source;
+      // The retention is for the labels' own store, and a doubtful copy must push out no good backup.
+      const thins = !storeName && !startedAwayFromData(this.term.store.committed, source);
       const containerId = task?.status?.container?.containerId ?? '';
       const order: Partial<BackupOrder> = {
-        keep,
+        keep: thins ? keep : undefined,
         volumes: { names: [...volumes], before: task ? before : '', containerId },
       };
       return this.relay.ask(nodeId, store, order);

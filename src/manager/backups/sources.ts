@@ -2,6 +2,7 @@
 import { nameOf } from '../../api/objects.js';
 import { VolumeUser_Start as Start } from '../../api/starling.js';
 import { Mount_Type, type Service, type Task } from '../../api/swarmkit.js';
+import { ignoredOptionsOf } from '../../model/assess/ignored-options.js';
 import { meaningsOf, policyOf } from '../../model/labels.js';
 import { copyOn, localVolume, newestCopies } from '../../model/local-volumes.js';
 import { isLost, isRunning, occupiesNode } from '../../model/tasks.js';
@@ -16,6 +17,14 @@ export interface Source {
   readonly task?: Task;
 }
 
+/** Its spec says that the data is elsewhere, but the node could not apply that. */
+function keepsItsData(view: View, task: Task, name: string): boolean {
+  const isIgnored = ignoredOptionsOf(view, task.serviceId).some(
+    ({ taskId, volume }) => taskId === task.id && volume === name,
+  );
+  return isIgnored && !localVolume(view, name)?.external;
+}
+
 /** The named volumes whose data lies on the task's own node. */
 function volumesOf(view: View, task: Task): string[] {
   const container = task.spec?.container;
@@ -24,7 +33,8 @@ function volumesOf(view: View, task: Task): string[] {
     return expandContainer(container, task, view.get('node', task.nodeId)?.description)
       .mounts.filter(({ type, source, volumeOptions }) => {
         const { name, options } = volumeOptions?.driverConfig ?? {};
-        return type === Mount_Type.VOLUME && source && (name || 'local') === 'local' && !options?.device;
+        if (type !== Mount_Type.VOLUME || !source) return false;
+        return ((name || 'local') === 'local' && !options?.device) || keepsItsData(view, task, source);
       })
       .map(({ source }) => source);
   } catch {
