@@ -11,6 +11,7 @@ import { CALL_TIMEOUT_MS, type Session, type SessionWork } from '../session/sess
 import type { PulledImages } from './pulled-images.js';
 
 const LOOK_EVERY_MS = 2000;
+const ASK_EVERY_MS = 60_000;
 const SWEEP_EVERY_MS = 30_000;
 const mebibytes = (bytes: number): string => `${Math.floor(bytes / 2 ** 20)} MiB`;
 
@@ -19,6 +20,7 @@ export class DiskPressure {
   /** It stays as it was first said, since each change of a node's description costs a new session. */
   #shortage: string | undefined;
   #folder: string | undefined;
+  #askedAt = 0;
 
   constructor(
     private readonly runtime: Runtime,
@@ -71,20 +73,29 @@ export class DiskPressure {
     }
   }
 
-  async #measure(signal: AbortSignal): Promise<Space> {
-    const request = { signal, timeoutMs: CALL_TIMEOUT_MS };
-    this.#folder ??= (await this.engine.json<{ DockerRootDir?: string }>('GET', '/info', request)).DockerRootDir ?? '';
-    const { bavail, blocks, bsize } = await statfs(this.#folder);
-    return { freeBytes: bavail * bsize, totalBytes: blocks * bsize };
+  /** Undefined for a folder that cannot be measured. Rejects if the Engine does not say which it is. */
+  async #measure(signal: AbortSignal): Promise<Space | undefined> {
+    const now = this.runtime.clock.monotonic();
+    // Moving the Engine's folder to another disk is a common cure.
+    if (this.#folder === undefined || now - this.#askedAt >= ASK_EVERY_MS) {
+      const request = { signal, timeoutMs: CALL_TIMEOUT_MS };
+      this.#folder = (await this.engine.json<{ DockerRootDir?: string }>('GET', '/info', request)).DockerRootDir ?? '';
+      this.#askedAt = now;
+    }
+    const found = await statfs(this.#folder).catch(() => undefined);
+    return found?.blocks
+      ? { freeBytes: found.bavail * found.bsize, totalBytes: found.blocks * found.bsize }
+      : undefined;
   }
 
   async #look(signal: AbortSignal): Promise<void> {
-    const space = await this.#measure(signal).catch(() => undefined);
+    const space = await this.#measure(signal).catch(() => null);
     const wasShort = this.#shortage !== undefined;
-    if (!space || isShort(space, wasShort, this.leastBytes()) === wasShort) return;
-    this.#shortage = wasShort
-      ? undefined
-      : `${mebibytes(space.freeBytes)} of ${mebibytes(space.totalBytes)} free at ${this.#folder}`;
+    if (space === null || (space !== undefined && isShort(space, wasShort, this.leastBytes())) === wasShort) return;
+    this.#shortage =
+      wasShort || !space
+        ? undefined
+        : `${mebibytes(space.freeBytes)} of ${mebibytes(space.totalBytes)} free at ${this.#folder}`;
     if (wasShort) this.runtime.log.info("the Engine's disk has room again, so this node takes new tasks");
     else
       this.runtime.log.warn(
