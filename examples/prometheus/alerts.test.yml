@@ -89,3 +89,21 @@ tests:
           - { labels: '{alertname="StarlingServiceFailed",service="paused"}', value: 1 }
           - { labels: '{alertname="StarlingUpdateRolledBack",service="undone"}', value: 1 }
           - { labels: '{alertname="StarlingServiceBlocked",service="nowhere"}', value: 1 }
+  - name: trouble with data or backups fires after half an hour
+    interval: 1m
+    input_series:
+      - { series: 'starling_service_state{service="db",state="converged"}', values: "1+0x40" }
+      - { series: 'starling_service_needs_attention{service="db"}', values: "1+0x40" }
+      - { series: 'starling_service_state{service="web",state="converged"}', values: "1+0x40" }
+      - { series: 'starling_service_needs_attention{service="web"}', values: "0+0x40" }
+      - { series: 'starling_cluster_backup_needs_attention{instance="a"}', values: "1+0x40" }
+      - { series: 'starling_cluster_backup_needs_attention{instance="b"}', values: "0+0x40" }
+    promql_expr_test:
+      - expr: count by (alertname, service, instance) (ALERTS{alertstate="firing"})
+        eval_time: 25m
+        exp_samples: []
+      - expr: count by (alertname, service, instance) (ALERTS{alertstate="firing"})
+        eval_time: 35m
+        exp_samples:
+          - { labels: '{alertname="StarlingServiceDataAtRisk",service="db"}', value: 1 }
+          - { labels: '{alertname="StarlingClusterBackupFailing",instance="a"}', value: 1 }

@@ -2,9 +2,11 @@ import { expect, test } from 'vitest';
 import { handFilledCluster, readyNode, replicatedService, taskOf } from '../../test/support/dashboard.js';
 import { simulatedRuntime } from '../../test/support/runtime.js';
 import { HostMetersDefinition, Rollout_Phase } from '../api/starling.js';
-import { NodeStatus_State, TaskState } from '../api/swarmkit.js';
+import { Cluster as ClusterObject, EngineDescription, NodeStatus_State, TaskState } from '../api/swarmkit.js';
 import { toTimestamp } from '../api/time.js';
 import { JOB_RUNS } from '../model/assess/job-runs.js';
+import { BACKUPS, backupStatus, CLUSTER } from '../model/backups.js';
+import { DISK_SHORT_LABEL } from '../model/disk-space.js';
 import { newRollout, ROLLOUTS } from '../model/rollout.js';
 import { childController } from '../runtime/signals.js';
 import { Feed, MAX_BACKLOG, MAX_PAGES } from './feed.js';
@@ -221,4 +223,32 @@ test('off loopback the dashboard needs TLS', () => {
   expect(() => checkDashboardSettings({ listen: ':9000', certFile: '/missing', keyFile: '/missing' })).toThrow(
     '/missing',
   );
+});
+
+test('a node that is short of disk needs attention', async () => {
+  const { read, put, titles } = await watched();
+  const node = readyNode('a');
+  const engine = EngineDescription.create({ labels: { [DISK_SHORT_LABEL]: '9 MiB of 900 MiB free at /d' } });
+  await put('node', { ...node, description: { ...node.description, engine } });
+  await read();
+  expect(titles()).toEqual(['a is short of disk']);
+});
+
+test('a failed backup of a service or of the cluster needs attention, with no other change', async () => {
+  const { page, random, read, write, put } = await watched();
+  const scheduled = (spec) => ({
+    ...spec,
+    annotations: { ...spec.annotations, labels: { 'starling.backup.schedule': '@yearly' } },
+  });
+  await put('service', { ...web, spec: scheduled(web.spec) });
+  await put('cluster', ClusterObject.fromPartial({ id: 'c', spec: scheduled({ annotations: { name: 'default' } }) }));
+  await read();
+  await write((tx) => {
+    for (const subject of [web.id, CLUSTER]) BACKUPS.put(tx, random, subject, backupStatus({ error: 'no route' }));
+  });
+  await read(5);
+  expect(problemsOf(page).map(({ title, reason }) => [title.split(':')[0], reason.includes('no route')])).toEqual([
+    ["The cluster's backup needs attention", true],
+    ['web', true],
+  ]);
 });

@@ -28,6 +28,8 @@ export interface NodeRow {
   readonly certificate?: Validity | undefined;
   /** Why the node cannot carry overlay networks. */
   readonly networkProblem?: string | undefined;
+  /** What was free when its Engine's disk ran short. */
+  readonly diskShortage?: string | undefined;
 }
 
 export interface JobRow {
@@ -132,6 +134,8 @@ export interface Vitals {
   readonly rotatingRoot: boolean;
   /** It runs stock Docker or an earlier release, whose rollback takes the earlier spec whole. */
   readonly olderLeader?: boolean | undefined;
+  /** Of the cluster's own scheduled backup. */
+  readonly backupTrouble?: { readonly cause: string; readonly remedy: string } | undefined;
 }
 
 export interface Rows {

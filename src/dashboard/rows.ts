@@ -6,6 +6,7 @@ import { toMillis } from '../api/time.js';
 import { availability, nodeState, role } from '../engineapi/convert/node.js';
 import { taskState } from '../engineapi/convert/task.js';
 import { addressUseOf } from '../model/address-use.js';
+import { diskShortageOf } from '../model/disk-space.js';
 import { driverOf, isEncrypted, isIngress, overlayProblemOf } from '../model/networks.js';
 import { hasEnded, isWanted, occupiesNode, stateOf } from '../model/tasks.js';
 import type { NetworkRow, NodeRow, TaskRow, Tone, Validity } from './protocol.js';
@@ -49,6 +50,7 @@ export function nodeRow(node: Node): NodeRow {
     memory: description?.resources?.memoryBytes ?? 0,
     certificate: validityOf(node.certificate?.certificate),
     networkProblem: overlayProblemOf(node),
+    diskShortage: diskShortageOf(node)?.slice(0, MAX_TEXT_LENGTH),
   };
 }
 

@@ -3,7 +3,9 @@
 import { equal } from '../api/equal.js';
 import type { Node } from '../api/swarmkit.js';
 import { assess } from '../model/assess/assess.js';
+import { IGNORED_OPTIONS } from '../model/assess/ignored-options.js';
 import { JOB_RUNS } from '../model/assess/job-runs.js';
+import { BACKUPS } from '../model/backups.js';
 import { volumeIn } from '../model/local-volumes.js';
 import { FALLBACKS, ROLLOUTS } from '../model/rollout.js';
 import { dependencyIds } from '../model/start-order.js';
@@ -16,7 +18,7 @@ import { serviceRow } from './service-row.js';
 
 /** A yearly job's next run is further off than a timer can reach. */
 const LONGEST_WAIT_MS = 3_600_000;
-const RECORDS = [ROLLOUTS, FALLBACKS, JOB_RUNS];
+const RECORDS = [ROLLOUTS, FALLBACKS, JOB_RUNS, BACKUPS, IGNORED_OPTIONS];
 
 /** What decides whether a node's tasks count, and whether it meets a constraint. */
 const placementFacts = (node: Node | undefined): unknown =>

@@ -5,6 +5,8 @@ import { Code, hasCode, messageOf } from '../api/errors.js';
 import { HostsDefinition, type HostUsage, SchedulingDefinition } from '../api/starling.js';
 import { ControlDefinition, ListNodesRequest, NodeRole, RaftMemberStatus_Reachability } from '../api/swarmkit.js';
 import { WITH_ADDRESS_USE } from '../model/address-use.js';
+import { backupTrouble } from '../model/assess/backups.js';
+import { CLUSTER } from '../model/backups.js';
 import { isPredefined } from '../model/networks.js';
 import type { Runtime } from '../runtime/runtime.js';
 import { Backoff, sleep } from '../runtime/waiting.js';
@@ -50,6 +52,7 @@ export async function followVitals(
       root: validityOf(root?.caCert),
       rotatingRoot: root?.rootRotation !== undefined,
       olderLeader,
+      backupTrouble: backupTrouble(store.committed, CLUSTER, clock.now()),
     };
     tell(vitals);
   }

@@ -115,6 +115,13 @@ function ofCertificates({ nodes, vitals, now }: Cluster): Problem[] {
   return problems;
 }
 
+function ofBackup({ vitals }: Cluster): Problem[] {
+  if (!vitals?.backupTrouble) return [];
+  const { cause, remedy } = vitals.backupTrouble;
+  const reason = `${sentence(cause)}. ${sentence(remedy)}.`;
+  return [{ tone: 'held', title: "The cluster's backup needs attention", reason, link: NODES }];
+}
+
 function ofService({ id, name, tone, status, reason, ready, desired }: ServiceRow): Problem[] {
   if (tone === 'good' || tone === 'idle') return [];
   const progress = desired > 0 ? `, ${ready} of ${desired} ready` : '';
@@ -139,6 +146,13 @@ export function problemsOf(cluster: Cluster): Problem[] {
       ['has no overlay networks', 'have no overlay networks'],
       ({ networkProblem = '' }) => sentence(networkProblem),
     ),
+    ...ofNodes(
+      nodes.filter(({ state, diskShortage }) => state === 'ready' && diskShortage),
+      'held',
+      ['is short of disk', 'are short of disk'],
+      ({ name, diskShortage }) => `${name} had only ${diskShortage}, and takes no new task until you make room.`,
+    ),
+    ...ofBackup(cluster),
     ...ofCertificates(cluster),
     ...[...cluster.services.values()].flatMap(ofService).sort((a, b) => (a.title < b.title ? -1 : 1)),
   ];
