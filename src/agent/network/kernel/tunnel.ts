@@ -2,6 +2,7 @@
 import { connect, type Socket } from 'node:net';
 import type { OverlayMember } from '../../../api/starling.js';
 import { DATA_PATH_LABELS, isEncrypted, isTunnelKey } from '../../../model/networks.js';
+import type { Timer } from '../../../runtime/clock.js';
 import type { Runtime } from '../../../runtime/runtime.js';
 import { childController, Listeners, onAbort } from '../../../runtime/signals.js';
 import { supervise } from '../../../runtime/supervise.js';
@@ -10,6 +11,7 @@ import type { Directory } from '../directory.js';
 import { Reconciler } from '../reconciler.js';
 import type { LocalPath } from './data-path.js';
 import { TUNNEL, userspaceSocket } from './names.js';
+import { choosePeers } from './tunnel-peers.js';
 import * as wireguard from './wireguard.js';
 
 const KEY_LIFETIME_MS = 12 * 3_600_000;
@@ -17,6 +19,8 @@ const KEY_LIFETIME_MS = 12 * 3_600_000;
 const LIVE_MS = 180_000;
 /** How long the peers have to take up a new key. */
 const UPTAKE_MS = 3000;
+/** How often the handshakes are read while a peer has two keys. */
+const SPARES_MS = 500;
 
 export interface TunnelHost {
   readonly runtime: Runtime;
@@ -37,7 +41,10 @@ export class Tunnel {
   /** The keys on the device, and those that the managers are told of. They differ during a rotation. */
   #active: wireguard.KeyPair | undefined;
   #announced: wireguard.KeyPair | undefined;
+  /** The keys that a failed rotation went back to. They need no leader's word, since the peers have kept them. */
+  #fallback: wireguard.KeyPair | undefined;
   #peers: readonly wireguard.Peer[] | undefined;
+  #sparesTimer: Timer | undefined;
   /** What the device was made for, and what it was told. Empty when it must be looked at again. */
   #built = '';
   #configured = '';
@@ -51,7 +58,10 @@ export class Tunnel {
     this.#reconciler = new Reconciler(host.runtime, host.signal, 'set up the encrypted tunnel', () =>
       this.#reconcile(),
     );
-    onAbort(host.signal, () => this.#daemon?.destroy());
+    onAbort(host.signal, () => {
+      this.#daemon?.destroy();
+      this.#sparesTimer?.cancel();
+    });
   }
 
   /** The key lives in the device alone, so it outlasts swarmd, and a reboot brings a new one. */
@@ -108,23 +118,35 @@ export class Tunnel {
     }
     const listed = members.get(host.nodeId)?.tunnelKey;
     // The peers hear of our new key when we do.
-    const keys = this.#announced && listed === this.#announced.key ? this.#announced : this.#active;
+    const announced = this.#announced;
+    const keys = announced && (listed === announced.key || announced === this.#fallback) ? announced : this.#active;
     if (listed) {
       this.#peers = [...members.values()]
         .filter(({ id, tunnelKey }) => id !== host.nodeId && isTunnelKey(tunnelKey))
         .map(({ tunnelKey, dataPath }) => ({ key: tunnelKey, address: dataPath }));
     }
-    const ports = { listenPort: this.port ?? 0, peerPort: host.directory.dataPathPort };
-    const wanted = JSON.stringify([keys.key, this.#peers, ports]);
-    if (this.#peers && wanted !== this.#configured) {
-      await wireguard.configure({ secret: keys.secret, peers: this.#peers, ...ports }, keys !== this.#active);
-      this.#active = keys;
-      this.#configured = wanted;
-    }
+    if (this.#peers) await this.#configure(keys, this.#peers);
     if (this.#rotating) return;
     this.#rotating = childController(host.signal);
     const { signal } = this.#rotating;
     void supervise(host.runtime, 'tunnel key rotation', signal, () => this.#rotateKeys(signal));
+  }
+
+  async #configure(keys: wireguard.KeyPair, listed: readonly wireguard.Peer[]): Promise<void> {
+    const { runtime, directory, signal } = this.host;
+    const ports = { listenPort: this.port ?? 0, peerPort: directory.dataPathPort };
+    const textOf = (peers: readonly wireguard.Peer[]): string => JSON.stringify([keys.key, peers, ports]);
+    if (textOf(listed) === this.#configured) return;
+    const peers = choosePeers(listed, await wireguard.knownPeers(), ports.peerPort, runtime.clock.now());
+    if (textOf(peers) !== this.#configured) {
+      await wireguard.configure({ secret: keys.secret, peers, ...ports }, keys !== this.#active);
+      this.#active = keys;
+      this.#configured = textOf(peers);
+    }
+    this.#sparesTimer?.cancel();
+    if (peers.length > listed.length && !signal.aborted) {
+      this.#sparesTimer = runtime.clock.after(SPARES_MS, () => void this.sync());
+    }
   }
 
   async #setPort(port: number | undefined): Promise<void> {
@@ -187,7 +209,9 @@ export class Tunnel {
       { nodes: deaf.map(({ id }) => id) },
       "the tunnel's new key did not reach every peer, so the old one stays",
     );
+    this.#fallback = old;
     this.#announce(old);
+    void this.sync();
     return false;
   }
 

@@ -26,6 +26,15 @@ export interface KeyPair {
 export interface Peer {
   readonly key: string;
   readonly address: string;
+  /** It may shake hands, but carries no traffic. */
+  readonly idle?: boolean;
+}
+
+export interface KnownPeer {
+  readonly key: string;
+  readonly endpoint: string;
+  /** In milliseconds since 1970, rounded down to a second. Zero if there has been none. */
+  readonly handshakeAt: number;
 }
 
 interface Settings {
@@ -108,11 +117,11 @@ export async function removeDevice(): Promise<void> {
  */
 export async function configure({ secret, peers, listenPort, peerPort }: Settings, rekey: boolean): Promise<void> {
   for (const keepalive of rekey ? ['off', KEEPALIVE_S] : [KEEPALIVE_S]) {
-    const sections = peers.map(({ key, address }) =>
+    const sections = peers.map(({ key, address, idle }) =>
       [
         '[Peer]',
         `PublicKey = ${key}`,
-        `AllowedIPs = ${address}`,
+        ...(idle ? [] : [`AllowedIPs = ${address}`]),
         `Endpoint = ${joinHostPort(address, peerPort)}`,
         `PersistentKeepalive = ${keepalive}`,
       ].join('\n'),
@@ -123,8 +132,16 @@ export async function configure({ secret, peers, listenPort, peerPort }: Setting
   }
 }
 
-/** By each peer's key, in milliseconds since 1970, rounded down to a second. */
+export async function knownPeers(): Promise<KnownPeer[]> {
+  // The first line is the device's own.
+  const rows = (await show('dump'))
+    .split('\n')
+    .slice(1)
+    .map((line) => line.split('\t'));
+  return rows.map(([key = '', , endpoint = '', , seconds]) => ({ key, endpoint, handshakeAt: Number(seconds) * 1000 }));
+}
+
+/** By each peer's key. */
 export async function lastHandshakes(): Promise<Map<string, number>> {
-  const rows = (await show('latest-handshakes')).split('\n').map((line) => line.split('\t'));
-  return new Map(rows.map(([key = '', seconds]) => [key, Number(seconds) * 1000]));
+  return new Map((await knownPeers()).map(({ key, handshakeAt }) => [key, handshakeAt]));
 }
