@@ -1,10 +1,12 @@
 import { copyFileSync, existsSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
+import fc from 'fast-check';
 import { expect, onTestFinished, test } from 'vitest';
 import { recordingLogger, simulatedRuntime } from '../../../test/support/runtime.js';
 import { EndpointsMessage } from '../../api/starling.js';
 import { Directory } from './directory.js';
+import { hostStateOf, hostTable } from './kernel/host-table.js';
 import { SavedDirectory } from './saved-directory.js';
 
 const KEY = Buffer.from('a key that must reach no disk');
@@ -65,4 +67,23 @@ test.each(['', '{"format":2}\n', '{"format":1,"nodeId":"a"}\n*~'])('%j is ignore
   writeFileSync(paths.directory, text);
   expect(await savedBy('a').load()).toBeUndefined();
   expect(JSON.stringify(lines)).toMatch(/ignoring .*directory/);
+});
+
+test('a damaged file is ignored or served, and puts no text of its own into the rules', async () => {
+  const { paths, savedBy } = place();
+  const whole = readFileSync(new URL('fixtures/directory-1', import.meta.url));
+  const edits = fc.array(fc.tuple(fc.nat(whole.length - 1), fc.nat(255)), { maxLength: 4 });
+  await fc.assert(
+    fc.asyncProperty(edits, async (edits) => {
+      const bytes = Buffer.from(whole);
+      for (const [at, byte] of edits) bytes[at] = byte;
+      writeFileSync(paths.directory, bytes);
+      const [saved, directory] = [await savedBy('a').load(), new Directory()];
+      if (saved) directory.restore(saved);
+      const state = hostStateOf(directory);
+      if (state)
+        expect(hostTable(state, { held: [] })).toMatch(/peers4 { type ipv4_addr; (elements = { [\d., ]+ };)? }/);
+    }),
+    { seed: 1, numRuns: Number(process.env.FUZZ_RUNS ?? 100) },
+  );
 });
