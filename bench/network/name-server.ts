@@ -1,9 +1,10 @@
 // How long the name server takes to start and listen on 100 networks. Run it as root, after `npm run build`, inside
 // namespaces of its own: unshare --net --mount --pid --fork --mount-proc npx tsx bench/network/name-server.ts
 import { execFileSync } from 'node:child_process';
-import { mkdtempSync, readFileSync, rmSync } from 'node:fs';
+import { existsSync, mkdtempSync, readFileSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { NameServerProcess } from '../../src/agent/network/dns/connection.js';
 import { PROTOCOL_VERSION } from '../../src/agent/network/dns/protocol.js';
 import { createLogger } from '../../src/node/logging.js';
@@ -28,10 +29,12 @@ try {
     const reply = await connection?.send({ ...instruction, places });
     const ms = performance.now() - began;
     if (!reply || Object.keys(reply.failures).length > 0) throw new Error(`it failed: ${JSON.stringify(reply)}`);
-    const status = readFileSync(`/proc/${readFileSync(join(folder, 'dns.sock.pid'))}/status`, 'utf8');
+    const proc = `/proc/${readFileSync(join(folder, 'dns.sock.pid'))}`;
+    const status = readFileSync(`${proc}/status`, 'utf8');
     console.log(`${ms.toFixed(0)} ms, ${/VmRSS:\s*(.*)/.exec(status)?.[1]}`);
     await server.kill();
-    await connection?.send({ ...instruction, places }).catch(() => {});
+    // Until it has gone, its socket still takes connections.
+    while (existsSync(proc)) await sleep(10);
   }
 } finally {
   execFileSync(

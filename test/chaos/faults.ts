@@ -11,6 +11,12 @@ async function powerOn(site) {
   if (!site.stock) await site.h3.serving();
 }
 
+/** Stops a host's swarmd, and waits for its deputy. */
+async function leaveAlone(site, host) {
+  await site.stopAgent(host);
+  await eventually(() => host.exec('pgrep', 'starling-deputy'), 15_000);
+}
+
 export const FAULTS = {
   poweroff: {
     title: '`systemctl poweroff` of a worker',
@@ -77,6 +83,30 @@ export const FAULTS = {
     async apply(site) {
       await site.stopAgent(site.h3);
       return () => site.startAgent(site.h3);
+    },
+  },
+  'unattended-death': {
+    title: "A container dies while its host's `swarmd` is stopped",
+    goalMs: 1000,
+    uses: ['h2', 'h3', 'leader'],
+    oursOnly: true,
+    sparesDatabase: true,
+    async apply(site) {
+      const pid = await site.pidOf(site.h2, 'web');
+      await leaveAlone(site, site.h2);
+      await site.h2.exec('kill', '-KILL', pid);
+      return () => site.startAgent(site.h2);
+    },
+  },
+  'unattended-cable': {
+    title: "A peer's cable is pulled while the client's `swarmd` is stopped",
+    goalMs: 2000,
+    uses: ['h2', 'h3', 'leader'],
+    oursOnly: true,
+    async apply(site) {
+      await leaveAlone(site, site.h2);
+      await site.h3.cut();
+      return () => site.h3.heal().then(() => site.startAgent(site.h2));
     },
   },
   'hung-names': {

@@ -27,6 +27,7 @@ export function probingHosts(ids) {
       run: `run-${id}`.padEnd(25, '0'),
       random,
       keys: () => host.keys,
+      mustAnswer: () => host.leaderless === true,
       changed() {},
       send(to, probe) {
         const peer = net.hosts.get(to);

@@ -30,7 +30,7 @@ import { GatewayBridge } from './gateway-bridge.js';
 import { type AddressOptions, AddressWatch } from './kernel/address-watch.js';
 import type { LocalPath } from './kernel/data-path.js';
 import { Kernel, type KernelOptions } from './kernel/kernel.js';
-import { RUN_FOLDER } from './kernel/names.js';
+import { PROBE_KEYS_FILE, RUN_FOLDER } from './kernel/names.js';
 import { whatIsMissing } from './kernel/requirements.js';
 import { withManagerFallback } from './manager-fallback.js';
 import type { Parts } from './parts.js';
@@ -124,8 +124,8 @@ export class DataPlane implements TaskNetworking {
       engineFacts,
       gatewayBridge,
     };
-    this.#traffic = new Traffic(this.#parts);
-    const paths = { directory: `${options.folder}/directory`, keys: `${RUN_FOLDER}/probe-keys` };
+    const paths = { directory: `${options.folder}/directory`, keys: PROBE_KEYS_FILE };
+    this.#traffic = new Traffic(this.#parts, paths.directory);
     this.#saved = new SavedDirectory(runtime, signal, nodeId, directory, paths);
     this.#attachments = new Attachments(this.#parts);
     this.#driver = new Driver(this.#parts, this.#attachments);
@@ -259,9 +259,11 @@ export class DataPlane implements TaskNetworking {
   }
 
   async #restore(): Promise<void> {
-    const { runtime, signal, directory } = this.#parts;
+    const { runtime, signal, directory, kernel } = this.#parts;
     const saved = await this.#saved.load();
-    if (saved) await sleep(runtime.clock, RESTORE_AFTER_MS, signal);
+    // The keys are gone after a reboot. Without one, lost rules cost more than a directory that is a moment behind.
+    if (saved && (kernel.foundRules || saved.probeKeys.length === 0))
+      await sleep(runtime.clock, RESTORE_AFTER_MS, signal);
     if (!saved || signal.aborted || directory.known || this.#problem) return;
     runtime.log.info('no leader has answered yet, so networks are served as they were last known');
     await this.#apply(directory.restore(saved), false);

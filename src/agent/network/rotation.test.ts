@@ -19,6 +19,7 @@ function viewOf(...ids) {
 test.each([
   ['a silent peer is passed over', { a: peer(), b: peer({}, true) }, ['a']],
   ['a peer that has never answered keeps its share', { a: peer(), b: undefined }, ['a', 'b']],
+  ['unless it is called silent', { a: peer(), b: { silent: true, ended: new Set() } }, ['a']],
   ['a host that is cut off keeps every backend', { a: peer({}, true), b: peer({}, true) }, ['a', 'b']],
   ['a leaving host is better than a silent one', { a: peer({ leaving: true }), b: peer({}, true) }, ['a']],
   ['a leaving host yields to any other', { a: peer({ leaving: true }), b: peer() }, ['b']],

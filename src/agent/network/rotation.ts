@@ -1,7 +1,8 @@
 // The leader says which tasks exist. This host judges which of them take its traffic.
 import type { OverlayTask } from '../../api/starling.js';
 import type { Listeners } from '../../runtime/signals.js';
-import { type OverlayView, Touched } from './directory.js';
+import { type Directory, type OverlayView, Touched } from './directory.js';
+import type { Standing } from './probes/datagrams.js';
 import type { Peer } from './probes/prober.js';
 
 /** All that the rest of the agent needs of the rotation. */
@@ -18,8 +19,8 @@ export interface Rotation {
 const [FINE, LEAVING, SILENT, GONE, OUT] = [0, 1, 2, 3, 4];
 
 function rankOf(id: string, peer: Peer | undefined): number {
-  if (!peer?.standing) return FINE;
-  const { out, gone, leaving } = peer.standing;
+  if (!peer) return FINE;
+  const { out, gone, leaving } = peer.standing ?? {};
   if (peer.ended.has(id)) return OUT;
   if (gone?.includes(id)) return GONE;
   if (peer.silent) return SILENT;
@@ -48,6 +49,24 @@ export function judge(view: OverlayView, serviceIds: Iterable<string>, of: Verdi
   }
   return touched;
 }
+
+/** Judges the services that have tasks on some nodes. Gives the networks on which that changes anything. */
+export function judgeNodes({ overlays }: Directory, nodeIds: readonly string[], of: Verdicts): Map<string, Touched> {
+  const changes = new Map<string, Touched>();
+  for (const [id, view] of overlays) {
+    const serviceIds = nodeIds.flatMap((each) => view.tasksOf(each)).flatMap(({ serviceId }) => serviceId || []);
+    const touched = judge(view, new Set(serviceIds), of);
+    if (touched.tasks.size > 0) changes.set(id, touched);
+  }
+  return changes;
+}
+
+/** A host has only its own word to go by for itself. */
+export const verdictOnSelf = (standing: Standing): Peer => ({
+  standing,
+  silent: false,
+  ended: new Set(standing.ended),
+});
 
 /** Whether a node answers without a leader of its own, and some task of its may be taking traffic. */
 export function isUnattended(peer: Peer | undefined, tasks: () => readonly OverlayTask[]): boolean {

@@ -1,13 +1,13 @@
 // Joins what this host knows of its own tasks and of its peers to the rotation, and tells its peers and the leader.
 import type { OverlayTask } from '../../api/starling.js';
 import { Listeners } from '../../runtime/signals.js';
-import type { Changes, Touched } from './directory.js';
+import type { Changes } from './directory.js';
 import type { Watch } from './dns/protocol.js';
 import type { Parts } from './parts.js';
 import { abridge, OwnTasks } from './probes/own-tasks.js';
 import { Peers, probePlaceOf } from './probes/peers.js';
 import type { Peer } from './probes/prober.js';
-import { isUnattended, judge, type Rotation } from './rotation.js';
+import { isUnattended, judge, judgeNodes, type Rotation, verdictOnSelf } from './rotation.js';
 
 const ROUNDS_PER_REPORT = 4;
 const MAX_REPORTED = 64;
@@ -24,10 +24,13 @@ export class Traffic implements Rotation {
   #doubted: readonly string[] = [];
   #rounds = 0;
 
-  constructor(private readonly parts: Parts) {
+  constructor(
+    private readonly parts: Parts,
+    private readonly directoryFile: string,
+  ) {
     const { runtime, signal, nodeId, directory, kernel, endpoints, names } = parts;
     this.own = new OwnTasks(runtime.clock, nodeId, directory, endpoints);
-    this.#peers = new Peers(runtime, signal, nodeId, directory, kernel);
+    this.#peers = new Peers(runtime, signal, nodeId, directory, kernel, () => parts.feed.session !== undefined);
     for (const source of [this.own, endpoints]) source.changed.add(() => this.#judgeSoon(nodeId), signal);
     this.#peers.changed.add((peerId) => this.#peerChanged(peerId), signal);
     this.#peers.probed.add(() => this.#report(), signal);
@@ -57,8 +60,7 @@ export class Traffic implements Rotation {
     nodeId === this.parts.nodeId ? this.#self : this.#peers.peer(nodeId);
 
   #lookAtSelf(): void {
-    const standing = this.own.standing();
-    this.#self = { standing, silent: false, ended: new Set(standing.ended) };
+    this.#self = verdictOnSelf(this.own.standing());
   }
 
   #tasksOn(nodeId: string): OverlayTask[] {
@@ -92,12 +94,7 @@ export class Traffic implements Rotation {
       this.#lookAtSelf();
       names.brief();
     }
-    const overlays = new Map<string, Touched>();
-    for (const [id, view] of directory.overlays) {
-      const serviceIds = nodeIds.flatMap((each) => view.tasksOf(each)).flatMap(({ serviceId }) => serviceId || []);
-      const touched = judge(view, new Set(serviceIds), this.#verdictOn);
-      if (touched.tasks.size > 0) overlays.set(id, touched);
-    }
+    const overlays = judgeNodes(directory, nodeIds, this.#verdictOn);
     if (overlays.size === 0) return;
     const changes = { networks: false, overlays };
     void Promise.allSettled([kernel.apply(changes), names.sync(changes)]);
@@ -127,6 +124,7 @@ export class Traffic implements Rotation {
     const standing = abridge({ ...this.#self.standing, unattended: !feed.session, doubted: this.#doubted });
     const views = [...directory.overlays.values()].filter((view) => view.hasTasks(nodeId));
     const places = views.flatMap((view) => probePlaceOf(view, nodeId, kernel));
-    return { nodeId, keys: this.#keys, standing, pids: Object.fromEntries(this.own.pids), places };
+    const pids = Object.fromEntries(this.own.pids);
+    return { nodeId, keys: this.#keys, standing, pids, places, directoryFile: this.directoryFile };
   }
 }

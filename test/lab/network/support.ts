@@ -163,7 +163,7 @@ export const vipsOf = ({ endpoint }, { id }) =>
 /** All that the data plane may have left on a host, but for its note of docker_gwbridge, which a member keeps. */
 export async function leftovers(host) {
   const script = `ls /run/netns 2>/dev/null; ip -o link | grep -oE '(starling0|st[ce][0-9a-f]{12}|vxlan[0-9]*)'
-    nft list tables | grep starling; iptables -S | grep starling; pgrep -a 'starling-(dns|relay)|^nft$|wireguard-go'
+    nft list tables | grep starling; iptables -S | grep starling; pgrep -a 'starling-(dns|relay|deputy)|^nft$|wireguard-go'
     ls /run/starling-network 2>/dev/null | grep -v gateway-bridge; true`;
   const networks = await host.docker('network', 'ls', '--filter', 'label=starling.network.id', '--format', '{{.Name}}');
   return `${await host.exec('sh', '-c', script)}\n${networks}`.split('\n').filter(Boolean);

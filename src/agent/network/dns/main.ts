@@ -4,19 +4,13 @@ import { createServer } from 'node:net';
 import { setPriority } from 'node:os';
 import { dirname } from 'node:path';
 import { createInterface } from 'node:readline';
+import { DeputyProcess } from '../deputy/process.js';
 import { ANSWER_PORT } from '../probes/datagrams.js';
 import { ProbeSockets } from '../probes/probe-sockets.js';
 import { Responder } from '../probes/responder.js';
 import type { Server } from './forwarding.js';
 import { NameServer } from './name-server.js';
-import {
-  type Instruction,
-  type Ping,
-  type Pong,
-  PROCESS_TITLE,
-  PROTOCOL_VERSION,
-  type ProbePlace,
-} from './protocol.js';
+import { type Instruction, type Ping, type Pong, PROCESS_TITLE, PROTOCOL_VERSION, type Watch } from './protocol.js';
 import { readResolvConf } from './resolv-conf.js';
 import { openSockets } from './sockets.js';
 
@@ -45,11 +39,15 @@ const probeSockets = new ProbeSockets(
   (bytes, reply) => responder.receive(bytes, reply),
   () => {},
 );
-let probePlaces: readonly ProbePlace[] = [];
+let watched: Watch | undefined;
+const deputy = new DeputyProcess(
+  () => responder.standing(),
+  (amendment) => server.amend(amendment),
+);
 
 function pong({ watch }: Ping): Pong {
-  probePlaces = watch?.places ?? probePlaces;
-  probeSockets.keep(probePlaces);
+  watched = watch ?? watched;
+  probeSockets.keep(watched?.places ?? []);
   responder.attend(watch);
   return { dead: responder.dead };
 }
@@ -60,10 +58,16 @@ function end(): never {
 }
 
 let turn: Promise<unknown> = Promise.resolve();
+let connections = 0;
 
 const control = createServer((socket) => {
   socket.on('error', () => {});
-  socket.on('close', () => void turn.then(() => server.isIdle && probePlaces.length === 0 && end()));
+  connections++;
+  deputy.stop();
+  socket.on('close', () => {
+    if (--connections === 0 && watched) deputy.startSoon(watched);
+    void turn.then(() => server.isIdle && !watched?.places.length && end());
+  });
   // A line that is cut short by the death of swarmd must not be read.
   createInterface(socket)
     .on('error', () => {})

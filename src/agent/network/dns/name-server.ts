@@ -3,7 +3,15 @@ import type { Socket } from 'node:net';
 import { messageOf } from '../../../api/errors.js';
 import { answer, isTruncated, type Query, Rcode, readQuery, reply } from './answers.js';
 import { forward, framed, onMessages, type Server, SharedSocket } from './forwarding.js';
-import { type Asker, ENGINE_RESOLVER, type Instruction, type Place, PROTOCOL_VERSION, type Reply } from './protocol.js';
+import {
+  type Asker,
+  ENGINE_RESOLVER,
+  type Instruction,
+  type Place,
+  PROTOCOL_VERSION,
+  type Reply,
+  type ZoneUpdate,
+} from './protocol.js';
 import { closeSockets, type Sockets } from './sockets.js';
 import { Zone } from './zone.js';
 
@@ -43,7 +51,7 @@ export class NameServer {
     for (const { id, name, reset, records } of zones) {
       const zone = (!reset && this.#zones.get(id)) || new Zone(name);
       this.#zones.set(id, zone);
-      for (const [recordId, record] of records) zone.set(recordId, record);
+      this.amend({ id, records });
     }
     if (askers) {
       this.#askers = new Map(askers.flatMap((asker) => [asker.sandbox, ...asker.sources].map((key) => [key, asker])));
@@ -60,6 +68,11 @@ export class NameServer {
       ),
     );
     return { version: PROTOCOL_VERSION, failures };
+  }
+
+  /** Changes some records of a zone, and nothing else. */
+  amend({ id, records }: Pick<ZoneUpdate, 'id' | 'records'>): void {
+    for (const [recordId, record] of records) this.#zones.get(id)?.set(recordId, record);
   }
 
   #close(id: string): void {

@@ -2,7 +2,7 @@
 import type { Briefing } from '../probes/responder.js';
 
 /** A name server that speaks another version is replaced. */
-export const PROTOCOL_VERSION = 3;
+export const PROTOCOL_VERSION = 4;
 export const PROCESS_TITLE = 'starling-dns';
 /** Inside a container whose queries are redirected to us. It lies above the usual ephemeral ports. */
 export const REDIRECT_PORT = 65_053;
@@ -81,6 +81,8 @@ export interface ProbePlace {
 /** What to answer to probes, and where. */
 export interface Watch extends Briefing {
   readonly places: readonly ProbePlace[];
+  /** Where the directory is saved, for the deputy. */
+  readonly directoryFile: string;
 }
 
 /** It is answered at once, also while an instruction is being followed. */

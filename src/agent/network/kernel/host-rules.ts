@@ -98,12 +98,17 @@ export class HostRules {
     return this.#held.length > 0 ? { [DATA_PATH_LABELS.heldPorts]: heldPortsLabel(this.#held) } : {};
   }
 
-  /** An earlier release's table may have taken them, and then no leader could be found to put that right. */
-  async spareManagerPorts(): Promise<void> {
+  /**
+   * Says whether our table is there. An earlier release's may have taken the managers' ports, and then no leader could
+   * be found to put that right.
+   */
+  async takeOver(): Promise<boolean> {
     const ports = [...new Set(this.sources.managerPorts())];
     const listing = await listTable();
-    if (!ports.some((port) => new RegExp(`tcp \\. ${port}\\b.* dnat `).test(listing))) return;
-    await onHost.batch('nft', [`insert rule ${TABLE} publish tcp dport { ${ports.join(', ')} } return`]);
+    if (ports.some((port) => new RegExp(`tcp \\. ${port}\\b.* dnat `).test(listing))) {
+      await onHost.batch('nft', [`insert rule ${TABLE} publish tcp dport { ${ports.join(', ')} } return`]);
+    }
+    return listing !== '';
   }
 
   async #reconcile(): Promise<void> {

@@ -22,6 +22,8 @@ export class Kernel implements NamespaceHost {
   /** `labels` would now answer differently. */
   readonly labelsChanged = new Listeners();
   readonly tunnel: Tunnel;
+  /** Whether the host had our rules when swarmd started. */
+  foundRules = false;
   readonly #namespaces = new Map<string, Namespace>();
   readonly #rules: HostRules;
   readonly #forwarding = new ForwardingCheck();
@@ -41,7 +43,7 @@ export class Kernel implements NamespaceHost {
 
   /** Takes over what an earlier swarmd has left. It needs no leader. */
   async load(): Promise<void> {
-    await Promise.all([this.tunnel.load(), this.#rules.spareManagerPorts()]);
+    [this.foundRules] = await Promise.all([this.#rules.takeOver(), this.tunnel.load()]);
   }
 
   /** What the managers are told of this host's networking, as Engine labels. */

@@ -28,6 +28,7 @@ export const userspaceSocket = (device: string): string => `/var/run/wireguard/$
 export const NAMESPACE_FOLDER = '/run/netns';
 /** What outlives swarmd, but not a reboot. */
 export const RUN_FOLDER = '/run/starling-network';
+export const PROBE_KEYS_FILE = `${RUN_FOLDER}/probe-keys`;
 
 export const namespaceName = (networkId: string): string => `starling-${networkId}`;
 export const namespacePath = (networkId: string): string => `${NAMESPACE_FOLDER}/${namespaceName(networkId)}`;

@@ -1,7 +1,6 @@
 // Keeps one network's namespace as its records say, and removes it when the node leaves the network.
 import { equal } from '../../../api/equal.js';
 import { nameOf } from '../../../api/objects.js';
-import { familyOf } from '../../../model/ip.js';
 import { isIngress } from '../../../model/networks.js';
 import type { Runtime } from '../../../runtime/runtime.js';
 import { childController } from '../../../runtime/signals.js';
@@ -12,9 +11,10 @@ import type { LocalPath } from './data-path.js';
 import { linesOf, nftLines, type Steps } from './desired-entries.js';
 import { ensureDevices, isTunnelled, namespaceIdentity, removeNamespace, type Shape } from './devices.js';
 import { findEntries } from './entries.js';
-import { hasIpv6, meshLayout } from './mesh-layout.js';
+import { endFlows } from './flows.js';
+import { layoutOf } from './layouts.js';
+import { hasIpv6 } from './mesh-layout.js';
 import { DROP_TABLE, ipv4Of, macOf, namespacePath } from './names.js';
-import { overlayLayout } from './overlay-layout.js';
 import { Plan } from './plan.js';
 
 export interface NamespaceHost {
@@ -116,11 +116,7 @@ export class Namespace {
     if (isTunnelled(shape.network, shape.path)) await this.host.encrypted();
     const ipv6Mesh = isIngress(view.network) && hasIpv6(view.network);
     const found = (await ensureDevices(shape)) ? [] : await findEntries(this.commands, ipv6Mesh);
-    const plan = new Plan(
-      view,
-      nodeId,
-      isIngress(view.network) ? meshLayout(nodeId, ipv6Mesh) : overlayLayout(view, nodeId),
-    );
+    const plan = new Plan(view, nodeId, layoutOf(view, nodeId));
     this.#plan = plan;
     await this.#apply(plan.desired.takeAll(found), [...DROP_TABLE, plan.layout.table()]);
     this.#built = shape;
@@ -155,32 +151,14 @@ export class Namespace {
     this.host.namespaceChanged(this);
   }
 
-  /**
-   * A busy UDP flow never times out, and would stay with a stopped task for ever. An unanswered SYN would send its
-   * repeats there, and for two minutes any new connection from the same port.
-   */
   async #endFlows(): Promise<void> {
     const view = this.#plan?.view;
     const departed = this.#departed;
     this.#departed = new Set();
     if (!view || !this.identity) return;
-    const families = new Set(view.members.get(this.host.nodeId)?.addresses.map(familyOf));
-    const kinds = [['udp'], ['tcp', '--state', 'SYN_SENT']];
-    for (const flows of [...families].flatMap((family) =>
-      kinds.map((kind) => ['conntrack', '--family', `ipv${family}`, '--proto', ...kind]),
-    )) {
-      const listed = await this.commands.run([...flows, '--dump', '--dst-nat']).catch((error: unknown) => {
-        if (this.identity) throw error;
-        return '';
-      });
-      const backends = new Set([...listed.matchAll(/ src=\S+ .*? src=(\S+)/g)].map((match) => match[1] as string));
-      const live = new Set(backends.size > 0 ? [...view.tasks.values()].flatMap(({ addresses }) => addresses) : []);
-      for (const backend of backends) {
-        if (live.has(backend) && !departed.has(backend)) continue;
-        // It fails if the flows have ended by themselves meanwhile.
-        await this.commands.run([...flows, '--delete', '--reply-src', backend]).catch(() => {});
-      }
-    }
+    await endFlows(view, this.host.nodeId, departed).catch((error: unknown) => {
+      if (this.identity) throw error;
+    });
   }
 }
 

@@ -13,7 +13,9 @@ import { ANSWER_PORT, PROBE_PORT } from './datagrams.js';
 import { ProbeSockets } from './probe-sockets.js';
 import { type Peer, Prober, ROUND_MS } from './prober.js';
 
-export function probePlaceOf(view: OverlayView, nodeId: string, kernel: Kernel): ProbePlace[] {
+type Namespaces = Pick<Kernel, 'identityOf'>;
+
+export function probePlaceOf(view: OverlayView, nodeId: string, kernel: Namespaces): ProbePlace[] {
   const { id } = view.network;
   const address = ipv4Of(view.members.get(nodeId)?.addresses ?? []);
   return address ? [{ id, path: namespacePath(id), identity: kernel.identityOf(id), address }] : [];
@@ -35,7 +37,8 @@ export class Peers {
     private readonly signal: AbortSignal,
     private readonly nodeId: string,
     private readonly directory: Directory,
-    private readonly kernel: Kernel,
+    private readonly kernel: Namespaces,
+    hasLeader: () => boolean,
   ) {
     this.#prober = new Prober({
       nodeId,
@@ -46,6 +49,7 @@ export class Peers {
         const route = this.#routes.get(peerId);
         return route !== undefined && this.#sockets.send(route.view.network.id, route.address, ANSWER_PORT, bytes);
       },
+      mustAnswer: (peerId) => !hasLeader() && (this.#routes.get(peerId)?.view.members.get(peerId)?.version ?? 0) > 0,
       changed: (peerId) => this.changed.emit(peerId),
     });
     let complaint = '';

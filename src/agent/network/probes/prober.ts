@@ -11,7 +11,7 @@ const MAX_DOUBTED = 8;
 const DOUBT_ROUNDS = 12;
 
 export interface Peer {
-  /** Undefined until it has answered. Until then it may be of a release that never does, and is left to the leader. */
+  /** Undefined until it has answered. Until then it is left to the leader, if there is one. */
   standing?: Standing;
   silent: boolean;
   /** All that it has ever called ended, since a host without a leader hears of that in no other way. */
@@ -21,9 +21,10 @@ export interface Peer {
 interface Tracked extends Peer {
   readonly place: number;
   misses: number;
+  askedRound: number;
   heardRound: number;
   edition: number;
-  /** Another node doubts it. */
+  /** Another node doubts it, which counts as one miss. */
   rumoured: boolean;
   doubtedSince?: number | undefined;
 }
@@ -37,6 +38,8 @@ export interface ProberHost {
   keys(): readonly Buffer[];
   /** False if this host cannot send there yet, which is not held against the peer. */
   send(peerId: string, bytes: Buffer): boolean;
+  /** Whether a peer counts as silent even if it has never answered: it is of a release that does, and no leader will judge it. */
+  mustAnswer(peerId: string): boolean;
   /** The peer's tasks must be judged again. */
   changed(peerId: string): void;
 }
@@ -57,7 +60,7 @@ export class Prober {
     for (const id of this.#peers.keys()) if (!ids.has(id) && this.#peers.delete(id)) this.host.changed(id);
     for (const id of ids) {
       if (this.#peers.has(id)) continue;
-      const known = { silent: false, ended: new Set<string>(), misses: 0, edition: 0, rumoured: false };
+      const known = { silent: false, ended: new Set<string>(), misses: 0, askedRound: 0, edition: 0, rumoured: false };
       this.#peers.set(id, { ...known, heardRound: this.#round, place: this.host.random.fraction() });
     }
     // Each host has an order of its own, so that a doubt spreads to all sides at once.
@@ -66,28 +69,33 @@ export class Prober {
 
   /** Call it every ROUND_MS, and never twice without reading the network in between. */
   probe(): void {
-    const { nodeId: from, run } = this.host;
     const round = ++this.#round;
-    const keys = this.host.keys();
-    const key = keys[keys.length >> 1];
-    if (!key) return;
     const due = new Set<string>();
     for (let i = Math.min(PROBES_PER_ROUND, this.#order.length); i > 0; i--) {
       this.#turn = (this.#turn + 1) % this.#order.length;
       due.add(this.#order[this.#turn] as string);
     }
     for (const [id, peer] of this.#peers) {
-      if (!peer.standing || peer.silent || (peer.misses === 0 && !peer.rumoured)) continue;
-      if (peer.misses > 0) peer.doubtedSince ??= round;
-      peer.silent = peer.misses >= MISSES_UNTIL_SILENT;
-      if (peer.silent) this.host.changed(id);
-      else due.add(id);
+      if (peer.misses === 0) continue;
+      const judged = peer.standing !== undefined || this.host.mustAnswer(id);
+      const silent = judged && peer.misses + Number(peer.rumoured) >= MISSES_UNTIL_SILENT;
+      if (judged) peer.doubtedSince ??= round;
+      if (judged && !silent) due.add(id);
+      if (silent === peer.silent) continue;
+      peer.silent = silent;
+      this.host.changed(id);
     }
-    for (const to of due) {
-      const peer = this.#peers.get(to) as Tracked;
-      peer.misses++;
-      if (!this.host.send(to, seal(key, { kind: 'probe', from, to, run, round }))) peer.misses--;
-    }
+    for (const id of due) this.#ask(id, this.#peers.get(id) as Tracked);
+  }
+
+  #ask(to: string, peer: Tracked): void {
+    const { nodeId: from, run } = this.host;
+    const [round, keys] = [this.#round, this.host.keys()];
+    const key = keys[keys.length >> 1];
+    if (!key || peer.askedRound === round) return;
+    peer.askedRound = round;
+    peer.misses++;
+    if (!this.host.send(to, seal(key, { kind: 'probe', from, to, run, round }))) peer.misses--;
   }
 
   receive(bytes: Buffer): void {
@@ -104,7 +112,9 @@ export class Prober {
     for (const id of standing.ended ?? []) peer.ended.add(id);
     for (const id of standing.doubted ?? []) {
       const doubted = this.#peers.get(id);
-      if (doubted && this.#round - doubted.heardRound > 1) doubted.rumoured = true;
+      if (!doubted?.standing || doubted.rumoured || this.#round - doubted.heardRound <= 1) continue;
+      doubted.rumoured = true;
+      this.#ask(id, doubted);
     }
     if (newsOf(peer) !== before) this.host.changed(from);
   }

@@ -30,6 +30,27 @@ test('a peer that has never answered is never silent', () => {
   expect([seen().silent, seen().standing]).toEqual([false, undefined]);
 });
 
+test('with no leader to judge it, such a peer is silent too, until there is one', () => {
+  const { net, a, b, seen } = pair();
+  [a.leaderless, b.cut] = [true, true];
+  net.rounds(MISSES_UNTIL_SILENT + 1);
+  expect(seen().silent).toBe(true);
+  a.leaderless = false;
+  net.rounds(1);
+  expect(seen().silent).toBe(false);
+});
+
+test("a replayed probe does not draw the asker's news away from it", () => {
+  const { net, b, seen } = pair();
+  net.rounds(1);
+  b.responder.receive(
+    seal(KEYS[1], { kind: 'probe', from: 'a', to: 'b', run: 'run-a'.padEnd(25, '0'), round: 1 }),
+    () => {},
+  );
+  b.brief({ out: ['t'] });
+  expect(seen().standing).toEqual({ out: ['t'] });
+});
+
 test('a replayed answer keeps no dead peer alive', () => {
   const { net, a, b, seen } = pair();
   net.rounds(1);
@@ -65,14 +86,25 @@ test('news is told at once, and a host without its swarmd still tells of a dead 
   expect(seen()).toMatchObject({ silent: false, standing: { gone: ['t'], unattended: true } });
 });
 
-test('among 100 hosts each sends a bounded number of probes, and all find a dead one in two seconds', () => {
+test('a swarmd that returns, and has yet to look at its containers, brings no dead one back', () => {
+  const { net, b, seen } = pair();
+  b.pids = { t: 7 };
+  net.rounds(1);
+  b.pids = {};
+  net.rounds(1);
+  expect([b.responder.dead, seen().standing.gone]).toEqual([['t'], ['t']]);
+  b.brief({ ended: ['t'] });
+  expect([b.responder.dead, seen().standing]).toEqual([[], { ended: ['t'] }]);
+});
+
+test('among 100 hosts each sends a bounded number of probes, and all find a dead one in a second and a half', () => {
   const net = probingHosts(Array.from({ length: 100 }, (_, i) => `n${i}`));
   net.rounds(4);
   net.datagrams = 0;
   net.rounds(1);
   expect(net.datagrams).toBe(100 * 2 * PROBES_PER_ROUND);
   net.hosts.get('n7').cut = true;
-  net.rounds(8);
+  net.rounds(6);
   const others = [...net.hosts.values()].filter(({ cut }) => !cut);
   expect(others.filter(({ prober }) => !prober.peer('n7').silent).length).toBe(0);
   expect(others.filter(({ prober }) => prober.peer('n8')?.silent).length).toBe(0);

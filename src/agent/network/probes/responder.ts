@@ -6,6 +6,8 @@ const UNATTENDED_AFTER_MS = 2000;
 /** Longer than a host with thousands of peers takes to come round to this one. */
 const ASKER_KEPT_MS = 60_000;
 const LOOK_AGAIN_MS = 100;
+/** A swarmd that has just started names no processes, until its Engine has told it which have ended. */
+const DEATH_KEPT_MS = 60_000;
 
 /** What swarmd last said of this host. */
 export interface Briefing {
@@ -39,6 +41,8 @@ export class Responder {
   #standing: Standing = {};
   #news = '';
   #edition = 0;
+  /** When each was last seen dead. */
+  readonly #deaths = new Map<string, number>();
   readonly #askers = new Map<string, Asker>();
 
   constructor(private readonly host: ResponderHost) {}
@@ -58,9 +62,18 @@ export class Responder {
     if (!key || probe?.kind !== 'probe' || probe.to !== this.#briefing?.nodeId) return;
     const at = this.host.monotonic();
     if (at - this.#lookedAt >= LOOK_AGAIN_MS) this.#look();
+    const last = this.#askers.get(probe.from)?.probe;
+    // A copy must not send the asker's news to whoever repeats it.
+    if (last?.run === probe.run && probe.round <= last.round) return;
     const asker = { probe, key, at, reply };
     this.#askers.set(probe.from, asker);
     this.#answer(asker);
+  }
+
+  /** What a probe would be told now. */
+  standing(): Standing {
+    this.#look();
+    return this.#standing;
   }
 
   #look(): void {
@@ -68,7 +81,11 @@ export class Responder {
     const { standing, pids } = this.#briefing;
     const now = this.host.monotonic();
     this.#lookedAt = now;
-    this.dead = Object.entries(pids).flatMap(([taskId, pid]) => (this.host.isAlive(pid) ? [] : taskId));
+    for (const [taskId, at] of this.#deaths) {
+      if (taskId in pids || standing.ended?.includes(taskId) || now - at > DEATH_KEPT_MS) this.#deaths.delete(taskId);
+    }
+    for (const [taskId, pid] of Object.entries(pids)) if (!this.host.isAlive(pid)) this.#deaths.set(taskId, now);
+    this.dead = [...this.#deaths.keys()];
     const gone = [...new Set([...(standing.gone ?? []), ...this.dead])].slice(0, MAX_LISTED);
     const unattended = standing.unattended || now - this.#attendedAt > UNATTENDED_AFTER_MS;
     this.#standing = { ...standing, ...(gone.length > 0 && { gone }), ...(unattended && { unattended }) };
