@@ -2,7 +2,7 @@ import { afterEach, beforeEach, describe, expect, test } from 'vitest';
 import { NODE_ID, ScriptedManagers, taskOf } from '../../test/support/agent.js';
 import { SimulatedMachine } from '../../test/support/executor.js';
 import { simulatedRuntime } from '../../test/support/runtime.js';
-import { Task, TaskState } from '../api/swarmkit.js';
+import { Mount_Type, Task, TaskState } from '../api/swarmkit.js';
 import { encode } from '../api/wire.js';
 import { unlessAborted } from '../runtime/signals.js';
 import { deferred } from '../runtime/waiting.js';
@@ -90,6 +90,23 @@ describe('a task', () => {
     managers.assign(taskOf('a'));
     await reaches('a', state);
     expect([managers.status('a').err, machine.running()]).toEqual([`${step} went wrong`, []]);
+  });
+
+  test.each([
+    ['told to stop', () => managers.desire('old', TaskState.SHUTDOWN)],
+    ['removed', () => managers.unassign('old')],
+  ])('does not start on a volume while its forerunner, which was %s, still writes it', async (_, end) => {
+    const mounts = [{ type: Mount_Type.VOLUME, source: 'data', target: '/data' }];
+    managers.assign(taskOf('old', { mounts }));
+    await reaches('old', 'RUNNING');
+    const stopping = hold('stop');
+    end();
+    managers.assign(taskOf('new', { mounts }), taskOf('plain'), taskOf('replica', { mounts }, { slot: 2 }));
+    await clock.advance(5000);
+    expect(machine.running().toSorted()).toEqual(['old', 'plain', 'replica']);
+    expect(managers.status('new').message).toBe('waiting for the task before it to let go of volume data');
+    stopping.resolve();
+    await reaches('new', 'RUNNING');
   });
 
   test('is shut down in the middle of a pull', async () => {

@@ -4,9 +4,10 @@ import { messageOf } from '../../api/errors.js';
 import { type Task, TaskState, TaskStatus } from '../../api/swarmkit.js';
 import { toTimestamp } from '../../api/time.js';
 import { policyOf } from '../../model/labels.js';
+import { localMountsOf } from '../../model/local-mounts.js';
 import type { Runtime } from '../../runtime/runtime.js';
-import { childController, Listeners } from '../../runtime/signals.js';
-import { Backoff, sleep, Wakeup } from '../../runtime/waiting.js';
+import { childController, Listeners, unlessAborted } from '../../runtime/signals.js';
+import { Backoff, deferred, sleep, Wakeup } from '../../runtime/waiting.js';
 import type { Executor, TaskContext, TaskController } from '../executor.js';
 
 /** A status is stored by every manager, so an Engine's or a plugin's long error is cut. */
@@ -19,6 +20,8 @@ export interface DriverOptions {
   /** Aborting it abandons the task as it is. */
   readonly signal: AbortSignal;
   onStatus(driver: TaskDriver): void;
+  /** All on this node. */
+  drivers(): Iterable<TaskDriver>;
 }
 
 export class TaskDriver {
@@ -33,6 +36,7 @@ export class TaskDriver {
   #confirmed: boolean;
   #unwanted = false;
   #stopped = false;
+  readonly #hasStopped = deferred();
   /** Aborts when the task should no longer run. */
   readonly #running: AbortController;
   readonly #wakeup = new Wakeup();
@@ -109,6 +113,7 @@ export class TaskDriver {
     await this.#insist('stop');
     if (signal.aborted) return;
     this.#stopped = true;
+    this.#hasStopped.resolve();
     if (this.#status.state <= TaskState.RUNNING) this.#set(state, message, error);
     while (!this.#unwanted && !signal.aborted) await this.#wakeup.wait(signal);
     await this.#insist('remove');
@@ -126,6 +131,7 @@ export class TaskDriver {
       }
       if (this.#status.state < TaskState.RUNNING) {
         await this.#allowed(TaskState.RUNNING);
+        if (this.#status.state < TaskState.STARTING) await this.#awaitForerunners();
         this.#set(TaskState.STARTING, 'starting');
         await this.controller.start(signal);
         signal.throwIfAborted();
@@ -138,6 +144,24 @@ export class TaskDriver {
       if (signal.aborted) return [TaskState.SHUTDOWN, 'shutdown'];
       const { state, message } = this.#status;
       return [state < TaskState.STARTING ? TaskState.REJECTED : TaskState.FAILED, message, messageOf(error)];
+    }
+  }
+
+  /**
+   * The leader does not wait for a task of a removed service, or on a node that it could not reach. So a slot's old
+   * and new task can meet here, and must not write one volume at once.
+   */
+  async #awaitForerunners(): Promise<void> {
+    const { slot, serviceAnnotations } = this.#task;
+    for (const { name } of localMountsOf(this.#task).filter(({ readonly }) => !readonly)) {
+      for (const other of [...this.options.drivers()]) {
+        const { task } = other;
+        if (other === this || other.#stopped || !other.#running.signal.aborted) continue;
+        if (task.slot !== slot || task.serviceAnnotations?.name !== serviceAnnotations?.name) continue;
+        if (!localMountsOf(task).some((mount) => mount.name === name && !mount.readonly)) continue;
+        this.#set(TaskState.READY, `waiting for the task before it to let go of volume ${name}`);
+        await unlessAborted(other.#hasStopped.promise, this.#running.signal);
+      }
     }
   }
 

@@ -49,6 +49,7 @@ export class Worker {
         config: (id) => this.#configs.get(id),
         volumePath: options.volumes?.pathOf.bind(options.volumes),
       },
+      drivers: () => this.drivers.values(),
       onStatus: (driver) => {
         this.#record(driver);
         this.statusChanged.emit(driver);
