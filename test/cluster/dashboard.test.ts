@@ -2,8 +2,9 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, afterEach, beforeAll, describe, expect, test } from 'vitest';
-import { AccessTokensDefinition } from '../../src/api/starling.js';
+import { AccessTokensDefinition, LocalVolume } from '../../src/api/starling.js';
 import { ServiceSpec } from '../../src/api/swarmkit.js';
+import { copyRows } from '../../src/model/volume-rows.js';
 import { CHROMIUM, launchBrowser, openPage } from '../support/browser.js';
 import { freePort, LoopbackCluster } from '../support/cluster.js';
 import { formCluster } from '../support/daemon.js';
@@ -239,6 +240,22 @@ describe.skipIf(!CHROMIUM)('in a browser', () => {
     await confirm('Run now');
     await see(/Succeeded, started/);
     await see(/^In \d+/);
+  });
+
+  test('a node shows its volumes, and names them before a drain', async () => {
+    // These nodes have no Engine, so the rows are those of a stored record.
+    const stored = readFileSync(new URL('../../src/model/fixtures/local-volume-1.bin', import.meta.url));
+    const [{ id: nodeId }] = (await server.control.listNodes({ filters: undefined })).nodes;
+    const json = copyRows(LocalVolume.decode(stored)).map((row, i) => (i === 0 ? { ...row, nodeId } : row));
+    await page.route('**/api/volumes', (route) => route.fulfill({ json }));
+    await go('Volumes');
+    await see('Left behind');
+    await go(/^two$/);
+    await see(/started on an empty copy/, page.getByRole('region', { name: 'Volumes' }));
+    await page.getByRole('button', { name: 'Drain' }).click();
+    await see(/It holds 1 volume: data\. .*starling.volumes=sticky/, page.getByRole('dialog'));
+    await page.keyboard.press('Escape');
+    await page.unroute('**/api/volumes');
   });
 
   test('a node shows its load, and is drained', async () => {

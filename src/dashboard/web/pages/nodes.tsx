@@ -7,6 +7,7 @@ import { byName, bytes, counted, matches, sentence, span } from '../format.js';
 import { Action } from '../parts/action.js';
 import { Empty, Facts, Heading, labelTags, Meter, Panel, Status, useFilter, usePage } from '../parts/basics.js';
 import { TaskTable } from '../parts/tasks.js';
+import { useCopies, VolumeTable } from '../parts/volumes.js';
 import { nodeLink, nodeStatus, TONE_ORDER } from '../problems.js';
 
 type Props = { readonly cluster: Cluster };
@@ -15,6 +16,7 @@ type NodeProps = Props & { readonly node: NodeRow };
 const SERVICES_PER_CARD = 5;
 const SQUARES_PER_SERVICE = 10;
 const NAMED_IN_FLEET = 24;
+const NAMED_VOLUMES = 10;
 
 function useSortedNodes({ nodes }: Cluster): NodeRow[] {
   const all = [...nodes.values()];
@@ -166,6 +168,8 @@ export function NodePage({ cluster, node }: NodeProps): JSX.Element {
   const { tone, status } = nodeStatus(node);
   const path = `nodes/${node.id}/availability`;
   const left = node.certificate && node.certificate.until - cluster.now;
+  const copies = useCopies(cluster).value?.filter(({ nodeId }) => nodeId === node.id) ?? [];
+  const held = copies.filter(({ state }) => state === 'newest').map(({ name }) => name);
   return (
     <>
       <Heading
@@ -191,6 +195,8 @@ export function NodePage({ cluster, node }: NodeProps): JSX.Element {
           >
             It takes no new tasks, and its {counted(cluster.byNode.load(node.id).tasks, 'task')} will be stopped and
             started elsewhere.
+            {held.length > 0 &&
+              ` It holds ${counted(held.length, 'volume')}: ${held.slice(0, NAMED_VOLUMES).join(', ')}${held.length > NAMED_VOLUMES ? ' and more' : ''}. A task starts without its data, unless its service has the label starling.volumes=sticky.`}
           </Action>
         )}
       </Heading>
@@ -223,6 +229,11 @@ export function NodePage({ cluster, node }: NodeProps): JSX.Element {
       <Panel title="Tasks">
         <TaskTable cluster={cluster} tasks={cluster.byNode.of(node.id)} />
       </Panel>
+      {copies.length > 0 && (
+        <Panel title="Volumes">
+          <VolumeTable copies={copies} />
+        </Panel>
+      )}
     </>
   );
 }
