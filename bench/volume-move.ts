@@ -2,6 +2,7 @@
 // same data. It needs root, and the image of test/lab/support/hosts.sh.
 // Usage: npm run build && npx tsx bench/volume-move.ts [ROUNDS]
 import { writeFileSync } from 'node:fs';
+import { loadavg } from 'node:os';
 import { DebianHosts } from '../test/lab/support/hosts.js';
 import { eventually } from '../test/support/wait.js';
 import { CHANGE, daemonConfig, FILL, medians, seconds } from './volume-data.js';
@@ -55,7 +56,9 @@ try {
       Number.parseFloat(lines.findLast((line) => line.includes(`volume move: ${phase}`)));
     const firstCopy = at('stopping') - at('copying');
     const [rest, verify] = [at('verifying') - at('finishing'), at('done') - at('verifying')];
-    figures.push({ plainRsync, firstCopy, firstCopyOverPlain: firstCopy / plainRsync, rest, verify, down });
+    const [load] = loadavg();
+    figures.push({ plainRsync, firstCopy, firstCopyOverPlain: firstCopy / plainRsync, rest, verify, down, load });
+    console.error(JSON.stringify(figures.at(-1)));
     await manager.ctl('volume', 'prune', 'data');
   }
   console.log(JSON.stringify({ rounds, ...medians(figures) }));

@@ -220,6 +220,7 @@ const RPCS: { readonly [S in Service as S['fullName']]: Readonly<Record<MethodNa
   'starling.v1.VolumeOrders': {
     ListenVolumeOrders: traffic('nodes', 'admin'),
     ReportVolumeOrder: traffic('nodes', 'admin'),
+    ReportMissingVolume: traffic('nodes', 'admin'),
   },
   'starling.v1.Usage': {
     ListenUsageWanted: traffic('nodes', 'admin'),

@@ -12,6 +12,8 @@ export interface Space {
   readonly totalBytes: number;
 }
 
+export const mebibytes = (bytes: number): string => `${Math.floor(bytes / 2 ** 20)} MiB`;
+
 /** `leastBytes` replaces the default, which is 1 GiB or 5% of the disk, whichever is less. */
 export function isShort({ freeBytes, totalBytes }: Space, wasShort: boolean, leastBytes?: number): boolean {
   return freeBytes < (leastBytes ?? Math.min(2 ** 30, totalBytes / 20)) * (wasShort ? RECOVERY : 1);

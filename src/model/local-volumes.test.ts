@@ -67,6 +67,20 @@ test.each([
   expect(deployAdvice(specOf(options), undefined)).toEqual([]);
 });
 
+test.each([
+  [STICKY, /start-first has no effect.*sticky volume data/],
+  [{}, /start-first, two tasks write the local volume data at once/],
+])('start-first with the labels %j is warned', (labels, warning) => {
+  const spec = ServiceSpec.fromPartial({ ...specOf({ labels }), update: { order: 1 } });
+  expect(deployAdvice(spec, undefined).at(-1)).toMatch(warning);
+});
+
+test('a copy that goes missing is one event', () => {
+  const missing = { ...stored, copies: stored.copies.map((copy) => ({ ...copy, missing: copy.hostname === 'two' })) };
+  expect(volumeEvent(stored, missing).text).toBe('volume data went missing on two, with the data that it held');
+  expect(volumeEvent(missing, missing)).toBeUndefined();
+});
+
 test("a drain names the slot's volume, and the cluster's default decides what it says", () => {
   const spec = specOf({ source: 'data-{{.Task.Slot}}' });
   const task = Task.fromPartial({ slot: 2, spec: spec.task });

@@ -48,10 +48,21 @@ export function volumeIn(
 
 export const newLocalVolume = (name: string): LocalVolume => LocalVolume.fromPartial({ format: FORMAT, name });
 
-/** A volume with no copy left has no record. */
+/** Whether data that counted has been given up, or has gone missing. */
+function losesData(before: LocalVolume | undefined, after: LocalVolume): boolean {
+  return newestCopies(before).some(({ nodeId, written, missing }) => {
+    const copy = copyOn(after, nodeId);
+    return written && (copy?.state === State.LEFT_BEHIND || (copy?.missing && !missing));
+  });
+}
+
+/** A volume with no copy left has no record. A moved copy is spare only for as long as what it became is kept. */
 export function saveLocalVolume(tx: Writer, random: Random, volume: LocalVolume): void {
-  if (volume.copies.length === 0) LOCAL_VOLUMES.remove(tx, keyOf(volume.name));
-  else LOCAL_VOLUMES.put(tx, random, keyOf(volume.name), volume);
+  const copies = losesData(localVolume(tx, volume.name), volume)
+    ? volume.copies.map((copy) => (copy.state === State.MOVED ? { ...copy, state: State.LEFT_BEHIND } : copy))
+    : volume.copies;
+  if (copies.length === 0) LOCAL_VOLUMES.remove(tx, keyOf(volume.name));
+  else LOCAL_VOLUMES.put(tx, random, keyOf(volume.name), { ...volume, copies });
 }
 
 export const counts = ({ state }: VolumeCopy): boolean => state === State.NEWEST;
@@ -106,7 +117,8 @@ export function withNewest(
   });
   // A move carries the data as it is, so it settles no warning.
   const settled = become === State.MOVED ? users : users.map(reconciled);
-  return withCopy({ ...volume, copies }, { ...inState(target, State.NEWEST, now), users: settled, written: true });
+  const newest = { ...inState(target, State.NEWEST, now), users: settled, written: true, missing: false };
+  return withCopy({ ...volume, copies }, newest);
 }
 
 /** For a copy that was just filled from outside, as by a restore. `replaced` is as for `withNewest`. */

@@ -1,5 +1,11 @@
 // What to tell someone before a task can lose sight of its data.
-import { type ClusterSpec, Mount_Type, type ServiceSpec, type Task } from '../api/swarmkit.js';
+import {
+  type ClusterSpec,
+  Mount_Type,
+  UpdateConfig_UpdateOrder as Order,
+  type ServiceSpec,
+  type Task,
+} from '../api/swarmkit.js';
 import { listed, plural } from './checks.js';
 import { policyOf } from './labels.js';
 import { isLocalMount, localMountsOf, STICKY_LABEL } from './local-mounts.js';
@@ -19,8 +25,23 @@ export function mayNeedAdvice(spec: ServiceSpec): boolean {
 }
 
 export function deployAdvice(spec: ServiceSpec, cluster: ClusterSpec | undefined): string[] {
+  return isGlobal(spec) ? [] : [...placeAdvice(spec, cluster), ...orderAdvice(spec, cluster)];
+}
+
+const writtenBy = ({ task }: ServiceSpec): string[] =>
+  (task?.container?.mounts ?? []).filter((mount) => isLocalMount(mount) && !mount.readonly).map(({ source }) => source);
+
+function orderAdvice(spec: ServiceSpec, cluster: ClusterSpec | undefined): string[] {
+  const [written, policy] = [writtenBy(spec), chosen(spec, cluster)];
+  if (written.length === 0 || ![spec.update?.order, spec.rollback?.order].includes(Order.START_FIRST)) return [];
+  if (policy === 'sticky') {
+    return [`order start-first has no effect: a task stops before the next one writes its sticky ${volumes(written)}`];
+  }
+  return policy ? [] : [`with order start-first, two tasks write the local ${volumes(written)} at once`];
+}
+
+function placeAdvice(spec: ServiceSpec, cluster: ClusterSpec | undefined): string[] {
   const mounts = spec.task?.container?.mounts ?? [];
-  if (isGlobal(spec)) return [];
   if (policyOf(spec.annotations).volumes === 'sticky') {
     const others = mounts.filter((mount) => mount.type === Mount_Type.VOLUME && mount.source && !isLocalMount(mount));
     if (others.length > 0) {
@@ -29,7 +50,7 @@ export function deployAdvice(spec: ServiceSpec, cluster: ClusterSpec | undefined
     }
     return mounts.some(isLocalMount) ? [] : [`label ${STICKY_LABEL} has no effect without a named volume`];
   }
-  const written = mounts.filter((mount) => isLocalMount(mount) && !mount.readonly).map(({ source }) => source);
+  const written = writtenBy(spec);
   if (written.length === 0 || chosen(spec, cluster) || staysPut(spec)) return [];
   return [
     `a task that changes nodes starts without the data in its local ${volumes(written)}. The label ${STICKY_LABEL} keeps the two together`,

@@ -1,6 +1,6 @@
 // What a change to a local volume's record means to a person.
 import { type LocalVolume, VolumeMove_Phase as Phase, VolumeUser_Start as Start } from '../api/starling.js';
-import { strayText } from './assess/volumes.js';
+import { missingText, strayText } from './assess/volumes.js';
 import { copyOn } from './local-volumes.js';
 import { PHASE_WORDS } from './volume-rows.js';
 
@@ -21,7 +21,9 @@ export function volumeEvent(before: LocalVolume | undefined, after: LocalVolume)
     const to = move.phase === Phase.PREPARING ? '' : ` to ${host(move.toNodeId)}`;
     return { action: 'move', text: `move from ${host(move.fromNodeId)}${to}: ${PHASE_WORDS[move.phase]}` };
   }
-  for (const { nodeId, users } of external ? [] : copies) {
+  for (const { nodeId, users, missing } of external ? [] : copies) {
+    if (missing && !copyOn(before, nodeId)?.missing)
+      return { action: 'warning', text: missingText(name, host(nodeId)) };
     const earlier = copyOn(before, nodeId)?.users ?? [];
     const strayed = users.find(
       ({ start, service, slot }) =>

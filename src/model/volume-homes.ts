@@ -50,6 +50,12 @@ export function isPinned(view: View, service: Service, task: Task): boolean {
   return mounts.length > 0 && isSticky(view, service) && mounts.some(({ name }) => !localVolume(view, name)?.external);
 }
 
+/** A replacement that started first would be a second writer of the same files. */
+export function writesPinnedVolume(view: View, service: Service, task: Task): boolean {
+  const written = localMountsOf(task).filter(({ readonly }) => !readonly);
+  return written.some(({ name }) => !localVolume(view, name)?.external) && isSticky(view, service);
+}
+
 /** From the moment that a move stops the tasks until it ends, nothing may write either copy. */
 export const isFrozen = (volume: LocalVolume | undefined): boolean =>
   (activeMove(volume)?.phase ?? 0) >= Phase.STOPPING;

@@ -7,7 +7,7 @@ import {
   type VolumeCopy,
 } from '../api/starling.js';
 import { toMillis } from '../api/time.js';
-import { strayText } from './assess/volumes.js';
+import { missingText, strayText } from './assess/volumes.js';
 import { activeMove, copyOn, counts } from './local-volumes.js';
 import { userName } from './volume-homes.js';
 
@@ -15,7 +15,7 @@ export interface CopyRow {
   readonly name: string;
   readonly nodeId: string;
   readonly node: string;
-  readonly state: 'newest' | 'moved' | 'left behind' | 'released' | 'unfinished' | 'external';
+  readonly state: 'newest' | 'missing' | 'moved' | 'left behind' | 'released' | 'unfinished' | 'external';
   readonly since: number;
   readonly bytes?: number | undefined;
   readonly users: readonly string[];
@@ -34,9 +34,10 @@ export const PHASE_WORDS: Readonly<Record<Phase, string>> = {
   [Phase.FAILED]: 'failed',
 };
 
-function stateOf({ external }: LocalVolume, { state, users }: VolumeCopy): CopyRow['state'] {
+function stateOf({ external }: LocalVolume, { state, users, missing, bytes }: VolumeCopy): CopyRow['state'] {
   if (external) return 'external';
-  if (state === State.NEWEST) return 'newest';
+  // It has a size again once the Engine has made it anew.
+  if (state === State.NEWEST) return missing && bytes === undefined ? 'missing' : 'newest';
   if (state === State.LEFT_BEHIND) return users.length > 0 ? 'released' : 'left behind';
   return state === State.MOVED ? 'moved' : 'unfinished';
 }
@@ -52,7 +53,9 @@ export function copyRows(volume: LocalVolume): CopyRow[] {
     const { nodeId, users } = copy;
     const strayed = volume.external ? undefined : users.find(({ start }) => start !== Start.ON_ITS_DATA);
     const leaving = move?.fromNodeId === nodeId && counts(copy) ? move : undefined;
+    const missing = copy.missing && !volume.external;
     const notes = [
+      missing && missingText(name, copy.hostname),
       strayed && strayText(name, nodeId, strayed, host),
       leaving && activeMove(volume) && `moving: ${PHASE_WORDS[leaving.phase]}`,
       leaving?.phase === Phase.FAILED && `the last move failed: ${leaving.error}`,
@@ -66,7 +69,7 @@ export function copyRows(volume: LocalVolume): CopyRow[] {
       bytes: copy.bytes,
       users: users.map(userName),
       note: notes.filter(Boolean).join('; '),
-      needsAttention: strayed !== undefined,
+      needsAttention: strayed !== undefined || (missing && counts(copy)),
     };
   });
 }

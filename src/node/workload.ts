@@ -13,6 +13,7 @@ import { startDataPlane } from '../agent/network/data-plane.js';
 import { openTaskStorage } from '../agent/tasks/level-storage.js';
 import { serveTransfers } from '../agent/transfers/transfers.js';
 import { LocalVolumes } from '../agent/volumes/local-volumes.js';
+import { MissingVolumes } from '../agent/volumes/missing-volumes.js';
 import { nodePlugins } from '../agent/volumes/node-plugins.js';
 import { EngineDescription, type NodeDescription, type SessionMessage } from '../api/swarmkit.js';
 import { parseDuration } from '../api/time.js';
@@ -92,6 +93,7 @@ async function dockerRunner(
   const diskRuntime = forModule(runtime, 'disk');
   const pulledImages = new PulledImages(engine, systemDisk, folder, diskRuntime.log);
   const volumeOptions = new VolumeOptions(engine, diskRuntime.log);
+  const missingVolumes = new MissingVolumes(runtime.clock, engine);
   const pressure = new DiskPressure(diskRuntime, engine, pulledImages, () => leastFreeDiskOf(live.current));
   pressure.changed.add(describeAgain, life.signal);
   void supervise(runtime, 'disk pressure', life.signal, () => pressure.watch(life.signal));
@@ -99,6 +101,7 @@ async function dockerRunner(
     ...shared,
     pulledImages,
     volumeOptions,
+    missingVolumes,
     networking,
     folder,
     dockerSocket,
@@ -118,6 +121,7 @@ async function dockerRunner(
       sessionWork: [
         networking.follow,
         volumes.obey,
+        missingVolumes.follow,
         ...transfers,
         answerProbes(runtime.clock, systemMachine(folder, engine)),
         answerBackupOrders(runtime, engine),

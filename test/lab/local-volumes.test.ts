@@ -23,6 +23,8 @@ const ODD_FILES = `mkdir odd; cd odd; echo a >file; ln file link; ln -s /etc/pas
 const describeOdd = (host) =>
   host.shell(`cd ${DATA}/odd; stat -c '%N %F %u:%g %a %h %s %b' *; stat -c %y file; getfattr -d file`);
 const states = async () => (await database.copies()).map(({ node, state }) => `${node} ${state}`);
+const explained = async (name) => (await manager.tryCtl('service', 'explain', name)).stdout;
+const events = () => manager.shell('docker events --since 10m --until $(($(date +%s) + 1)) --filter type=volume');
 
 test('a move takes every attribute along, and keeps the old copy', async () => {
   const [from, to] = await database.places();
@@ -78,15 +80,37 @@ test('after a power cut it waits for its node, while a service without the label
   await manager.ctl('node', 'activate', other.name);
 
   await home.crash();
-  const explained = async (name) => (await manager.tryCtl('service', 'explain', name)).stdout;
   await eventuallyPasses(async () => {
     expect(await explained('db')).toContain(`waiting for volume pgdata on ${home.name}, which is down`);
     expect(await explained('loose')).toContain(`started on an empty copy of volume notes on ${other.name}`);
   });
-  const events = await manager.shell('docker events --since 10m --until $(($(date +%s) + 1)) --filter type=volume');
-  expect(events).toMatch(/volume warning notes .*started on an empty copy/);
+  expect(await events()).toMatch(/volume warning notes .*started on an empty copy/);
   expect(await other.containers('db')).toEqual([]);
   await home.boot();
   await database.expectWhole();
   expect(await home.containers('db')).toHaveLength(1);
+});
+
+test('a drain with the docker client, which can print no warning, is reported', async () => {
+  const [home, other] = await database.places();
+  await manager.starling('node', 'update', '--availability', 'drain', other.name);
+  const stray = `started on an older copy of volume notes on ${home.name}`;
+  await eventuallyPasses(async () => expect(await explained('loose')).toContain(stray), 20_000);
+  expect(await events()).toContain(stray);
+  await manager.starling('service', 'rm', 'loose');
+});
+
+test('it waits when its volume was deleted by hand, until that is released', async () => {
+  const [home] = await database.places();
+  await manager.starling('service', 'scale', '--detach', 'db=0');
+  await eventuallyPasses(() =>
+    home.shell('unset DOCKER_HOST; docker container prune --force; docker volume rm pgdata'),
+  );
+  await manager.starling('service', 'scale', '--detach', 'db=1');
+  const waiting = `waiting for volume pgdata, which is missing on ${home.name}`;
+  await eventuallyPasses(async () => expect(await explained('db')).toContain(waiting), 20_000);
+  expect(await home.docker('volume', 'ls', '--quiet')).not.toContain('pgdata');
+  expect(await events()).toContain(`volume pgdata went missing on ${home.name}`);
+  await manager.ctl('volume', 'release', 'pgdata');
+  await database.takesWrites();
 });

@@ -8,11 +8,11 @@ let lab;
 let manager;
 let database;
 
-/** Counts the source's runs of rsync. The one that is held goes on at a crawl, so that the cut comes in mid-stream. */
+/** Counts the source's runs of rsync. The one that is held crawls, or waits if it sends little, until the cut comes. */
 const gate = (shared) => `#!/bin/sh
 if [ -e ${shared}/hold-$(hostname) ] && echo >>${shared}/runs && [ $(wc -l <${shared}/runs) = $(cat ${shared}/hold-$(hostname)) ]; then
   (sleep 0.3; touch ${shared}/held) >/dev/null 2>&1 3>&- &
-  [ $1 = --version ] && sleep 5
+  case "$*" in --version | *--checksum*) sleep 5 ;; esac
   exec /usr/bin/rsync --bwlimit=1 "$@"
 fi
 exec /usr/bin/rsync "$@"`;

@@ -24,9 +24,9 @@ export async function transferringNodes(count, life) {
       const [from, to] = group.nodes.map(({ id }) => id);
       return permits.transfer({ from, to, purpose: 'test', subject: Buffer.from('x'), signal });
     },
-    copy: (from, to, kind) =>
+    copy: (from, to, kind, only = undefined) =>
       group.transfer({
-        send: async (end) => String(await sendFolder(from, kind, end)),
+        send: async (end) => String(await sendFolder(from, kind, end, only)),
         receive: (end) => receiveFolder(to, kind, end),
       }),
   };

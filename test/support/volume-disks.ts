@@ -25,11 +25,15 @@ export class VolumeDisks {
   passMs = () => 0;
   /** The error that a pass of each kind ends with. */
   faults = {};
+  /** Nodes on which a volume was deleted by hand. */
+  tampered = new Set();
 
   on(node) {
     if (!this.#copies.has(node)) this.#copies.set(node, new Map());
     return this.#copies.get(node);
   }
+
+  lacking = (node, task) => namesOf(task).filter((name) => !this.on(node).has(name));
 
   /** As the Engine does when it makes a container. */
   create(node, task) {
@@ -59,7 +63,8 @@ export class VolumeDisks {
       for await (const { id, verb, name } of client.listenVolumeOrders({}, { signal })) {
         if (verb === Verb.PREPARE && !disk.has(name)) disk.set(name, 0);
         if (verb === Verb.REMOVE) disk.delete(name);
-        const found = { exists: disk.has(name), external: name.startsWith('nfs'), bytes: 1024 };
+        const empty = disk.get(name) === 'nothing';
+        const found = { exists: disk.has(name), external: name.startsWith('nfs'), bytes: 1024, empty };
         await client.reportVolumeOrder(VolumeReport.fromPartial({ orderId: id, ...found }), {
           signal,
           timeoutMs: 5000,

@@ -3,7 +3,7 @@ import { statfs } from 'node:fs/promises';
 import { messageOf } from '../../api/errors.js';
 import { NodeDiskDefinition } from '../../api/starling.js';
 import type { Engine } from '../../engine/client.js';
-import { DISK_SHORT_LABEL, isShort, type Space } from '../../model/disk-space.js';
+import { DISK_SHORT_LABEL, isShort, mebibytes, type Space } from '../../model/disk-space.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import { childController, Listeners } from '../../runtime/signals.js';
 import { sleep } from '../../runtime/waiting.js';
@@ -13,7 +13,6 @@ import type { PulledImages } from './pulled-images.js';
 const LOOK_EVERY_MS = 2000;
 const ASK_EVERY_MS = 60_000;
 const SWEEP_EVERY_MS = 30_000;
-const mebibytes = (bytes: number): string => `${Math.floor(bytes / 2 ** 20)} MiB`;
 
 export class DiskPressure {
   readonly changed = new Listeners();

@@ -12,6 +12,7 @@ import { transferringNodes } from '../../../test/support/transfers.js';
 import { eventually } from '../../../test/support/wait.js';
 import { VolumePass_Kind as Kind, TransfersDefinition } from '../../api/starling.js';
 import { childController } from '../../runtime/signals.js';
+import { changedSince, stampsOf } from '../volumes/changed-files.js';
 import { whyNoRsync } from '../volumes/rsync.js';
 import { acceptor, dialDirect, secure } from './tunnel.js';
 
@@ -92,6 +93,38 @@ describe.each([
       expect(await describeAll(to)).toBe(await describeAll(from));
     });
 
+    test('a comparison of only the changed files misses nothing that sizes and times hide', async ({ skip }) => {
+      const [from, to] = folders();
+      const sh = (text) => run(['sh', '-ec', `cd ${from}; ${text}; find . -exec touch -d 2001-01-01 {} +`]);
+      const odd = `"$(printf '#-\\n\\377')"`;
+      await sh(`mkdir x y; echo 1 >x/f; echo 2 >y/f; echo 3 >${odd}; echo 4 >same; cp -a . ${to}; echo 5 >same`);
+      const stamps = await stampsOf(from, life.signal, Date.now() + 10_000);
+      if (!stamps) skip('the change times of this file system are not trusted');
+      await copy(from, to, Kind.LIVE);
+      const none = await changedSince(from, stamps, life.signal);
+      expect([String(none), await copy(from, to, Kind.VERIFY, none)]).toEqual(['', '0']);
+
+      await run(['sh', '-ec', `cd ${from}; mv x z; mv y x; mv z y; echo 6 >${odd}; touch -r same ${odd}`]);
+      await copy(from, to, Kind.FINAL);
+      const changed = await changedSince(from, stamps, life.signal);
+      expect(changed.toString('latin1').split('\0').sort()).toEqual(['', './#-\n\xff', './x/f', './y/f']);
+      expect(await copy(from, to, Kind.VERIFY, changed)).not.toBe('0');
+      await run(['diff', '-r', from, to]);
+      expect(await stampsOf(from, life.signal, 0)).toHaveLength(0);
+    });
+
+    test('a hard link in the old copy spoils no unchanged file', async () => {
+      const [from, to] = folders();
+      const sh = (text) => run(['sh', '-ec', `cd ${from}; to=${to}; ${text}`]);
+      await sh('echo 1 >a; echo 22 >b; echo 333 >$to/a; ln $to/a $to/b');
+      const stamps = await stampsOf(from, life.signal, Date.now() + 10_000);
+      await copy(from, to, Kind.LIVE);
+      await copy(from, to, Kind.FINAL);
+      let differences = await copy(from, to, Kind.VERIFY, stamps && (await changedSince(from, stamps, life.signal)));
+      while (differences !== '0') differences = await copy(from, to, Kind.VERIFY);
+      expect(await sh('diff -r . $to || :')).toBe('');
+    });
+
     test('a link in the old copy leads no write out of the folder', async () => {
       const [from, to, outside] = folders();
       symlinkSync(outside, join(to, 'folder'));
@@ -99,6 +132,16 @@ describe.each([
       writeFileSync(join(from, 'folder/file'), 'text');
       await copy(from, to, Kind.FINAL);
       expect([readdirSync(outside), readFileSync(join(to, 'folder/file'), 'utf8')]).toEqual([[], 'text']);
+    });
+
+    test('a full disk ends each pass, and is named', async ({ skip, onTestFinished }) => {
+      const [from, to] = folders();
+      await run(['mount', '-t', 'tmpfs', '-o', 'size=1m', 'tmpfs', to]).catch(() => skip('it cannot mount'));
+      onTestFinished(() => run(['umount', '--lazy', to]));
+      writeFileSync(join(from, 'file'), randomBytes(20e6));
+      for (const kind of [Kind.LIVE, Kind.FINAL, Kind.VERIFY]) {
+        await expect(copy(from, to, kind)).rejects.toThrow('its disk is full');
+      }
     });
 
     test('a receiver that cannot write fails the transfer', async () => {

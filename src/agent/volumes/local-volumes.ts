@@ -1,5 +1,5 @@
 // Does what the leader asks of the Engine's named volumes, and sends and receives them.
-import { opendir } from 'node:fs/promises';
+import { opendir, statfs } from 'node:fs/promises';
 import { messageOf, unavailable } from '../../api/errors.js';
 import {
   VolumePass_Kind as Kind,
@@ -10,12 +10,14 @@ import {
   VolumeReport,
 } from '../../api/starling.js';
 import { type Engine, ignoreStatus, path } from '../../engine/client.js';
+import { mebibytes } from '../../model/disk-space.js';
 import { isVolumeName } from '../../model/local-mounts.js';
 import { Mutex } from '../../runtime/mutex.js';
 import { childController } from '../../runtime/signals.js';
 import { TASK_ID_LABEL } from '../executors/docker/host.js';
 import { CALL_TIMEOUT_MS, type Session } from '../session/session.js';
 import type { TransferEnd, TransferHandler } from '../transfers/transfers.js';
+import { changedSince, type Stamps, stampsOf } from './changed-files.js';
 import { receiveFolder, sendFolder, sizeOf, whyNoRsync } from './rsync.js';
 
 const ENGINE_TIMEOUT_MS = 30_000;
@@ -48,6 +50,8 @@ export class LocalVolumes implements TransferHandler {
   /** A receiver whose permit has ended is gone before the next one, or a removal, begins. */
   readonly #writers = new Map<string, Mutex>();
   readonly #measuring = new Mutex();
+  /** By volume: its files as they were before a move copied them all. */
+  readonly #copied = new Map<string, { readonly moveId: string; readonly stamps: Stamps }>();
 
   constructor(private readonly engine: Engine) {}
 
@@ -72,10 +76,23 @@ export class LocalVolumes implements TransferHandler {
   };
 
   async send(end: TransferEnd): Promise<string> {
-    const { name, kind } = VolumePass.decode(end.subject);
-    const folder = await this.#folderOf(name, end.signal);
-    if (kind !== Kind.LIVE) await this.#checkUnused(name, end.signal);
-    return String(await sendFolder(folder, kind, end));
+    const { name, kind, moveId } = VolumePass.decode(end.subject);
+    const { signal } = end;
+    const folder = await this.#folderOf(name, signal);
+    if (kind === Kind.LIVE) {
+      this.#copied.delete(name);
+      const stamps = await stampsOf(folder, signal);
+      if ((await sendFolder(folder, kind, end)) === 0 && stamps) this.#copied.set(name, { moveId, stamps });
+      return '';
+    }
+    await this.#checkUnused(name, signal);
+    const copied = kind === Kind.VERIFY ? this.#copied.get(name) : undefined;
+    // If this comparison finds anything, the next reads every file.
+    if (copied) this.#copied.delete(name);
+    const only = copied?.moveId === moveId ? await changedSince(folder, copied.stamps, signal) : undefined;
+    const differences = await sendFolder(folder, kind, end, only);
+    await this.#checkUnused(name, signal);
+    return String(differences);
   }
 
   receive(end: TransferEnd): Promise<void> {
@@ -94,17 +111,21 @@ export class LocalVolumes implements TransferHandler {
 
   async #carryOut(order: VolumeOrder, signal: AbortSignal): Promise<Partial<VolumeReport>> {
     const { verb, name } = order;
-    if (verb === Verb.PREPARE) return this.#writing(name, () => this.#prepare(order, signal)).then(() => ({}));
+    if (verb === Verb.PREPARE) return this.#writing(name, () => this.#prepare(order, signal));
     if (verb === Verb.REMOVE) return this.#writing(name, () => this.#remove(name, signal)).then(() => ({}));
     const volume = await this.#inspect(name, signal);
     if (!volume) return {};
     const found = { exists: true, external: isExternal(volume) };
     if (found.external) return found;
-    if (verb === Verb.INSPECT) return { ...found, labels: volume.Labels ?? {}, obstacle: await whyNoRsync() };
+    if (verb === Verb.INSPECT) {
+      const obstacle = (await whyNoRsync()) ?? (await this.#whyInUse(name, signal, { exceptByTasks: true }));
+      const empty = await isEmpty(volume.Mountpoint).catch(() => false);
+      return { ...found, labels: volume.Labels ?? {}, obstacle, empty };
+    }
     return { ...found, bytes: await this.#measuring.run(() => sizeOf(volume.Mountpoint, signal)) };
   }
 
-  async #prepare({ name, labels, replace }: VolumeOrder, signal: AbortSignal): Promise<void> {
+  async #prepare({ name, labels, replace, bytes }: VolumeOrder, signal: AbortSignal): Promise<Partial<VolumeReport>> {
     const obstacle = await whyNoRsync();
     if (obstacle) throw new Error(obstacle);
     if (!(await this.#inspect(name, signal))) {
@@ -113,10 +134,16 @@ export class LocalVolumes implements TransferHandler {
     }
     await this.#checkUnused(name, signal);
     const folder = await this.#folderOf(name, signal);
-    if (replace || (await isEmpty(folder))) return;
-    throw new Error(
-      `a volume ${name} that the cluster has no record of holds data there: remove it with docker volume rm`,
-    );
+    if (!replace && !(await isEmpty(folder))) {
+      throw new Error(
+        `a volume ${name} that the cluster has no record of holds data there: remove it with docker volume rm`,
+      );
+    }
+    // A copy that filled the disk would stay, and harm the tasks that run here.
+    const needed = Math.max(0, bytes - (replace ? ((await sizeOf(folder, signal)) ?? 0) : 0));
+    const { bavail, bsize } = await statfs(folder);
+    if (needed <= bavail * bsize) return { bytes: needed };
+    throw new Error(`volume ${name} needs ${mebibytes(needed)} there, and ${mebibytes(bavail * bsize)} are free`);
   }
 
   /** The Engine keeps a volume for as long as any container names it, so those of ended tasks go first. */
@@ -152,9 +179,15 @@ export class LocalVolumes implements TransferHandler {
   }
 
   /** The leader knows only of tasks, and not of what `docker run` has started. */
+  async #whyInUse(name: string, signal: AbortSignal, { exceptByTasks = false } = {}): Promise<string | undefined> {
+    const user = (await this.#containersOf(name, signal))
+      .filter(({ Labels }) => !(exceptByTasks && Labels?.[TASK_ID_LABEL]))
+      .find(({ State = '' }) => ['running', 'paused', 'restarting'].includes(State));
+    return user && `the container ${user.Names?.[0]?.slice(1) ?? user.Id} is using volume ${name}`;
+  }
+
   async #checkUnused(name: string, signal: AbortSignal): Promise<void> {
-    const containers = await this.#containersOf(name, signal);
-    const user = containers.find(({ State = '' }) => ['running', 'paused', 'restarting'].includes(State));
-    if (user) throw new Error(`the container ${user.Names?.[0]?.slice(1) ?? user.Id} is using volume ${name}`);
+    const obstacle = await this.#whyInUse(name, signal);
+    if (obstacle) throw new Error(obstacle);
   }
 }

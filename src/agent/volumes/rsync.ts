@@ -16,17 +16,21 @@ const run = promisify(execFile);
 const MAX_ERROR_LENGTH = 600;
 /** rsync sends keep-alives at half of this, also while it reads a large file. */
 const SILENCE_SECONDS = 300;
-/** Files that vanished, or could not be read whole. That is usual while the task runs. */
-const CHANGED_MEANWHILE = [23, 24];
+/** Files that could not be read whole, or vanished. That is usual while the task runs. */
+const [UNREAD, VANISHED] = [23, 24];
+const FILE_IO = 11;
 const ENVIRONMENT = { PATH: process.env.PATH, LC_ALL: 'C' };
 
-const EVERYTHING = ['--archive', '--hard-links', '--acls', '--xattrs', '--sparse', '--numeric-ids', '--delete'];
+const EVERYTHING = ['--archive', '--hard-links', '--acls', '--xattrs', '--sparse', '--numeric-ids'];
 /** rsync wants a remote shell. This one joins it to the stream on descriptor 3, and ends with the stream. */
 const SHELL = `sh -c 'exec 4<&0; cat <&4 >&3 2>&- & exec cat <&3'`;
 
-/** Comparing writes whole new files, which also parts two names that are no longer hard links on the sender. */
+/**
+ * The first pass trusts no file of an old copy. It and a comparison write whole new files, which also parts two names
+ * that are no longer hard links on the sender.
+ */
 const BY_KIND: Readonly<Record<Kind, readonly string[]>> = {
-  [Kind.LIVE]: ['--inplace'],
+  [Kind.LIVE]: ['--ignore-times'],
   [Kind.FINAL]: ['--inplace'],
   [Kind.VERIFY]: ['--checksum', '--out-format=differs'],
 };
@@ -54,29 +58,42 @@ async function finish(child: ChildProcess, pipe: Duplex, { stream, signal }: Tra
   };
   const withdraw = onAbort(signal, kill);
   stream.once('close', () => pipe.end());
-  pipe.on('error', () => stream.end());
-  stream.pipe(pipe).pipe(stream);
+  pipe.on('error', () => {});
+  stream.pipe(pipe).pipe(stream, { end: false });
+  // An rsync whose peer has ended still finishes its writes before it notices.
+  pipe.once('close', () => stream.resume());
   try {
     const [code] = (await once(child, 'exit')) as [number | null];
     await Promise.all([child.stdout, child.stderr].map((output) => output?.readable && once(output, 'close')));
     signal.throwIfAborted();
-    return [code ?? -1, said.trim().replaceAll('\n', '; ') || `rsync ended with code ${code}`];
+    said = said.trim().replaceAll('\n', '; ');
+    // The stream stays open, so that this is reported before the other end's "connection closed".
+    if (code === FILE_IO)
+      throw new Error(`rsync cannot write the copy: its disk is full, or has failed. ${said}`.trim());
+    if (pipe.readable) pipe.once('close', () => stream.end()).once('end', () => stream.end());
+    else stream.end();
+    return [code ?? -1, said || `rsync ended with code ${code}`];
   } finally {
     withdraw();
     onAbort(signal, () => pipe.destroy());
   }
 }
 
-/** Gives the number of differences that a comparison found. */
-export async function sendFolder(folder: string, kind: Kind, end: TransferEnd): Promise<number> {
+/**
+ * Gives the number of differences that a comparison found. For the first pass it is 0 if no file was left unread.
+ * `only` lists the files to look at, each ended by a zero byte.
+ */
+export async function sendFolder(folder: string, kind: Kind, end: TransferEnd, only?: Buffer): Promise<number> {
+  const scope = only ? ['--files-from=-', '--from0'] : ['--delete'];
   const options = ['--modify-window=-1', '--info=progress2', '--blocking-io', `--timeout=${SILENCE_SECONDS}`];
-  const args = [...EVERYTHING, ...BY_KIND[kind], ...options, '--rsh', SHELL, './', 'node::volume/'];
+  const args = [...EVERYTHING, ...BY_KIND[kind], ...scope, ...options, '--rsh', SHELL, './', 'node::volume/'];
   const child = spawn('rsync', args, {
     cwd: folder,
     env: ENVIRONMENT,
-    stdio: ['ignore', 'pipe', 'pipe', 'pipe'],
+    stdio: ['pipe', 'pipe', 'pipe', 'pipe'],
     detached: true,
   });
+  child.stdin.on('error', () => {}).end(only);
   let differences = 0;
   createInterface({ input: child.stdout as Readable }).on('line', (line) => {
     const bytes = /^\s*([\d,]+)\s+\d+%/.exec(line)?.[1];
@@ -84,7 +101,8 @@ export async function sendFolder(folder: string, kind: Kind, end: TransferEnd): 
     else if (/^(differs|deleting )/.test(line)) differences++;
   });
   const [code, said] = await finish(child, child.stdio[3] as Duplex, end);
-  if (code !== 0 && !(kind === Kind.LIVE && CHANGED_MEANWHILE.includes(code))) throw new Error(said);
+  if (kind === Kind.LIVE && [0, UNREAD, VANISHED].includes(code)) return Number(code === UNREAD);
+  if (code !== 0) throw new Error(said);
   return differences;
 }
 

@@ -47,7 +47,9 @@ function claimed(view: View, volume: LocalVolume, task: Task, mount: LocalMount,
   const here = copyOn(volume, task.nodeId);
   const homes = global ? [] : claim ? [claim.copy] : homesOf(volume, task, mount);
   const left = here && homes.includes(here) ? undefined : homes.find(({ written }) => written);
-  const start = !here ? Start.ON_EMPTY : counts(here) ? Start.ON_OTHERS : Start.ON_OLDER;
+  // A missing copy that no longer counted begins afresh.
+  const afresh = here?.missing && !counts(here);
+  const start = !here || afresh ? Start.ON_EMPTY : counts(here) ? Start.ON_OTHERS : Start.ON_OLDER;
   const user: VolumeUser = {
     ...(claim?.user ?? VolumeUser.fromPartial({ service: serviceNameOf(task), slot: task.slot, global })),
     ...(left && { start, leftNodeId: left.nodeId }),
@@ -61,7 +63,8 @@ function claimed(view: View, volume: LocalVolume, task: Task, mount: LocalMount,
       ...copy.users.filter((each) => each !== claim?.user),
       user.leftNodeId === task.nodeId ? reconciled(user) : user,
     ],
-    written: copy.written || hasStarted(task),
+    written: (copy.written && !afresh) || hasStarted(task),
+    missing: copy.missing && !afresh,
   });
 }
 
@@ -92,7 +95,7 @@ export function slotsWithVolumes(view: View, service: Service): (readonly Task[]
   return [...slots.values()].map(oldestFirst);
 }
 
-const isEvictable = (task: Task): boolean => isWanted(task) && occupiesNode(task) && !recordOf(task).evicted;
+export const isEvictable = (task: Task): boolean => isWanted(task) && occupiesNode(task) && !recordOf(task).evicted;
 
 /** The next write that one slot calls for, if any. */
 export function noteOf(view: View, service: Service, slot: readonly Task[], now: number): Note | undefined {

@@ -2,13 +2,14 @@
 import { taskName } from '../../api/objects.js';
 import { VolumeCopy_State as State, type VolumeMove, type VolumeUser } from '../../api/starling.js';
 import { type Node, type Service, Task } from '../../api/swarmkit.js';
+import { missingText } from '../../model/assess/volumes.js';
 import { capabilitiesOf } from '../../model/capabilities.js';
 import { policyOf } from '../../model/labels.js';
 import { localMountsOf } from '../../model/local-mounts.js';
-import { copyOn, counts, localVolume } from '../../model/local-volumes.js';
+import { copyOn, counts, localVolume, newestCopies } from '../../model/local-volumes.js';
 import { takesNewTasks } from '../../model/nodes.js';
 import { mayRestart } from '../../model/restarts.js';
-import { isGlobal, isWanted, occupiesNode } from '../../model/tasks.js';
+import { isGlobal, isLost, isWanted, occupiesNode } from '../../model/tasks.js';
 import type { View } from '../../model/view.js';
 import { hostOf, mountsVolume, userName } from '../../model/volume-homes.js';
 import { Demand, type Surroundings } from '../scheduler/demand.js';
@@ -54,6 +55,7 @@ export function whyNotFrom(view: View, { volumes, fromNodeId }: Omit<Route, 'toN
   for (const name of volumes) {
     const copy = copyOn(localVolume(view, name), fromNodeId);
     if (!copy || !counts(copy)) return `the copy of ${name} on ${hostOf(view, fromNodeId)} is no longer the newest`;
+    if (copy.missing) return missingText(name, hostOf(view, fromNodeId));
     const global = usersOn(view, fromNodeId, name).find(([{ spec }]) => isGlobal(spec));
     if (global) return `the global service ${global[0].spec?.annotations?.name} uses ${name} there`;
   }
@@ -73,7 +75,10 @@ export function whyNotBetween(view: View, route: Route): string | undefined {
     if (copy && counts(copy)) {
       return `${host} has a copy of ${name} that counts${copy.users[0] ? `, for ${userName(copy.users[0])}` : ''}`;
     }
-    if (copy?.state === State.LEFT_BEHIND) {
+    // A moved copy may be all that is left of another slot's data.
+    const others = newestCopies(localVolume(view, name)).filter(({ nodeId }) => nodeId !== route.fromNodeId);
+    const mayBeLast = copy?.state === State.MOVED && others.some(({ nodeId }) => isLost(view.get('node', nodeId)));
+    if (copy?.state === State.LEFT_BEHIND || mayBeLast) {
       return `the copy of ${name} on ${host} may hold data that no other has: first run swarmctl volume prune ${name} --on ${host}`;
     }
   }

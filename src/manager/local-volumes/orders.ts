@@ -2,6 +2,7 @@
 import { type Binding, bind } from '../../api/calls.js';
 import { failedPrecondition, messageOf } from '../../api/errors.js';
 import {
+  type ReportMissingVolumeRequest,
   VolumeOrder_Verb as Verb,
   VolumeOrder,
   VolumeOrdersDefinition,
@@ -17,11 +18,14 @@ import {
   volumeIn,
   withCopy,
 } from '../../model/local-volumes.js';
+import { recordOf, withRecord } from '../../model/task-record.js';
+import { isSticky, mountsVolume } from '../../model/volume-homes.js';
 import { newId } from '../../runtime/random.js';
 import { childController, unlessAborted } from '../../runtime/signals.js';
 import { type Deferred, deferred } from '../../runtime/waiting.js';
 import type { Term } from '../../store/term.js';
 import { Mailboxes } from '../transfers/mailboxes.js';
+import { isEvictable } from './claims.js';
 
 /** A size is stored again once it has changed by this part. */
 const NOTABLE_CHANGE = 0.01;
@@ -79,6 +83,39 @@ export class Orders {
     }
   }
 
+  /** Records the copy as missing, if it counts and its node no longer has it. */
+  async check(nodeId: string, name: string, signal: AbortSignal): Promise<void> {
+    const { head, runtime } = this.term;
+    const expected = (): boolean => {
+      const volume = localVolume(head, name);
+      const copy = copyOn(volume, nodeId);
+      return copy !== undefined && counts(copy) && copy.written && !copy.missing && !volume?.external;
+    };
+    // The node looks after the record was read, so a volume that its first task is only now making is not missing.
+    if (!expected() || (await this.give(nodeId, { verb: Verb.INSPECT, name }, signal)).exists) return;
+    await head.transact((tx) => {
+      const volume = localVolume(tx, name);
+      const copy = copyOn(volume, nodeId);
+      if (!volume || !copy || !expected()) return;
+      saveLocalVolume(tx, runtime.random, withCopy(volume, { ...copy, missing: true, bytes: undefined }));
+    });
+  }
+
+  /** A sticky task is taken back, and its replacement waits with the scheduler, which knows when that may end. */
+  async #mustWait(nodeId: string, { taskId, name }: ReportMissingVolumeRequest, signal: AbortSignal): Promise<boolean> {
+    const { head } = this.term;
+    const asking = head.get('task', taskId);
+    if (asking?.nodeId !== nodeId || !mountsVolume(asking, [name])) return true;
+    await this.check(nodeId, name, signal);
+    return head.transact((tx) => {
+      const [task, service] = [tx.get('task', taskId), tx.get('service', asking.serviceId)];
+      if (!task || !service || recordOf(task).evicted) return true;
+      if (!copyOn(localVolume(tx, name), nodeId)?.missing || !isSticky(tx, service)) return false;
+      if (isEvictable(task)) tx.update('task', withRecord(task, { evicted: true }));
+      return true;
+    });
+  }
+
   /** Stores what it finds, and never rejects. A node that is not connected is not waited for. */
   measure(nodeId: string, name: string): Promise<number | undefined> {
     if (!this.#mailboxes.has(nodeId)) return Promise.resolve(undefined);
@@ -95,6 +132,7 @@ export class Orders {
   async #measure(nodeId: string, name: string): Promise<number | undefined> {
     const { head, runtime } = this.term;
     const { exists, external, bytes } = await this.give(nodeId, { verb: Verb.MEASURE, name }, head.signal);
+    if (!exists) await this.check(nodeId, name, head.signal);
     await head.transact((tx) => {
       const volume = localVolume(tx, name);
       const copy = copyOn(volume, nodeId);
@@ -117,6 +155,9 @@ export class Orders {
         if (order?.nodeId === nodeIdOf(call)) order.answer.resolve(report);
         return {};
       },
+      reportMissingVolume: async (request, call) => ({
+        wait: await this.#mustWait(nodeIdOf(call), request, call.signal),
+      }),
     });
   }
 }

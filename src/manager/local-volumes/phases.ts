@@ -22,7 +22,15 @@ export interface Progress {
   totalBytes: number;
 }
 
-async function prepare({ head }: Term, orders: Orders, move: VolumeMove, name: string, signal: AbortSignal) {
+/** `promised` is the room that the move's other volumes will take on the target. Gives that with this one's added. */
+async function prepare(
+  { head }: Term,
+  orders: Orders,
+  move: VolumeMove,
+  name: string,
+  promised: number,
+  signal: AbortSignal,
+): Promise<number> {
   const source = await orders.give(move.fromNodeId, { verb: Verb.INSPECT, name }, signal);
   const host = hostOf(head, move.fromNodeId);
   if (source.external) throw new Error(`volume ${name} on ${host} stands for storage elsewhere`);
@@ -30,7 +38,19 @@ async function prepare({ head }: Term, orders: Orders, move: VolumeMove, name: s
   // A sticky task has its claim before its container is made.
   if (!source.exists) throw new Error(`${host} has no volume ${name}`);
   const replace = copyOn(localVolume(head, name), move.toNodeId) !== undefined;
-  await orders.give(move.toNodeId, { verb: Verb.PREPARE, name, labels: source.labels, replace }, signal);
+  if (replace && source.empty) {
+    // It may have been deleted and made again behind our back.
+    const old = await orders.give(move.toNodeId, { verb: Verb.INSPECT, name }, signal);
+    const there = hostOf(head, move.toNodeId);
+    if (old.exists && !old.empty) {
+      throw new Error(
+        `volume ${name} is empty on ${host}, and the old copy on ${there} is not: first run swarmctl volume prune ${name} --on ${there}`,
+      );
+    }
+  }
+  const bytes = promised + ((await orders.measure(move.fromNodeId, name)) ?? 0);
+  const order = { verb: Verb.PREPARE, name, labels: source.labels, replace, bytes };
+  return (await orders.give(move.toNodeId, order, signal)).bytes ?? 0;
 }
 
 export async function doPhase(
@@ -49,21 +69,18 @@ export async function doPhase(
       from: move.fromNodeId,
       to: move.toNodeId,
       purpose: VOLUME_TRANSFER,
-      subject: encode(VolumePass, VolumePass.fromPartial({ name, kind })),
+      subject: encode(VolumePass, VolumePass.fromPartial({ name, kind, moveId: move.id })),
       onProgress(bytes) {
         progress.doneBytes = before + bytes;
       },
       signal,
     });
   };
+  let promised = 0;
   for (const name of move.volumes) {
-    if (move.phase === Phase.PREPARING) await prepare(term, orders, move, name, signal);
-    else if (move.phase === Phase.COPYING) {
-      void orders.measure(move.fromNodeId, name).then((bytes) => {
-        progress.totalBytes = Math.max(progress.totalBytes, bytes ?? 0);
-      });
-      await pass(name, Kind.LIVE);
-    } else if (move.phase === Phase.FINISHING) await pass(name, Kind.FINAL);
+    if (move.phase === Phase.PREPARING) promised = await prepare(term, orders, move, name, promised, signal);
+    else if (move.phase === Phase.COPYING) await pass(name, Kind.LIVE);
+    else if (move.phase === Phase.FINISHING) await pass(name, Kind.FINAL);
     else {
       for (let count = 1; (await pass(name, Kind.VERIFY)) !== '0'; count++) {
         if (count === MAX_COMPARISONS) throw new Error(`the two copies of volume ${name} still differ`);

@@ -13,6 +13,7 @@ import {
   VolumeMove,
 } from '../../api/starling.js';
 import { read } from '../../controlapi/reads.js';
+import { missingText, strayText } from '../../model/assess/volumes.js';
 import { required, shown } from '../../model/checks.js';
 import {
   activeMove,
@@ -87,7 +88,7 @@ function using(view: View, volume: LocalVolume, nodeId: string, now: number): Lo
       return copy.users.length > 0 && rest.users.length === 0 ? inState(rest, State.LEFT_BEHIND, now) : rest;
     });
     const users = [...target.users, ...returning].map(reconciled);
-    return withCopy({ ...volume, copies }, { ...inState(target, State.NEWEST, now), users });
+    return withCopy({ ...volume, copies }, { ...inState(target, State.NEWEST, now), users, missing: false });
   }
   const inUse = volume.copies.filter((copy) => counts(copy) || copy.users.length > 0);
   const gone = inUse.filter((copy) => !counts(copy) || !view.get('node', copy.nodeId));
@@ -96,6 +97,19 @@ function using(view: View, volume: LocalVolume, nodeId: string, now: number): Lo
     throw failedPrecondition(`${inUse.length} copies of ${volume.name} are in use: first release the one to replace`);
   }
   return withNewest(view, volume, nodeId, now, replaced);
+}
+
+/** Why the copies that count cannot stand in for the old ones. */
+function whyInDoubt(view: View, volume: LocalVolume): string | undefined {
+  const { name } = volume;
+  const host = (id: string): string => hostOf(view, id, volume);
+  for (const { nodeId, missing, users } of volume.external ? [] : newestCopies(volume)) {
+    if (missing) return missingText(name, host(nodeId));
+    if (isLost(view.get('node', nodeId))) return `the newest copy of ${name} is on ${host(nodeId)}, which is down`;
+    const strayed = users.find(({ leftNodeId }) => leftNodeId);
+    if (strayed) return strayText(name, nodeId, strayed, host);
+  }
+  return undefined;
 }
 
 /** `ready` resolves once the scheduler's totals are whole. */
@@ -143,12 +157,20 @@ export function startLocalVolumes(term: Term, surroundings: Surroundings, ready:
   }
 
   async function prune({ name, node }: VolumeCopyRequest, signal: AbortSignal): Promise<PruneVolumeResponse> {
+    for (const { nodeId } of node ? [] : newestCopies(idle(head, name))) {
+      const holder = head.get('node', nodeId);
+      if (!isLost(holder) && !whyNoVolumesOn(holder)) await orders.check(nodeId, name, signal);
+    }
     const volume = idle(head, name);
     const nodeId = node && nodeNamed(head, node, volume);
     const old = volume.copies.filter((copy) => !counts(copy) && (!nodeId || copy.nodeId === nodeId));
     if (nodeId && old.length === 0) {
       const why = copyOn(volume, nodeId) ? 'is the newest: release it first' : 'is not on record';
       throw failedPrecondition(`the copy of ${name} on ${node} ${why}`);
+    }
+    const doubt = !nodeId && old.length > 0 && whyInDoubt(head, volume);
+    if (doubt) {
+      throw failedPrecondition(`${doubt}, so an old copy may be all that is left: name the one to delete with --on`);
     }
     const response: PruneVolumeResponse = { removed: [], errors: [] };
     mover.pruning.add(name);

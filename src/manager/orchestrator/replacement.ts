@@ -7,6 +7,7 @@ import { isHeldBack, isReturning, rolloutConfigOf } from '../../model/rollout.js
 import { nextBirth, type TaskRecord } from '../../model/task-record.js';
 import { isJob, isLost, isServing, isUpToDate, isWanted, occupiesNode } from '../../model/tasks.js';
 import type { View } from '../../model/view.js';
+import { writesPinnedVolume } from '../../model/volume-homes.js';
 import { monopolisesVolume } from '../scheduler/volumes.js';
 import { annotate, type Context, desire, type Edit, type Slot, type TaskVersion } from './plan.js';
 
@@ -59,7 +60,10 @@ export function fill(context: Context, { key, tasks }: Slot): Edit {
 export function replace(context: Context, slot: Slot, record: TaskRecord, like?: TaskVersion): Edit[] {
   const { view, service, now } = context;
   const wanted = slot.tasks.filter(isWanted);
-  const startFirst = !isJob(service.spec) && rolloutConfigOf(service).order === UpdateConfig_UpdateOrder.START_FIRST;
+  const startFirst =
+    !isJob(service.spec) &&
+    rolloutConfigOf(service).order === UpdateConfig_UpdateOrder.START_FIRST &&
+    !wanted.some((task) => writesPinnedVolume(view, service, task));
   // A task that will wait for other services must not take the old one down while it waits.
   const mayBeHeld = record.cause === 'update' && policyOf(service.spec?.annotations).dependsOn !== undefined;
   const canOverlap = (task: Task): boolean =>

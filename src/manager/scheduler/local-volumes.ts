@@ -21,13 +21,16 @@ export interface DataNeeds {
   readonly signature: unknown;
 }
 
-function whyOutOfReach(view: View, volume: LocalVolume, { nodeId }: VolumeCopy): string | undefined {
+function whyOutOfReach(view: View, volume: LocalVolume, { nodeId, missing }: VolumeCopy): string | undefined {
   const { name } = volume;
   const [node, host] = [view.get('node', nodeId), hostOf(view, nodeId, volume)];
   const move = activeMove(volume);
   const drained = node?.spec?.availability === NodeSpec_Availability.DRAIN;
   if (move?.fromNodeId === nodeId && (drained || isFrozen(volume))) {
     return `waiting for volume ${name}, which is moving from ${host} to ${hostOf(view, move.toNodeId)}`;
+  }
+  if (missing) {
+    return `waiting for volume ${name}, which is missing on ${host}: restore it, choose a copy with swarmctl volume use ${name} --on NODE, or start empty with swarmctl volume release ${name} --on ${host}`;
   }
   if (!isLost(node)) return undefined;
   const release = `give up that data with swarmctl volume release ${name} --on ${host}`;

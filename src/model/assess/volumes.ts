@@ -29,11 +29,21 @@ export function strayText(volume: string, nodeId: string, user: VolumeUser, host
   return `${userName(user)} started on ${where}: its data was left on ${host(user.leftNodeId)}`;
 }
 
-function warningOf(view: View, volume: LocalVolume, { copy, user }: Claim): VolumeWarning | undefined {
+export const missingText = (volume: string, host: string): string =>
+  `volume ${volume} went missing on ${host}, with the data that it held`;
+
+function warningOf(view: View, volume: LocalVolume, { copy, user }: Claim, task: Task): VolumeWarning | undefined {
   const { name, move } = volume;
   const host = (id: string): string => hostOf(view, id, volume);
+  const use = (id: string): string => `swarmctl volume use ${name} --on ${host(id)}`;
+  // A task that waits says so itself.
+  if (copy.missing && task.nodeId) {
+    return {
+      cause: missingText(name, host(copy.nodeId)),
+      remedy: `restore it, or carry on with ${use(copy.nodeId)}. With the label ${STICKY_LABEL} a task waits instead`,
+    };
+  }
   if (user.start !== Start.ON_ITS_DATA) {
-    const use = (id: string): string => `swarmctl volume use ${name} --on ${host(id)}`;
     return {
       cause: strayText(name, copy.nodeId, user, host),
       remedy: `go back with ${use(user.leftNodeId)}, or carry on with ${use(copy.nodeId)}. The label ${STICKY_LABEL} prevents this`,
@@ -54,7 +64,7 @@ export function volumeWarnings(view: View, slots: readonly { readonly task: Task
     for (const { name } of localMountsOf(task)) {
       const volume = localVolume(view, name);
       const claim = volume && !volume.external ? claimOf(volume, task) : undefined;
-      const warning = volume && claim && warningOf(view, volume, claim);
+      const warning = volume && claim && warningOf(view, volume, claim, task);
       if (warning) warnings.set(warning.cause, warning);
     }
   }

@@ -29,6 +29,12 @@ export const VOLUME_COMMANDS = {
     const { take = '0s', ...faults } = Object.fromEntries(words.map(splitOption));
     Object.assign(disks, { passMs: () => parseDuration(take), faults });
   },
+  /** `delete-volume NAME NODE` and `empty-volume NAME NODE` go behind the cluster's back. */
+  'delete-volume'({ disks }, [name, node]) {
+    disks.on(node).delete(name);
+    disks.tampered.add(node);
+  },
+  'empty-volume': ({ disks }, [name, node]) => void disks.on(node).set(name, 'nothing'),
   'cluster-volumes': (world, [policy]) =>
     world.write((tx) => {
       const [cluster] = tx.all('cluster');

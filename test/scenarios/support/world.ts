@@ -1,12 +1,14 @@
 // The leader's real store, Control API, orchestrator, allocator and scheduler on a simulated clock, with agents that
 // act at once. An image's tag says how its container behaves: see `nextState`.
 import { keepWorking } from '../../../src/agent/session/session.js';
+import { Code, hasCode } from '../../../src/api/errors.js';
 import {
   LocalVolumesDefinition,
   RevisionsDefinition,
   RolloutsDefinition,
   SchedulingDefinition,
   UsageDefinition,
+  VolumeOrdersDefinition,
 } from '../../../src/api/starling.js';
 import { Cluster, ControlDefinition, NodeStatus_State, TaskState, TaskStatus } from '../../../src/api/swarmkit.js';
 import { toTimestamp } from '../../../src/api/time.js';
@@ -158,6 +160,26 @@ export class World {
     this.#inbox.add(id);
   }
 
+  /** Whether the task has its volumes. Only where one was deleted is it worth asking the leader first. */
+  #mount(task) {
+    const { id: taskId, nodeId } = task;
+    const [name] = this.disks.tampered.has(nodeId) ? this.disks.lacking(nodeId, task) : [];
+    if (!name) {
+      this.disks.create(nodeId, task);
+      return true;
+    }
+    const client = this.channel(nodeId).client(VolumeOrdersDefinition);
+    const goOn = ({ wait }) => {
+      if (wait) return;
+      this.disks.on(nodeId).set(name, 0);
+      this.#post(taskId);
+    };
+    client.reportMissingVolume({ taskId, name }).then(goOn, (error) => {
+      if (hasCode(error, Code.Unimplemented)) goOn({});
+    });
+    return false;
+  }
+
   #act() {
     const tasks = [...this.#inbox].flatMap((id) => this.view.get('task', id) ?? []);
     this.#inbox.clear();
@@ -166,7 +188,8 @@ export class World {
       if (!task.spec.container || !occupiesNode(task)) continue;
       if (this.view.get('node', task.nodeId)?.status.state !== NodeStatus_State.READY) continue;
       const state = nextState(task);
-      if (hasLocalMounts(task.spec) && state !== TaskState.REJECTED) this.disks.create(task.nodeId, task);
+      const prepares = isWanted(task) && stateOf(task) < TaskState.READY && state !== TaskState.REJECTED;
+      if (prepares && hasLocalMounts(task.spec) && !this.#mount(task)) continue;
       this.solo.head.write((tx) => {
         const latest = tx.get('task', task.id);
         if (latest && !hasEnded(latest) && state > stateOf(latest)) this.report(tx, latest, state);

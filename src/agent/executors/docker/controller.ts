@@ -18,6 +18,7 @@ import {
   type TaskController,
 } from '../../executor.js';
 import type { TaskNetworking } from '../../network/task-networking.js';
+import type { MissingVolumes } from '../../volumes/missing-volumes.js';
 import { filesOf, type MemoryFiles, type RootIds } from '../files.js';
 import { Container } from './container.js';
 import { createRequest } from './create-request.js';
@@ -35,6 +36,7 @@ export interface DockerParts {
   readonly host: EngineHost;
   readonly images: Images;
   readonly volumeOptions?: VolumeOptions | undefined;
+  readonly missingVolumes?: MissingVolumes | undefined;
   readonly files: MemoryFiles;
   readonly networking: TaskNetworking;
   readonly dockerSocket?: DockerSocketSource | undefined;
@@ -144,6 +146,7 @@ export class DockerController implements TaskController {
     const apiVersion = await host.engine.version();
     const request = createRequest(task, spec, { apiVersion, allowPrivileged, defaultRuntime: defaultRuntime() });
     if (!found) await images.ensure(spec.image, spec.pullOptions?.registryAuth ?? '', signal);
+    if (!found) await this.parts.missingVolumes?.clear(this.context, signal);
     const volumes = await this.#volumeMounts(spec, signal);
     const files = await this.#writeFiles(spec);
     const mounts = [...volumes, ...(files?.mounts ?? [])];

@@ -20,6 +20,7 @@ import {
   type TaskController,
 } from '../../executor.js';
 import { noNetworking, type TaskNetworking } from '../../network/task-networking.js';
+import type { MissingVolumes } from '../../volumes/missing-volumes.js';
 import { MemoryFiles } from '../files.js';
 import { findDevices } from './cdi.js';
 import { DockerController, type DockerParts } from './controller.js';
@@ -50,6 +51,7 @@ export interface DockerExecutorOptions {
   unlistedDrivers?(): readonly PluginDescription[];
   readonly pulledImages?: PulledImages | undefined;
   readonly volumeOptions?: VolumeOptions | undefined;
+  readonly missingVolumes?: MissingVolumes | undefined;
   /** Where it records which of the Engine's plugins belong to services. Without one it runs no plugin service. */
   readonly folder?: string | undefined;
 }
@@ -89,6 +91,7 @@ class DockerExecutor implements Executor {
       host,
       images,
       volumeOptions: options.volumeOptions,
+      missingVolumes: options.missingVolumes,
       files,
       networking,
       allowPrivileged,
