@@ -7,6 +7,7 @@ import type { Service, ServiceSpec } from '../api/swarmkit.js';
 import { splitHostPort } from '../model/address.js';
 import { recentSettingsOf } from '../model/capabilities.js';
 import { checkServiceLabels, withAutoscaledReplicas } from '../model/labels.js';
+import { checkStaysSticky } from '../model/local-mounts.js';
 import { checkPortsAreFree, checkSparesCluster, clusterPorts } from '../model/ports.js';
 import { danglingReference } from '../model/references.js';
 import { type Rollback, rollBack } from '../model/rollback.js';
@@ -36,6 +37,7 @@ export function createService(term: Term, tx: Transaction, spec: ServiceSpec): S
 /** The service's version must be a committed one, so that no two of its specs share a `specVersion`. */
 export function replaceSpec(term: Term, tx: Transaction, service: Service, spec: ServiceSpec): Service {
   checkChangeIsPossible(service, spec);
+  checkStaysSticky(tx, service.spec, spec);
   checkAgainstCluster(term, tx, spec, service);
   const target = { spec: withAutoscaledReplicas(service, spec), specVersion: { index: versionOf(service) } };
   return saveTransition(tx, term.runtime.random, updateTo(tx, service, target, tx.now));

@@ -1,4 +1,5 @@
 // Which of a task's mounts are named volumes that keep their data on its node, and what its service asks for them.
+import { invalidArgument } from '../api/errors.js';
 import { own } from '../api/objects.js';
 import { type Mount, Mount_Type, type ServiceSpec, type Task, type TaskSpec } from '../api/swarmkit.js';
 import { labelFor, type Policy, policyOf } from './labels.js';
@@ -65,4 +66,17 @@ export const STICKY_LABEL = `${labelFor('volumes')}=sticky`;
 /** The service's label, or else the same label on the cluster. */
 export function volumePolicyOf(view: View, spec: ServiceSpec | undefined): VolumePolicy {
   return policyOf(spec?.annotations).volumes ?? policyOf(clusterOf(view)?.spec?.annotations).volumes ?? 'preferred';
+}
+
+/** The Engine ignores a new `device` or driver for a volume that exists, and the task would then be free to leave its data. */
+export function checkStaysSticky(view: View, before: ServiceSpec | undefined, spec: ServiceSpec): void {
+  if (volumePolicyOf(view, spec) !== 'sticky') return;
+  const held = new Set(before?.task?.container?.mounts.filter(isLocalMount).map(({ source }) => source));
+  const changed = spec.task?.container?.mounts.find(
+    (mount) => mount.type === Mount_Type.VOLUME && held.has(mount.source) && !isLocalMount(mount),
+  );
+  if (!changed) return;
+  throw invalidArgument(
+    `volume ${changed.source} is sticky and keeps its data on a node, so it cannot get a device or another driver: give the new storage another name`,
+  );
 }

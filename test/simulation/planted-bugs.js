@@ -30,7 +30,7 @@ export const PLANTED_BUGS = {
     /(timers\.delete\(key\);\s+)this\.#touch\(id, key\);/,
     '$1',
   ],
-  'an update takes one slot too many': ['src/manager/orchestrator/rollout.ts', /const places = parallelism/, '$& + 1'],
+  'an update takes one slot too many': ['src/manager/orchestrator/rollout.ts', /const places = .*Infinity\)/, '$& + 1'],
   'a new slot gets a version that is held back': [
     'src/manager/orchestrator/replacement.ts',
     /const like = allowedVersion\(context\);/,
