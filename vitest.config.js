@@ -1,3 +1,4 @@
+import { availableParallelism } from 'node:os';
 import { defineConfig } from 'vitest/config';
 
 const globalSetup = 'test/support/build.js';
@@ -11,6 +12,7 @@ export default defineConfig({
           include: ['src/**/*.test.ts', 'test/{scenarios,simulation}/**/*.test.ts'],
           // The generated codecs take a second to load, so files share them.
           isolate: false,
+          maxWorkers: availableParallelism(),
           testTimeout: 120_000,
           hookTimeout: 120_000,
         },

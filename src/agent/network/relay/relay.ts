@@ -4,6 +4,7 @@ import { once } from 'node:events';
 import { type AddressInfo, connect, createServer } from 'node:net';
 
 export const MAX_UDP_FLOWS = 4096;
+const MAX_TCP_CONNECTIONS = 16_384;
 const UDP_IDLE_MS = 120_000;
 const KEEPALIVE_MS = 60_000;
 
@@ -19,6 +20,7 @@ async function relayTcp(from: string, host: string, port: number): Promise<Liste
     client.on('error', () => task.destroy()).pipe(task);
     task.on('error', () => client.destroyed || client.resetAndDestroy()).pipe(client);
   });
+  server.maxConnections = MAX_TCP_CONNECTIONS;
   await once(server.listen(0, from), 'listening');
   server.on('error', () => {});
   return { port: (server.address() as AddressInfo).port, close: () => server.close() };
