@@ -12,10 +12,10 @@ beforeAll(async () => {
 afterAll(() => site?.down());
 
 /** A second's worth of requests, all begun from now on, are answered by this many tasks. */
-function flowsTo(backends) {
+function flowsTo(backends, lostPath) {
   const from = Date.now();
   return eventually(() => {
-    const last = site.requests.filter(({ at }) => at > from).slice(-80);
+    const last = site.requests.filter(({ at, path }) => at > from && path !== lostPath).slice(-80);
     return (
       last.length === 80 && last.every((each) => !each.error && (each.path !== 'name' || each.backends === backends))
     );
@@ -30,6 +30,13 @@ test('with no leader, traffic gets past a dead container, a hung name server and
   await FAULTS['leaderless-restart'].apply(site);
   await flowsTo(2);
   expect(await site.h2.log()).toMatch(/name server does not answer.*name server has crashed/s);
+  await mend();
+  await site.settled();
+});
+
+test('a host whose swarmd is stopped still drops a silent peer', async () => {
+  const mend = await FAULTS['unattended-cable'].apply(site);
+  await flowsTo(2, 'db');
   await mend();
   await site.settled();
 });
