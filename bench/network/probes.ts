@@ -12,7 +12,7 @@ for (const count of [3, 30, 100, 1000]) {
   const net = probingHosts(ids);
   // A peer is judged only once it has answered. This spares the rounds in which all of them would.
   for (const { prober } of net.hosts.values())
-    for (const id of ids) Object.assign(prober.peer(id) ?? {}, { standing: {} });
+    for (const id of ids) Object.assign(prober.peer(id) ?? {}, { hostStatus: {} });
   net.rounds(1);
   [net.datagrams, net.bytes] = [0, 0];
   const before = process.cpuUsage();

@@ -15,12 +15,12 @@ export function probingHosts(ids) {
     if (!from.cut && !to.cut) receive(bytes);
   };
   for (const id of ids) {
-    const host = { id, cut: false, answers: true, keys: KEYS, standing: {}, pids: {}, alive: new Set() };
+    const host = { id, cut: false, answers: true, keys: KEYS, hostStatus: {}, pids: {}, alive: new Set() };
     host.responder = new Responder({ monotonic: () => net.now, isAlive: (pid) => host.alive.has(pid) });
-    host.brief = (standing = host.standing) => {
-      host.standing = standing;
+    host.brief = (hostStatus = host.hostStatus) => {
+      host.hostStatus = hostStatus;
       const keys = host.keys.map((key) => key.toString('base64'));
-      host.responder.attend({ nodeId: id, keys, pids: host.pids, standing });
+      host.responder.attend({ nodeId: id, keys, pids: host.pids, hostStatus });
     };
     host.prober = new Prober({
       nodeId: id,
@@ -50,7 +50,7 @@ export function probingHosts(ids) {
       const running = [...net.hosts.values()].filter(({ stopped }) => !stopped);
       // Doubts are passed on only after the round, as if each hop took all of it.
       for (const host of running) host.prober.probe();
-      for (const host of running) host.brief({ ...host.standing, doubted: host.prober.doubted() });
+      for (const host of running) host.brief({ ...host.hostStatus, doubted: host.prober.doubted() });
     }
   };
   return net;

@@ -3,7 +3,7 @@ import { OverlayView } from './directory.js';
 import { nameRecords } from './dns/records.js';
 import { isUnattended, judge } from './rotation.js';
 
-const peer = (standing = {}, silent = false) => ({ standing, silent, ended: new Set(standing.ended) });
+const peer = (hostStatus = {}, silent = false) => ({ hostStatus, silent, ended: new Set(hostStatus.ended) });
 
 /** Each node has one task of its own name. */
 function viewOf(...ids) {

@@ -2,7 +2,7 @@
 import type { OverlayTask } from '../../api/starling.js';
 import type { Listeners } from '../../runtime/signals.js';
 import { type Directory, type OverlayView, Touched } from './directory.js';
-import type { Standing } from './probes/datagrams.js';
+import type { HostStatus } from './probes/datagrams.js';
 import type { Peer } from './probes/prober.js';
 
 /** All that the rest of the agent needs of the rotation. */
@@ -20,7 +20,7 @@ const [FINE, LEAVING, SILENT, GONE, OUT] = [0, 1, 2, 3, 4];
 
 function rankOf(id: string, peer: Peer | undefined): number {
   if (!peer) return FINE;
-  const { out, gone, leaving } = peer.standing ?? {};
+  const { out, gone, leaving } = peer.hostStatus ?? {};
   if (peer.ended.has(id)) return OUT;
   if (gone?.includes(id)) return GONE;
   if (peer.silent) return SILENT;
@@ -62,14 +62,14 @@ export function judgeNodes({ overlays }: Directory, nodeIds: readonly string[], 
 }
 
 /** A host has only its own word to go by for itself. */
-export const verdictOnSelf = (standing: Standing): Peer => ({
-  standing,
+export const verdictOnSelf = (hostStatus: HostStatus): Peer => ({
+  hostStatus,
   silent: false,
-  ended: new Set(standing.ended),
+  ended: new Set(hostStatus.ended),
 });
 
 /** Whether a node answers without a leader of its own, and some task of its may be taking traffic. */
 export function isUnattended(peer: Peer | undefined, tasks: () => readonly OverlayTask[]): boolean {
-  if (!peer?.standing?.unattended || peer.silent) return false;
+  if (!peer?.hostStatus?.unattended || peer.silent) return false;
   return tasks().some(({ id, serving, serviceId }) => serving && serviceId && rankOf(id, peer) === FINE);
 }

@@ -60,7 +60,7 @@ export class Traffic implements Rotation {
     nodeId === this.parts.nodeId ? this.#self : this.#peers.peer(nodeId);
 
   #lookAtSelf(): void {
-    this.#self = verdictOnSelf(this.own.standing());
+    this.#self = verdictOnSelf(this.own.hostStatus());
   }
 
   #tasksOn(nodeId: string): OverlayTask[] {
@@ -121,10 +121,10 @@ export class Traffic implements Rotation {
   #watch(): Watch {
     const { nodeId, directory, kernel, feed } = this.parts;
     if (directory.probeKeys.length > 0) this.#keys = directory.probeKeys.map((key) => key.toString('base64'));
-    const standing = abridge({ ...this.#self.standing, unattended: !feed.session, doubted: this.#doubted });
+    const hostStatus = abridge({ ...this.#self.hostStatus, unattended: !feed.session, doubted: this.#doubted });
     const views = [...directory.overlays.values()].filter((view) => view.hasTasks(nodeId));
     const places = views.flatMap((view) => probePlaceOf(view, nodeId, kernel));
     const pids = Object.fromEntries(this.own.pids);
-    return { nodeId, keys: this.#keys, standing, pids, places, directoryFile: this.directoryFile };
+    return { nodeId, keys: this.#keys, hostStatus, pids, places, directoryFile: this.directoryFile };
   }
 }

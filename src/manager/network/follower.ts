@@ -12,14 +12,14 @@ import { probeKeysOf } from './probe-keys.js';
 const RECORDS_PER_MESSAGE = 2000;
 
 /** A node that is not on a network still lists it if containers may attach to it, or if it is ingress. */
-type Standing = 'joined' | 'listed';
+type Relation = 'joined' | 'listed';
 
 const isListed = (network: Network): boolean => Boolean(network.spec?.attachable) || isIngress(network);
 
 export class Follower {
   readonly wakeup = new Wakeup();
   /** What the agent was last told of each network. Once off one, it misses changes, and must be told all again. */
-  readonly #told = new Map<string, Standing | 'stale'>();
+  readonly #told = new Map<string, Relation | 'stale'>();
   readonly #unheard = new Map<string, Set<string>>();
   #sent = 0;
   #applied = 0;
@@ -37,9 +37,9 @@ export class Follower {
   /** With no record, only looks again at whether the node needs the network. */
   note(networkId: string, recordId?: string): void {
     const joined = this.#told.get(networkId) === 'joined';
-    const standing = this.#standing(networkId);
-    if (!joined && this.#told.get(networkId) === standing) return;
-    if (joined && standing !== 'joined') this.#told.set(networkId, 'stale');
+    const relation = this.#relation(networkId);
+    if (!joined && this.#told.get(networkId) === relation) return;
+    if (joined && relation !== 'joined') this.#told.set(networkId, 'stale');
     const ids = this.#unheard.get(networkId) ?? new Set();
     this.#unheard.set(networkId, ids);
     if (joined && recordId !== undefined) ids.add(recordId);
@@ -90,7 +90,7 @@ export class Follower {
   }
 
   /** Every node has an address on ingress, but needs its records only while something is published. */
-  #standing(networkId: string): Standing | undefined {
+  #relation(networkId: string): Relation | undefined {
     const sheet = this.catalog.sheets.get(networkId);
     const idle = sheet && isIngress(sheet.network) && sheet.services.size + sheet.tasks.size === 0;
     if (sheet?.members.has(this.nodeId) && !idle) return 'joined';
@@ -99,12 +99,12 @@ export class Follower {
   }
 
   #updates(networkId: string, ids: ReadonlySet<string>): OverlayUpdate[] {
-    const standing = this.#standing(networkId);
-    const sheet = standing === 'joined' ? this.catalog.sheets.get(networkId) : undefined;
-    if (standing === this.#told.get(networkId)) return sheet ? recordUpdates(sheet, [...ids]) : [];
-    if (standing) this.#told.set(networkId, standing);
+    const relation = this.#relation(networkId);
+    const sheet = relation === 'joined' ? this.catalog.sheets.get(networkId) : undefined;
+    if (relation === this.#told.get(networkId)) return sheet ? recordUpdates(sheet, [...ids]) : [];
+    if (relation) this.#told.set(networkId, relation);
     else this.#told.delete(networkId);
-    const network = standing && (this.view.get('network', networkId) ?? sheet?.network);
+    const network = relation && (this.view.get('network', networkId) ?? sheet?.network);
     const fresh = { ...OverlayUpdate.fromPartial({ networkId, reset: true, joined: !!sheet }), network };
     const all = sheet ? TABLES.flatMap((table) => [...sheet[table].keys()]) : [];
     return [fresh, ...(sheet ? recordUpdates(sheet, all) : [])];

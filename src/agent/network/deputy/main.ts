@@ -12,7 +12,7 @@ import { endFlows } from '../kernel/flows.js';
 import { layoutOf } from '../kernel/layouts.js';
 import { DROP_TABLE, namespacePath, PROBE_KEYS_FILE } from '../kernel/names.js';
 import { Plan } from '../kernel/plan.js';
-import type { Standing } from '../probes/datagrams.js';
+import type { HostStatus } from '../probes/datagrams.js';
 import { Peers } from '../probes/peers.js';
 import { Reconciler } from '../reconciler.js';
 import { judgeNodes, verdictOnSelf } from '../rotation.js';
@@ -69,8 +69,8 @@ function judge(changedId: string): void {
 
 peers.changed.add(judge, signal);
 peers.sync();
-process.on('message', (standing: Standing) => {
-  self = verdictOnSelf(standing);
+process.on('message', (hostStatus: HostStatus) => {
+  self = verdictOnSelf(hostStatus);
   judge(nodeId);
 });
 process.on('disconnect', () => process.exit());

@@ -2,7 +2,7 @@
 import { type ChildProcess, fork } from 'node:child_process';
 import { fileURLToPath } from 'node:url';
 import { PROTOCOL_VERSION, type Watch, type ZoneUpdate } from '../dns/protocol.js';
-import type { Standing } from '../probes/datagrams.js';
+import type { HostStatus } from '../probes/datagrams.js';
 
 const PROGRAM = fileURLToPath(new URL('main.js', import.meta.url));
 /** A swarmd that is only restarting is back sooner, and is not slowed by another program's start. */
@@ -16,7 +16,7 @@ export class DeputyProcess {
   #child: ChildProcess | undefined;
 
   constructor(
-    private readonly standing: () => Standing,
+    private readonly hostStatus: () => HostStatus,
     private readonly amend: (amendment: Amendment) => void,
   ) {}
 
@@ -37,9 +37,9 @@ export class DeputyProcess {
     let told = '';
     const look = (): void => {
       if (!child.connected) return;
-      const standing = this.standing();
-      if (JSON.stringify(standing) !== told) child.send(standing, () => {});
-      told = JSON.stringify(standing);
+      const hostStatus = this.hostStatus();
+      if (JSON.stringify(hostStatus) !== told) child.send(hostStatus, () => {});
+      told = JSON.stringify(hostStatus);
       this.#timer = setTimeout(look, LOOK_MS);
     };
     look();

@@ -37,7 +37,7 @@ export interface Watcher {
 }
 
 export class NameServerProcess {
-  patience = PINGS_UNTIL_HUNG;
+  pingsUntilHung = PINGS_UNTIL_HUNG;
   readonly #socketPath: string;
   #killedAt = Number.NEGATIVE_INFINITY;
 
@@ -66,9 +66,9 @@ export class NameServerProcess {
     await rm(`${this.#socketPath}.pid`, { force: true });
     process.kill(pid, 'SIGKILL');
     const relapsed = clock.monotonic() - this.#killedAt < RELAPSE_MS;
-    this.patience = relapsed ? 2 * this.patience : PINGS_UNTIL_HUNG;
+    this.pingsUntilHung = relapsed ? 2 * this.pingsUntilHung : PINGS_UNTIL_HUNG;
     this.#killedAt = clock.monotonic();
-    if (relapsed) clock.after(RELAPSE_MS, () => (this.patience = PINGS_UNTIL_HUNG));
+    if (relapsed) clock.after(RELAPSE_MS, () => (this.pingsUntilHung = PINGS_UNTIL_HUNG));
   }
 
   #dial(): Promise<Socket | undefined> {
@@ -171,7 +171,7 @@ export class Connection {
   #keepWatch(): void {
     const { runtime } = this.server;
     this.#timer = runtime.clock.after(PING_MS, () => {
-      if (this.#unanswered++ >= this.server.patience) {
+      if (this.#unanswered++ >= this.server.pingsUntilHung) {
         this.#unanswered = 0;
         this.server.kill().catch((err) => runtime.log.warn({ err }, 'cannot end the name server'));
       } else if (!this.brief()) this.#write({ version: PROTOCOL_VERSION, ping: true });

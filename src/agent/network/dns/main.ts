@@ -41,7 +41,7 @@ const probeSockets = new ProbeSockets(
 );
 let watched: Watch | undefined;
 const deputy = new DeputyProcess(
-  () => responder.standing(),
+  () => responder.hostStatus(),
   (amendment) => server.amend(amendment),
 );
 

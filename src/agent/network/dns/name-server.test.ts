@@ -31,10 +31,10 @@ async function serving() {
   });
   const server = new NameServer({ open: async () => ({ udp, tcp }), upstream: async () => servers });
   const asker = (address, zones, others) => ({ sandbox: address, sources: [`front/${address}`], zones, others });
-  const standing = { zoneIds: ['front', 'back'], places: [{ id: 'front', identity: '1', container: false }] };
+  const fixed = { zoneIds: ['front', 'back'], places: [{ id: 'front', identity: '1', container: false }] };
   const web = (addresses) => ['web', { names: ['Web', 'www.example.test'], addresses, reverse: 'web' }];
   await server.follow({
-    ...standing,
+    ...fixed,
     zones: [
       {
         id: 'front',
@@ -67,7 +67,7 @@ async function serving() {
     const { rcode, answers } = await send(from, query(name, type));
     return rcode === 'NOERROR' ? answers.map(({ data }) => data) : rcode;
   }
-  return { send, ask, tcp, change: (zones) => server.follow({ ...standing, zones }) };
+  return { send, ask, tcp, change: (zones) => server.follow({ ...fixed, zones }) };
 }
 
 const query = (name, type = 'A', rest = {}) => encode({ type: 'query', id: 9, questions: [{ name, type }], ...rest });

@@ -19,7 +19,7 @@ export interface Probe {
 }
 
 /** What a host says of itself. Tasks that it does not name can take traffic. */
-export interface Standing {
+export interface HostStatus {
   /** Tasks that are stopping or have stopped. They never return. */
   readonly ended?: readonly string[];
   /** Tasks that the agent has taken out for now. */
@@ -36,9 +36,9 @@ export interface Standing {
 
 export interface Answer extends Omit<Probe, 'kind'> {
   readonly kind: 'answer';
-  /** Rises when the standing changes, which is told without waiting for the next probe. */
+  /** Rises when the status changes, which is told without waiting for the next probe. */
   readonly edition: number;
-  readonly standing: Standing;
+  readonly hostStatus: HostStatus;
 }
 
 const macOf = (key: Buffer, body: Buffer): Buffer =>
@@ -66,7 +66,7 @@ function isWhole(message: Probe | Answer): boolean {
   const { from, to, run, round } = message;
   if (![from, to, run].every((text) => typeof text === 'string') || !Number.isSafeInteger(round)) return false;
   if (message.kind !== 'answer') return message.kind === 'probe';
-  const { ended = [], out = [], gone = [], doubted = [] } = message.standing;
+  const { ended = [], out = [], gone = [], doubted = [] } = message.hostStatus;
   const isList = (list: unknown): boolean => Array.isArray(list) && list.length <= MAX_LISTED;
   return Number.isSafeInteger(message.edition) && [ended, out, gone, doubted].every(isList);
 }

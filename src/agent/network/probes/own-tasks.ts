@@ -5,7 +5,7 @@ import { Listeners } from '../../../runtime/signals.js';
 import type { Directory } from '../directory.js';
 import { namespaceIdentity } from '../kernel/devices.js';
 import type { LocalEndpoints } from '../plugin/local-endpoints.js';
-import { MAX_LISTED, type Standing } from './datagrams.js';
+import { type HostStatus, MAX_LISTED } from './datagrams.js';
 
 /** A peer that has lost its leader still lists a task that ours has dropped, so the last few are told of for a while. */
 const ENDED_TOLD_MS = 60_000;
@@ -65,7 +65,7 @@ export class OwnTasks {
   }
 
   /** In full. `abridge` makes it fit a datagram. */
-  standing(): Standing {
+  hostStatus(): HostStatus {
     const tasks = [...this.directory.overlays.values()].flatMap((view) => view.tasksOf(this.nodeId));
     const serving = new Set(tasks.flatMap(({ id, serving, serviceId }) => (serving && serviceId ? id : [])));
     const unlisted = [...this.#endedAt].filter(([id]) => !serving.has(id)).reverse();
@@ -82,9 +82,9 @@ export class OwnTasks {
   }
 }
 
-export function abridge(standing: Standing): Standing {
+export function abridge(hostStatus: HostStatus): HostStatus {
   return Object.fromEntries(
-    Object.entries(standing).flatMap(([name, value]) => {
+    Object.entries(hostStatus).flatMap(([name, value]) => {
       if (!Array.isArray(value)) return value ? [[name, value]] : [];
       return value.length > 0 ? [[name, value.slice(-MAX_LISTED)]] : [];
     }),

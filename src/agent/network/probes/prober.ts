@@ -1,6 +1,6 @@
 // Judges which peers answer. It has no clock: time is counted in rounds, so a host that stood still blames nobody.
 import type { Random } from '../../../runtime/random.js';
-import { type Standing, seal, unseal } from './datagrams.js';
+import { type HostStatus, seal, unseal } from './datagrams.js';
 
 export const ROUND_MS = 250;
 /** Peers beyond this many take turns, so a host's cost has a ceiling. A doubted peer is asked in every round. */
@@ -12,7 +12,7 @@ const DOUBT_ROUNDS = 12;
 
 export interface Peer {
   /** Undefined until it has answered. Until then it is left to the leader, if there is one. */
-  standing?: Standing;
+  hostStatus?: HostStatus;
   silent: boolean;
   /** All that it has ever called ended, since a host without a leader hears of that in no other way. */
   readonly ended: Set<string>;
@@ -77,7 +77,7 @@ export class Prober {
     }
     for (const [id, peer] of this.#peers) {
       if (peer.misses === 0) continue;
-      const judged = peer.standing !== undefined || this.host.mustAnswer(id);
+      const judged = peer.hostStatus !== undefined || this.host.mustAnswer(id);
       const silent = judged && peer.misses + Number(peer.rumoured) >= MISSES_UNTIL_SILENT;
       if (judged) peer.doubtedSince ??= round;
       if (judged && !silent) due.add(id);
@@ -101,18 +101,18 @@ export class Prober {
   receive(bytes: Buffer): void {
     const { message } = unseal(this.host.keys(), bytes) ?? {};
     if (message?.kind !== 'answer' || message.to !== this.host.nodeId || message.run !== this.host.run) return;
-    const { from, round, edition, standing } = message;
+    const { from, round, edition, hostStatus } = message;
     const peer = this.#peers.get(from);
     if (!peer || round < peer.heardRound || (round === peer.heardRound && edition <= peer.edition)) return;
     const before = newsOf(peer);
     if (round > peer.heardRound) {
       Object.assign(peer, { silent: false, misses: 0, rumoured: false, doubtedSince: undefined });
     }
-    Object.assign(peer, { heardRound: round, edition, standing });
-    for (const id of standing.ended ?? []) peer.ended.add(id);
-    for (const id of standing.doubted ?? []) {
+    Object.assign(peer, { heardRound: round, edition, hostStatus });
+    for (const id of hostStatus.ended ?? []) peer.ended.add(id);
+    for (const id of hostStatus.doubted ?? []) {
       const doubted = this.#peers.get(id);
-      if (!doubted?.standing || doubted.rumoured || this.#round - doubted.heardRound <= 1) continue;
+      if (!doubted?.hostStatus || doubted.rumoured || this.#round - doubted.heardRound <= 1) continue;
       doubted.rumoured = true;
       this.#ask(id, doubted);
     }
@@ -130,6 +130,6 @@ export class Prober {
   }
 }
 
-function newsOf({ silent, standing: { ended, out, gone, leaving } = {} }: Peer): string {
+function newsOf({ silent, hostStatus: { ended, out, gone, leaving } = {} }: Peer): string {
   return JSON.stringify([silent, ended, out, gone, leaving]);
 }

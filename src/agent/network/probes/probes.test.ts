@@ -27,7 +27,7 @@ test('a peer that has never answered is never silent', () => {
   const { net, b, seen } = pair();
   b.answers = false;
   net.rounds(100);
-  expect([seen().silent, seen().standing]).toEqual([false, undefined]);
+  expect([seen().silent, seen().hostStatus]).toEqual([false, undefined]);
 });
 
 test('with no leader to judge it, such a peer is silent too, until there is one', () => {
@@ -48,7 +48,7 @@ test("a replayed probe does not draw the asker's news away from it", () => {
     () => {},
   );
   b.brief({ out: ['t'] });
-  expect(seen().standing).toEqual({ out: ['t'] });
+  expect(seen().hostStatus).toEqual({ out: ['t'] });
 });
 
 test('a replayed answer keeps no dead peer alive', () => {
@@ -66,11 +66,11 @@ test('nodes one rotation of the keys apart hear each other, and other keys are n
   const { net, a, b, seen } = pair();
   b.keys = [...KEYS.slice(1), Buffer.alloc(32, 4)];
   net.rounds(10);
-  expect([seen().standing, b.prober.peer('a').standing]).toEqual([{ doubted: [] }, { doubted: [] }]);
+  expect([seen().hostStatus, b.prober.peer('a').hostStatus]).toEqual([{ doubted: [] }, { doubted: [] }]);
   const answer = { kind: 'answer', from: 'b', to: 'a', run: 'run-a'.padEnd(25, '0'), round: 99, edition: 1 };
-  a.prober.receive(seal(Buffer.alloc(32, 9), { ...answer, standing: { ended: ['t'] } }));
+  a.prober.receive(seal(Buffer.alloc(32, 9), { ...answer, hostStatus: { ended: ['t'] } }));
   expect(seen().ended.size).toBe(0);
-  a.prober.receive(seal(KEYS[1], { ...answer, standing: { ended: ['t'] } }));
+  a.prober.receive(seal(KEYS[1], { ...answer, hostStatus: { ended: ['t'] } }));
   expect(seen().ended.size).toBe(1);
 });
 
@@ -79,11 +79,11 @@ test('news is told at once, and a host without its swarmd still tells of a dead 
   Object.assign(b, { pids: { t: 7 }, alive: new Set([7]) });
   net.rounds(1);
   b.brief({ out: ['u'] });
-  expect(seen().standing).toEqual({ out: ['u'] });
+  expect(seen().hostStatus).toEqual({ out: ['u'] });
   b.stopped = true;
   b.alive.clear();
   net.rounds(10);
-  expect(seen()).toMatchObject({ silent: false, standing: { gone: ['t'], unattended: true } });
+  expect(seen()).toMatchObject({ silent: false, hostStatus: { gone: ['t'], unattended: true } });
 });
 
 test('a swarmd that returns, and has yet to look at its containers, brings no dead one back', () => {
@@ -92,9 +92,9 @@ test('a swarmd that returns, and has yet to look at its containers, brings no de
   net.rounds(1);
   b.pids = {};
   net.rounds(1);
-  expect([b.responder.dead, seen().standing.gone]).toEqual([['t'], ['t']]);
+  expect([b.responder.dead, seen().hostStatus.gone]).toEqual([['t'], ['t']]);
   b.brief({ ended: ['t'] });
-  expect([b.responder.dead, seen().standing]).toEqual([[], { ended: ['t'] }]);
+  expect([b.responder.dead, seen().hostStatus]).toEqual([[], { ended: ['t'] }]);
 });
 
 test('among 100 hosts each sends a bounded number of probes, and all find a dead one in a second and a half', () => {
@@ -113,12 +113,15 @@ test('among 100 hosts each sends a bounded number of probes, and all find a dead
 test('no datagram breaks the reader, signed or not', () => {
   const numRuns = Number(process.env.FUZZ_RUNS ?? 300);
   const head = { kind: 'answer', from: 'b', to: 'a', run: 'run-a'.padEnd(25, '0'), round: 5, edition: 1 };
-  const standing = fc.oneof(fc.jsonValue(), fc.dictionary(fc.constantFrom('ended', 'out', 'doubted'), fc.jsonValue()));
+  const hostStatus = fc.oneof(
+    fc.jsonValue(),
+    fc.dictionary(fc.constantFrom('ended', 'out', 'doubted'), fc.jsonValue()),
+  );
   fc.assert(
-    fc.property(fc.uint8Array(), fc.jsonValue(), standing, (bytes, value, standing) => {
+    fc.property(fc.uint8Array(), fc.jsonValue(), hostStatus, (bytes, value, hostStatus) => {
       const { a, b } = pair();
       expect(unseal(KEYS, Buffer.from(bytes))).toBeUndefined();
-      for (const message of [value, { ...head, standing }]) {
+      for (const message of [value, { ...head, hostStatus }]) {
         a.prober.receive(seal(KEYS[0], message));
         b.responder.receive(seal(KEYS[0], message), () => expect.unreachable());
       }

@@ -1,5 +1,5 @@
 // Answers probes. It runs in the name server's process, so a host is still heard while its swarmd is down.
-import { MAX_LISTED, type Probe, type Standing, seal, unseal } from './datagrams.js';
+import { type HostStatus, MAX_LISTED, type Probe, seal, unseal } from './datagrams.js';
 
 /** swarmd speaks twice a second. */
 const UNATTENDED_AFTER_MS = 2000;
@@ -14,7 +14,7 @@ export interface Briefing {
   readonly nodeId: string;
   /** In base64. */
   readonly keys: readonly string[];
-  readonly standing: Standing;
+  readonly hostStatus: HostStatus;
   /** The first process of each task's container. */
   readonly pids: Readonly<Record<string, number>>;
 }
@@ -38,7 +38,7 @@ export class Responder {
   #keys: readonly Buffer[] = [];
   #attendedAt = Number.NEGATIVE_INFINITY;
   #lookedAt = Number.NEGATIVE_INFINITY;
-  #standing: Standing = {};
+  #hostStatus: HostStatus = {};
   #news = '';
   #edition = 0;
   /** When each was last seen dead. */
@@ -71,25 +71,25 @@ export class Responder {
   }
 
   /** What a probe would be told now. */
-  standing(): Standing {
+  hostStatus(): HostStatus {
     this.#look();
-    return this.#standing;
+    return this.#hostStatus;
   }
 
   #look(): void {
     if (!this.#briefing) return;
-    const { standing, pids } = this.#briefing;
+    const { hostStatus, pids } = this.#briefing;
     const now = this.host.monotonic();
     this.#lookedAt = now;
     for (const [taskId, at] of this.#deaths) {
-      if (taskId in pids || standing.ended?.includes(taskId) || now - at > DEATH_KEPT_MS) this.#deaths.delete(taskId);
+      if (taskId in pids || hostStatus.ended?.includes(taskId) || now - at > DEATH_KEPT_MS) this.#deaths.delete(taskId);
     }
     for (const [taskId, pid] of Object.entries(pids)) if (!this.host.isAlive(pid)) this.#deaths.set(taskId, now);
     this.dead = [...this.#deaths.keys()];
-    const gone = [...new Set([...(standing.gone ?? []), ...this.dead])].slice(0, MAX_LISTED);
-    const unattended = standing.unattended || now - this.#attendedAt > UNATTENDED_AFTER_MS;
-    this.#standing = { ...standing, ...(gone.length > 0 && { gone }), ...(unattended && { unattended }) };
-    const news = JSON.stringify([standing.ended, standing.out, gone, standing.leaving]);
+    const gone = [...new Set([...(hostStatus.gone ?? []), ...this.dead])].slice(0, MAX_LISTED);
+    const unattended = hostStatus.unattended || now - this.#attendedAt > UNATTENDED_AFTER_MS;
+    this.#hostStatus = { ...hostStatus, ...(gone.length > 0 && { gone }), ...(unattended && { unattended }) };
+    const news = JSON.stringify([hostStatus.ended, hostStatus.out, gone, hostStatus.leaving]);
     if (news === this.#news) return;
     this.#news = news;
     this.#edition++;
@@ -100,7 +100,7 @@ export class Responder {
   }
 
   #answer({ probe: { from, to, run, round }, key, reply }: Asker): void {
-    const [edition, standing] = [this.#edition, this.#standing];
-    reply(seal(key, { kind: 'answer', from: to, to: from, run, round, edition, standing }));
+    const [edition, hostStatus] = [this.#edition, this.#hostStatus];
+    reply(seal(key, { kind: 'answer', from: to, to: from, run, round, edition, hostStatus }));
   }
 }
