@@ -23,7 +23,7 @@ export class VolumeDisks {
   #lastWrites = new Map();
   /** How long each pass of a copy takes. */
   passMs = () => 0;
-  /** The error that a pass of each kind ends with. */
+  /** The error that a pass of each kind ends with. The error `once` does not recur. */
   faults = {};
   /** Nodes on which a volume was deleted by hand. */
   tampered = new Set();
@@ -87,7 +87,9 @@ export class VolumeDisks {
         disk.set(name, 'a torn mix');
         await sleep(clock, this.passMs(), signal);
         signal.throwIfAborted();
-        const fault = this.faults[VolumePass_Kind[kind].toLowerCase()];
+        const pass = VolumePass_Kind[kind].toLowerCase();
+        const fault = this.faults[pass];
+        if (fault === 'once') delete this.faults[pass];
         if (!fault) disk.set(name, sent);
         await report(fault ? TransferReport_State.FAILED : TransferReport_State.DONE, fault);
       }

@@ -16,6 +16,11 @@ import type { Orders } from './orders.js';
 
 /** A comparison mends what it finds, so the one after it should find nothing. */
 const MAX_COMPARISONS = 3;
+/**
+ * A permit ends with either node's session, and a node opens a new one whenever its description changes, as when a
+ * drain takes its last encrypted network. The other end may report that as any error, and a pass is safe to repeat.
+ */
+const MAX_PASS_ATTEMPTS = 3;
 
 export interface Progress {
   doneBytes: number;
@@ -63,8 +68,7 @@ export async function doPhase(
   // No node hears of a phase that a new leader might not know of.
   await nextTurn(term.runtime.clock);
   await term.head.transact(() => {});
-  const pass = (name: string, kind: Kind): Promise<string> => {
-    const before = progress.doneBytes;
+  const transfer = (name: string, kind: Kind, before: number): Promise<string> => {
     return permitsOf(term).transfer({
       from: move.fromNodeId,
       to: move.toNodeId,
@@ -75,6 +79,16 @@ export async function doPhase(
       },
       signal,
     });
+  };
+  const pass = async (name: string, kind: Kind): Promise<string> => {
+    const before = progress.doneBytes;
+    for (let attempt = 1; ; attempt++) {
+      try {
+        return await transfer(name, kind, before);
+      } catch (error) {
+        if (signal.aborted || attempt === MAX_PASS_ATTEMPTS) throw error;
+      }
+    }
   };
   let promised = 0;
   for (const name of move.volumes) {
