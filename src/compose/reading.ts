@@ -1,11 +1,12 @@
 // What the readers of one Compose project share.
+
 import type { ContainerSpec, ServiceSpec, TaskSpec } from '../api/swarmkit.js';
+import { STACK_LABEL } from '../model/labels.js';
 import { didYouMean } from './notation/suggest.js';
 import { fileMode, integer } from './notation/values.js';
 import type { Project, SECTIONS } from './project.js';
 import type { Readers, Value } from './value.js';
 
-export const STACK_LABEL = 'com.docker.stack.namespace';
 export const IMAGE_LABEL = 'com.docker.stack.image';
 
 export class Reading {

@@ -2,7 +2,7 @@
 import { Code, hasCode, notFound } from '../../api/errors.js';
 import { nameOf } from '../../api/objects.js';
 import { RemoveNetworkRequest } from '../../api/swarmkit.js';
-import { STACK_LABEL } from '../../compose/reading.js';
+import { STACK_LABEL } from '../../model/labels.js';
 import { isLost, occupiesNode } from '../../model/tasks.js';
 import { systemClock } from '../../runtime/clock.js';
 import { follow } from '../changes.js';

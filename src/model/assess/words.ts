@@ -10,10 +10,6 @@ import { toMillis } from '../../api/time.js';
 /** The state's name in metrics and JSON, such as `crash-looping`. */
 export const stateName = (state: State): string => (State[state] ?? 'unknown').toLowerCase().replace('_', '-');
 
-export const STATE_NAMES: readonly string[] = Object.values(State).flatMap((state) =>
-  typeof state === 'number' && state !== State.UNKNOWN ? [stateName(state)] : [],
-);
-
 /** A word or two for a list of services, such as "Update paused". */
 export function titleOf({ state, rollout, counts, job }: Assessment): string {
   const phase = rollout?.phase;
