@@ -1,0 +1,183 @@
+// Real containers: how long a user waits for them, and how long the bare Engines need for the same ones.
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { Engine } from '../src/engine/client.js';
+import { jsonLines } from '../src/engine/framing.js';
+
+const [REPLICAS, PARALLELISM, SERVICES, PORT] = [30, 10, 20, 8080];
+const [FIRST_IMAGE, SECOND_IMAGE] = ['busybox:latest', 'busybox:v2'];
+/** It answers /hostname with its container's ID. As a first process it ignores SIGTERM. */
+const SERVER = ['httpd', '-f', '-h', '/etc'];
+const QUIETLY = ['--detach', '--quiet', '--no-resolve-image'];
+const TIMEOUT_MS = 120_000;
+const TASKS_LOOK_MS = 25;
+/** For the work that follows the forming of a cluster, or a deployment, to end before the next clock starts. */
+const SETTLE_MS = 2000;
+/** The floor is the best of these numbers of starts at once on each Engine. */
+const AT_ONCE = [2, 4, 30];
+
+const engineAt = (socket) => new Engine(`unix://${socket}`);
+const enginesOf = ({ hosts }, count = 3) => hosts.slice(0, count).map(({ engineSocket }) => engineAt(engineSocket));
+const isStarling = ({ hosts }) => hosts[0].swarmd.running;
+
+/** Counts the Engines' `start` events from now on. `all` resolves at the last one. */
+async function followStarts(lab, count, signal) {
+  const query = { filters: { type: ['container'], event: ['start'] }, since: (Date.now() / 1000).toFixed(3) };
+  const streams = await Promise.all(enginesOf(lab).map((engine) => engine.open('GET', '/events', { query, signal })));
+  let seen = 0;
+  const follow = async (stream) => {
+    for await (const _ of jsonLines(stream)) if (++seen === count) return;
+    throw new Error('an Engine ended its event stream');
+  };
+  const all = Promise.race(streams.map(follow)).catch(() => {
+    throw new Error(`only ${seen} of ${count} containers started`);
+  });
+  return { all };
+}
+
+/**
+ * Seconds from the request until the managers list that many running tasks of the image. They are asked only after
+ * the last container has started, so the measurement takes no CPU from the work.
+ */
+async function untilRunning(lab, image, count, request) {
+  await sleep(SETTLE_MS);
+  const [first] = lab.hosts;
+  const managers = engineAt(isStarling(lab) ? first.starlingSocket : first.engineSocket);
+  await managers.version();
+  const over = new AbortController();
+  const { signal } = over;
+  const timeout = setTimeout(() => over.abort(new Error(`${count} tasks did not run in time`)), TIMEOUT_MS);
+  try {
+    const starts = await followStarts(lab, count, signal);
+    const start = performance.now();
+    await Promise.all([request(), starts.all]);
+    const query = { filters: { 'desired-state': ['running'] } };
+    const runs = ({ Spec, Status }) => Status.State === 'running' && Spec.ContainerSpec.Image === image;
+    while ((await managers.json('GET', '/tasks', { query, signal })).filter(runs).length < count)
+      await sleep(TASKS_LOOK_MS);
+    return (performance.now() - start) / 1000;
+  } finally {
+    clearTimeout(timeout);
+    over.abort();
+  }
+}
+
+/** With no second try. Stock's mesh needs IPVS, which the lab's kernel may lack, so it is not asked. */
+async function checkPort(lab) {
+  if (!isStarling(lab)) return;
+  const [client, ...others] = lab.hosts.slice(0, 3);
+  const urls = others.flatMap(({ ip }) => Array(REPLICAS).fill(`http://${ip}:${PORT}/hostname`));
+  await client.exec('sh', '-ec', 'for url; do timeout 5 busybox wget -qO- "$url"; done', '-', ...urls);
+}
+
+function createService({ docker }, ...flags) {
+  const replicas = ['--replicas', `${REPLICAS}`, '--update-parallelism', `${PARALLELISM}`, '--stop-signal', 'SIGKILL'];
+  return docker('service', 'create', ...QUIETLY, '--name', 'web', ...replicas, ...flags, FIRST_IMAGE, ...SERVER);
+}
+
+/** Services of one replica on the stack's own overlay. The first publishes a port. */
+function writeStackFile({ hosts }) {
+  const services = Array.from({ length: SERVICES }, (_, i) => [
+    `service${i}`,
+    { image: FIRST_IMAGE, command: SERVER, ...(i === 0 && { ports: [`${PORT}:80`] }) },
+  ]);
+  const file = join(hosts[0].dir, 'stack.json');
+  writeFileSync(file, JSON.stringify({ version: '3.8', services: Object.fromEntries(services) }));
+  return file;
+}
+
+export const CONTAINER_MEASUREMENTS = {
+  async containers(lab, system) {
+    await system.docker('network', 'create', '--driver', 'overlay', 'backend');
+    const containers = await untilRunning(lab, FIRST_IMAGE, REPLICAS, () =>
+      createService(system, '--network', 'backend', '--publish', `${PORT}:80`),
+    );
+    await checkPort(lab);
+    const containerUpdate = await untilRunning(lab, SECOND_IMAGE, REPLICAS, () =>
+      system.docker('service', 'update', ...QUIETLY, '--image', SECOND_IMAGE, 'web'),
+    );
+    await checkPort(lab);
+    return { containers, containerUpdate };
+  },
+  async bridge(lab, system) {
+    const create = () => createService(system, '--constraint', `node.hostname==${lab.hosts[0].name}`);
+    return { bridge: await untilRunning(lab, FIRST_IMAGE, REPLICAS, create) };
+  },
+  async stack(lab, { docker }) {
+    const flags = ['--detach=true', '--resolve-image', 'never', '--compose-file', writeStackFile(lab)];
+    const stack = await untilRunning(lab, FIRST_IMAGE, SERVICES, () => docker('stack', 'deploy', ...flags, 'shop'));
+    await checkPort(lab);
+    return { stack };
+  },
+};
+
+export const CONTAINER_FIGURES = {
+  containers: { work: '30 containers on an overlay with a published port, from create to running', unit: 's' },
+  containerUpdate: { work: 'Their rolling update, 10 at a time', unit: 's' },
+  bridge: { work: "30 containers on one host's default bridge", unit: 's' },
+  stack: { work: 'A stack of 20 services, from deploy to running', unit: 's' },
+};
+
+async function createBare(engine, Image, NetworkMode) {
+  const body = { Image, Cmd: SERVER, StopSignal: 'SIGKILL', HostConfig: { NetworkMode } };
+  const { Id } = await engine.json('POST', '/containers/create', { body });
+  return {
+    engine,
+    start: () => engine.json('POST', `/containers/${Id}/start`),
+    stop: () => engine.json('POST', `/containers/${Id}/stop`),
+    remove: () => engine.json('DELETE', `/containers/${Id}`, { query: { force: true } }),
+  };
+}
+
+async function inTurns(items, atOnce, work) {
+  const waiting = [...items];
+  const worker = async () => {
+    while (waiting.length > 0) await work(waiting.shift());
+  };
+  await Promise.all(Array.from({ length: atOnce }, worker));
+}
+
+async function secondsFor(work) {
+  await sleep(SETTLE_MS);
+  const start = performance.now();
+  await work();
+  return (performance.now() - start) / 1000;
+}
+
+/** The best time in which the Engines create and start that many containers. Those of the last try are left running. */
+async function startBare(engines, count, network) {
+  const times = [];
+  let running = [];
+  for (const atOnce of AT_ONCE) {
+    await Promise.all(running.map(({ remove }) => remove()));
+    running = [];
+    const places = Array.from({ length: count }, (_, i) => engines[i % engines.length]);
+    const run = async (engine) => {
+      const container = await createBare(engine, FIRST_IMAGE, network);
+      await container.start();
+      running.push(container);
+    };
+    const shares = engines.map((engine) => places.filter((place) => place === engine));
+    times.push(await secondsFor(() => Promise.all(shares.map((share) => inTurns(share, atOnce, run)))));
+  }
+  return { seconds: Math.min(...times), running };
+}
+
+/** The containers have no network, but for the row that asks for the Engine's own bridge. */
+export const CONTAINER_FLOORS = {
+  async containers(lab) {
+    const { seconds, running } = await startBare(enginesOf(lab), REPLICAS, 'none');
+    const replace = async (old) => {
+      const [next] = await Promise.all([createBare(old.engine, SECOND_IMAGE, 'none'), old.stop()]);
+      await next.start();
+    };
+    return { containers: seconds, containerUpdate: await secondsFor(() => inTurns(running, PARALLELISM, replace)) };
+  },
+  async bridge(lab) {
+    return { bridge: (await startBare(enginesOf(lab, 1), REPLICAS, 'bridge')).seconds };
+  },
+  async stack(lab) {
+    return { stack: (await startBare(enginesOf(lab), SERVICES, 'none')).seconds };
+  },
+};
