@@ -4,10 +4,10 @@ import { messageOf } from '../api/errors.js';
 import { ControlDefinition } from '../api/swarmkit.js';
 import { clientOf, type Method } from '../rpc/local.js';
 import { childController } from '../runtime/signals.js';
-import type { Link } from './connect.js';
 import { Exit, exitCodeOf, withUpgradeHint } from './errors.js';
 import type { Flags } from './flags.js';
 import type { Io } from './io.js';
+import type { Link } from './link.js';
 import { type Line, printable, render } from './output/text.js';
 
 const CALL_TIMEOUT_MS = 60_000;

@@ -4,11 +4,13 @@ import { resolve } from 'node:path';
 import * as grpc from '@grpc/grpc-js';
 import type { CallOptions, Channel, ChannelUse, Client, ServiceDefinition } from '../api/calls.js';
 import { ApiError, Code } from '../api/errors.js';
-import { encode } from '../api/wire.js';
 import { splitHostPort } from '../model/address.js';
 import { onAbort } from '../runtime/signals.js';
+import { decodeResponse, encodeRequest, Unreachable } from './calling.js';
 import { CANCELED, clientOf, type Method } from './local.js';
 import { pump } from './streams.js';
+
+export { Unreachable };
 
 /** All in PEM. `cert` is the leaf followed by its intermediates. */
 export interface TlsMaterial {
@@ -56,12 +58,6 @@ const CLIENT_OPTIONS: grpc.ChannelOptions = {
 };
 
 type ClientCall = grpc.ClientDuplexStream<unknown, unknown>;
-
-export const encodeRequest = ({ raw, requestType }: Method, request: unknown): Buffer =>
-  raw ? (request as Buffer) : encode(requestType, request);
-
-export const decodeResponse = ({ raw, responseType }: Method, bytes: Buffer): unknown =>
-  raw ? bytes : responseType.decode(bytes);
 
 function grpcMetadata(values: ConnectionCallOptions['metadata'] = {}): grpc.Metadata {
   const metadata = new grpc.Metadata();
@@ -192,13 +188,6 @@ export class Connection implements CallChannel {
       return new ApiError(Code.DeadlineExceeded, `${this.target} did not answer in time`);
     }
     return new ApiError(code as number as Code, details);
-  }
-}
-
-/** No connection was made, so the call was certainly not received. */
-export class Unreachable extends ApiError {
-  constructor(message: string) {
-    super(Code.Unavailable, message);
   }
 }
 

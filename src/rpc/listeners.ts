@@ -22,6 +22,7 @@ import { addReflection } from './reflection.js';
 import { MAX_REQUEST_BYTES } from './serving.js';
 import { TOKEN_SERVER_NAME } from './token-text.js';
 import { Callee } from './trunk/callee.js';
+import { acceptTrunks } from './trunk/control-socket.js';
 import { TRUNK_PROTOCOL } from './trunk/framing.js';
 import { TrustedConnections } from './trusted-connections.js';
 
@@ -235,7 +236,13 @@ export async function listenLocal(
   const server = tlsServer(options, false).on('secureConnection', (socket) => {
     injector.injectConnection(socket.on('error', () => socket.destroy()));
   });
+  const trunks = new Set<Callee>();
+  acceptTrunks(server, HANDSHAKE_TIMEOUT_MS, (socket) => {
+    const trunk = new Callee(socket, { ...options, ...NODE_LIMITS, identify: () => caller });
+    trunks.add(trunk);
+    socket.once('close', () => trunks.delete(trunk));
+  });
   const bind = (): Promise<void> => bindPrivately(server, path);
   await (options.sockets?.listen(server, path, bind) ?? bind());
-  return asListener(server, path, [grpcServer]);
+  return asListener(server, path, [grpcServer], trunks);
 }
