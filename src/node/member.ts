@@ -257,7 +257,7 @@ export class Member {
   }
 
   #remember(peers: Peer[]): void {
-    const managers = peers.toSorted((a, b) => a.nodeId.localeCompare(b.nodeId));
+    const managers = peers.toSorted((a, b) => Number(a.nodeId > b.nodeId) - Number(a.nodeId < b.nodeId));
     if (managers.length === 0 || this.#life.signal.aborted || equal(managers, this.#record.managers)) return;
     this.#save({ managers });
   }

@@ -14,9 +14,11 @@ export interface Facts {
   readonly forwardsFromInternal: boolean;
 }
 
+const rankOf = (version: string): number => version.split('.').reduce((rank, part) => rank * 1000 + Number(part), 0);
+
 export function factsOf(info: { readonly ServerVersion?: unknown; readonly DockerRootDir?: unknown } | null): Facts {
   const version = /\d+\.\d+\.\d+/.exec(String(info?.ServerVersion))?.[0] ?? '';
-  const atLeast = (other: string): boolean => version.localeCompare(other, 'en', { numeric: true }) >= 0;
+  const atLeast = (other: string): boolean => rankOf(version) >= rankOf(other);
   const between = (first: string, fixed: string): boolean => atLeast(first) && !atLeast(fixed);
   return {
     rootFolder: String(info?.DockerRootDir),

@@ -34,13 +34,13 @@ export function printableBlock(text: string): string {
 export const toned = (text: string, tone: Tone | undefined): Span => (tone ? { text, tone } : text);
 export const textOf = (span: Span): string => (typeof span === 'string' ? span : span.text);
 
-const WIDE = /[\p{Script=Han}\p{Script=Hangul}\p{Emoji_Presentation}\u3000-\u30ff\uff01-\uff60]/gu;
-
 /** The columns that text takes once it is printable. */
 export function widthOf(text: string): number {
   if (/^[ -~]*$/.test(text)) return text.length;
   const shown = printable(text).replace(/\p{M}/gu, '');
-  return [...shown].length + (shown.match(WIDE)?.length ?? 0);
+  // Here, since the pattern is slow to build and most text is ASCII.
+  const wide = /[\p{Script=Han}\p{Script=Hangul}\p{Emoji_Presentation}\u3000-\u30ff\uff01-\uff60]/gu;
+  return [...shown].length + (shown.match(wide)?.length ?? 0);
 }
 
 /** Escapes and colours a line, and cuts it off at `maxWidth`. */

@@ -28,8 +28,6 @@ const MAX_FINDINGS = 50;
 /** What keeps a pending task off each node, which only the scheduler knows. */
 export type Excluder = (task: Task) => Exclusion[];
 
-const { compare } = new Intl.Collator('en', { numeric: true });
-
 function finding(problem: string, remedy = '', failedTaskId = '', nodes: Exclusion[] = []): Finding {
   return { slots: [], count: 0, problem, remedy, failedTaskId, nodes };
 }
@@ -60,6 +58,7 @@ function slotFindings(view: View, service: Service, slots: readonly SlotState[],
     const node = typeof slot.key === 'string' ? view.get('node', slot.key) : undefined;
     return slot.problem ? [{ ...slot, name: `${nameOf(service)}.${node ? hostnameOf(node) : slot.key}` }] : [];
   });
+  const { compare } = new Intl.Collator('en', { numeric: true });
   const findings = new Map<string, Finding>();
   for (const { name, problem = '', remedy, ended, task } of named.sort((a, b) => compare(a.name, b.name))) {
     if (!findings.has(problem) && findings.size >= MAX_FINDINGS) continue;

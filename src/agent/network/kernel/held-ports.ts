@@ -37,7 +37,7 @@ export class HeldPorts {
   constructor(private readonly find = listeners) {}
 
   get all(): HeldPort[] {
-    return [...this.#held.values()].sort((a, b) => idOf(a).localeCompare(idOf(b)));
+    return [...this.#held.values()].sort((a, b) => (idOf(a) < idOf(b) ? -1 : 1));
   }
 
   /** Looks only if a port is new. */
