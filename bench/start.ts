@@ -3,6 +3,7 @@ import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { join, resolve } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { V8_FLAGS } from '../src/agent/network/dns/connection.js';
 import { printTable, rounded } from './figures.js';
 import { cpuMs, megabytes, withCluster } from './processes.js';
 
@@ -14,7 +15,7 @@ await withCluster(checkout, { managers: 1, workers: 1 }, async ({ dir, nodes: [m
   await worker.start();
   const startMs = [cpuMs(worker.pid)];
   const program = resolve(checkout, 'dist/src/agent/network/dns/main.js');
-  const names = spawn(process.execPath, [program, join(dir, 'dns.sock')], { env: {} });
+  const names = spawn(process.execPath, [...V8_FLAGS, program, join(dir, 'dns.sock')], { env: {} });
   try {
     await once(names.stdout, 'data', { signal: AbortSignal.timeout(10_000) });
     startMs.push(cpuMs(names.pid));

@@ -9,6 +9,7 @@ import { packageBuild, packageVersion } from '../runtime/package.js';
 import { systemRuntime } from '../runtime/runtime.js';
 import { takeActivatedSockets } from '../runtime/sockets/activation.js';
 import { LastingSockets } from '../runtime/sockets/lasting-sockets.js';
+import { supervise } from '../runtime/supervise.js';
 import { deferred } from '../runtime/waiting.js';
 import { LiveConfig } from './config/live-config.js';
 import type { Given } from './config/settings.js';
@@ -17,6 +18,7 @@ import { serveUi } from './dashboard.js';
 import { writeDiagnostics } from './diagnostics.js';
 import { type DockerDoors, serveDocker } from './engine-api.js';
 import type { Host } from './host.js';
+import { shrinkWhenIdle } from './idle-memory.js';
 import { createLogger, levelOf } from './logging.js';
 import { serveMonitoring } from './monitoring/monitoring.js';
 import { keepMountedSockets } from './mounted-sockets.js';
@@ -108,6 +110,9 @@ export async function runDaemon(
     const monitored = { metrics: config['listen-metrics'], debug: config['listen-debug'] };
     closers.push(...(await serveMonitoring(monitored, runtime, node, directory)));
     linkControlSocket(socketPath);
+    void supervise(runtime, 'idle memory', life.signal, () =>
+      shrinkWhenIdle(runtime.clock, () => !node.state().isManager, life.signal),
+    );
     const starting = startNode(node, config, log).then(() => {
       started = true;
       resumed.resolve();

@@ -32,7 +32,7 @@ export class DeputyProcess {
   }
 
   #start(args: readonly string[]): void {
-    const child = fork(PROGRAM, args, { stdio: ['ignore', 'ignore', 'inherit', 'ipc'] });
+    const child = fork(PROGRAM, args, { execArgv: [], stdio: ['ignore', 'ignore', 'inherit', 'ipc'] });
     this.#child = child.on('error', () => {}).on('message', (amendment: Amendment) => this.amend(amendment));
     let told = '';
     const look = (): void => {

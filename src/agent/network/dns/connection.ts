@@ -21,6 +21,8 @@ import {
 } from './protocol.js';
 
 const PROGRAM = fileURLToPath(new URL('main.js', import.meta.url));
+/** Every host runs it. V8's optimising compilers and a growing young generation would add a fifth to its memory. */
+export const V8_FLAGS = ['--no-opt', '--no-maglev', '--max-semi-space-size=1'];
 const SILENCE_MS = 60_000;
 const LAUNCH_TIMEOUT_MS = 15_000;
 const PING_MS = 500;
@@ -89,7 +91,7 @@ export class NameServerProcess {
     if (pid) this.runtime.log.error({ pid: Number(pid) }, `the name server has crashed: ${await this.#lastWords()}`);
     await rm(`${this.#socketPath}.pid`, { force: true });
     const errors = await open(`${this.folder}/dns.log`, 'w', 0o600);
-    const child = spawn(process.execPath, [this.program, this.#socketPath], {
+    const child = spawn(process.execPath, [...V8_FLAGS, this.program, this.#socketPath], {
       cwd: '/',
       env: TOOL_ENV,
       detached: true,
