@@ -1,22 +1,19 @@
-#!/usr/bin/env node
-// The head of the swarmctl program. It runs the bundle with the bytecode that the build saved beside it.
-// Node's own compile cache needs Node 22, and a folder that each user can write.
-const { readFileSync } = require('node:fs');
-const { Script } = require('node:vm');
+// The head of the swarmctl program.
+const { loaded, runBundle } = require('./load-bundle.cjs');
 
-const filename = `${__dirname}/swarmctl.bundle.js`;
-const source = readFileSync(filename, 'latin1');
-// Of the source V8 compares only the length, so the file is named by the digest on the bundle's last line.
-const cachePath = `${__dirname}/swarmctl.${source.slice(-17, -1)}.${process.version}.${process.arch}.cache`;
+/** The commands of the small bundle. The whole one has them too, for a line that is spelled in any other way. */
+const LISTINGS = ['service ls', 'service ps', 'node ls', 'node ps', 'stack ls', 'stack ps', 'stack services'];
+const PLACE_FLAGS = ['-s', '--socket', '-H', '--host', '--context'];
 
-function savedBytecode() {
-  try {
-    return readFileSync(cachePath);
-  } catch {
-    return undefined;
-  }
+const words = process.argv.slice(2);
+while (PLACE_FLAGS.includes(words[0])) words.splice(0, 2);
+
+let grpc;
+function requireModule(name) {
+  if (!name.startsWith('@grpc/grpc-js')) return require(name);
+  grpc ??= runBundle('grpc');
+  return grpc[name];
 }
 
-const script = new Script(source, { filename, cachedData: savedBytecode() });
-module.exports = { script, cachePath };
-script.runInThisContext()(require, __filename);
+module.exports = loaded;
+runBundle(LISTINGS.includes(`${words[0]} ${words[1]}`) ? 'listings' : 'swarmctl', requireModule);

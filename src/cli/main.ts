@@ -22,4 +22,6 @@ export async function main(): Promise<void> {
     env,
   };
   process.exitCode = await run(process.argv.slice(2), io);
+  // Once all output is written, nothing is gained by letting Node take its heap apart.
+  process.once('beforeExit', () => process.exit());
 }

@@ -46,9 +46,9 @@ export async function parse(argv: readonly string[], io: Io): Promise<Invocation
   const flags = new Flags();
   let invocation: Invocation | undefined;
 
-  function declare(parser: Parser, command: Command): void {
+  function declare(parser: Parser, command: Command, globals = GLOBAL_FLAGS): void {
     if (command.args) parser.arguments(command.args);
-    addFlags(parser, [...(command.flags ?? []), ...GLOBAL_FLAGS], flags);
+    addFlags(parser, [...(command.flags ?? []), ...globals], flags);
     addExamples(parser, command.examples);
     parser.passThroughOptions(command.flagsFirst ?? false).action(() => {
       invocation = { command, args: parser.args, flags };
@@ -98,7 +98,10 @@ export async function parse(argv: readonly string[], io: Io): Promise<Invocation
       const [first = '', second] = command.name.split(' ');
       const parent = second ? groupOf(parser, first, content) : parser;
       const child = parent.command(second ?? first).description(command.summary);
-      declare(child.aliases(command.aliases ?? []), command);
+      child.aliases(command.aliases ?? []);
+      // To declare a command's flags takes time, and the list of commands shows only that it has some.
+      if (argv.some((word) => word === child.name() || isNamed(command, word))) declare(child, command);
+      else declare(child, { ...command, flags: [] }, GLOBAL_FLAGS.slice(0, 1));
     }
   }
 

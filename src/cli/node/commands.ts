@@ -1,81 +1,33 @@
 import { equal } from '../../api/equal.js';
 import {
   Annotations,
-  type Node,
   NodeRole,
-  NodeSpec,
+  type NodeSpec,
   NodeSpec_Availability,
   NodeSpec_Membership,
-  NodeStatus_State,
-  RaftMemberStatus_Reachability,
 } from '../../api/swarmkit.js';
 import { oneOf } from '../../compose/notation/values.js';
-import { versionTextOf } from '../../model/capabilities.js';
 import { type Command, flag } from '../command.js';
 import type { Context } from '../context.js';
 import { CliError } from '../errors.js';
 import { add } from '../hosts/commands.js';
 import { copiesPending } from '../image/copies.js';
 import { editLabels, LABEL_EDIT_FLAGS } from '../labels.js';
-import { commonFilters, hasLabel, inspection, listing } from '../listing.js';
-import { change, displayName, find, list } from '../lookup.js';
-import { toJson } from '../output/json.js';
-import { type Span, toned } from '../output/text.js';
-import { sortByName } from '../output/units.js';
+import { inspection } from '../listing.js';
+import { change, find } from '../lookup.js';
 import { logsCommand } from '../service/logs.js';
-import { ALL_FLAG, taskListing } from '../task/table.js';
+import { ALL_FLAG } from '../task/table.js';
 import { adviseOnDrain } from '../volume/advice.js';
 import { movesPending } from '../volume/drain-wait.js';
 import { nodePage } from './describe.js';
 import { withWait } from './drain-wait.js';
+import { ls, ps, specOf } from './listings.js';
 import { prepareStop } from './prepare-stop.js';
 
 const { ACTIVE, PAUSE, DRAIN } = NodeSpec_Availability;
 const AVAILABILITIES = { active: ACTIVE, pause: PAUSE, drain: DRAIN };
 const ROLES = { worker: NodeRole.WORKER, manager: NodeRole.MANAGER };
 const MEMBERSHIPS = { pending: NodeSpec_Membership.PENDING, accepted: NodeSpec_Membership.ACCEPTED };
-
-const specOf = (node: Node): NodeSpec => node.spec ?? NodeSpec.create();
-const statusOf = (node: Node): string => NodeStatus_State[node.status?.state ?? NodeStatus_State.UNKNOWN];
-
-function managerStatus(node: Node): Span {
-  if (!node.managerStatus) return specOf(node).desiredRole === NodeRole.MANAGER ? toned('UNKNOWN', 'warn') : '';
-  const reachability = RaftMemberStatus_Reachability[node.managerStatus.reachability];
-  return toned(
-    `${reachability}${node.managerStatus.leader ? ' *' : ''}`,
-    reachability === 'REACHABLE' ? 'good' : 'bad',
-  );
-}
-
-const ls = listing<Node>({
-  name: 'ls',
-  aliases: ['list'],
-  summary: 'List nodes. The leader has a *',
-  examples: ['node ls', 'node ls --filter role=manager -q'],
-  header: ['ID', 'Name', 'Membership', 'Status', 'Availability', 'Manager Status', 'Version'],
-  watches: ['node'],
-  filters: {
-    ...commonFilters((node: Node) => node),
-    'engine.label': (node, value) => hasLabel(node.description?.engine?.labels, value),
-    version: (node, value) => versionTextOf(node) === value,
-    role: (node, value) => NodeRole[node.role] === value.toUpperCase(),
-    status: (node, value) => statusOf(node) === value.toUpperCase(),
-    availability: (node, value) => NodeSpec_Availability[specOf(node).availability] === value.toUpperCase(),
-    membership: (node, value) => NodeSpec_Membership[specOf(node).membership] === value.toUpperCase(),
-  },
-  read: async (context) => sortByName(await list(context, 'node'), displayName),
-  id: ({ id }) => id,
-  cells: (node) => [
-    node.id,
-    displayName(node),
-    NodeSpec_Membership[specOf(node).membership],
-    toned(statusOf(node), statusOf(node) === 'READY' ? 'good' : 'bad'),
-    toned(NodeSpec_Availability[specOf(node).availability], specOf(node).availability === ACTIVE ? undefined : 'warn'),
-    managerStatus(node),
-    versionTextOf(node),
-  ],
-  json: (node) => toJson(node, ['node']),
-});
 
 /** As in SwarmKit, a change that changes nothing is an error. */
 async function editNode(
@@ -140,17 +92,7 @@ const update: Command = {
 export const commands: readonly Command[] = [
   ls,
   inspection({ kind: 'node', flags: [ALL_FLAG], examples: ['node inspect node-2'], page: nodePage }),
-  taskListing({
-    style: 'ps',
-    name: 'ps',
-    args: '[node...]',
-    summary: 'List the tasks on nodes, with their history and errors',
-    examples: ['node ps node-2'],
-    async tasks(context, args) {
-      const nodes = await Promise.all(args.map((node) => find(context, 'node', node)));
-      return list(context, 'task', { nodeIds: nodes.map(({ id }) => id) });
-    },
-  }),
+  ps,
   logsCommand('node', 'node-2'),
   add,
   update,

@@ -4,14 +4,15 @@ import type { Command } from '../command.js';
 import type { Context } from '../context.js';
 import { inspection } from '../listing.js';
 import { find, list, namer } from '../lookup.js';
-import { ALL_FLAG, taskListing, taskTable } from '../task/table.js';
+import { ALL_FLAG, taskTable } from '../task/table.js';
 import { servicePage } from './describe.js';
 import { exec } from './exec.js';
 import { explain } from './explain.js';
+import { ls, ps } from './listings.js';
 import { logsCommand } from './logs.js';
 import { history } from './revisions.js';
 import { run } from './run.js';
-import { type Counted, serviceListing, statusFields, withCounts } from './status.js';
+import { type Counted, statusFields, withCounts } from './status.js';
 import { abort, promote, rebalance } from './steering.js';
 import { create, rollback, scale, update } from './write.js';
 
@@ -40,26 +41,8 @@ const inspect = inspection({
 
 export const commands: readonly Command[] = [
   create,
-  serviceListing(
-    {
-      name: 'ls',
-      aliases: ['list'],
-      summary: 'List services',
-      examples: ['service ls', 'service ls --watch', 'service ls --filter label=team=web --format json'],
-    },
-    (context) => list(context, 'service'),
-  ),
-  taskListing({
-    style: 'ps',
-    name: 'ps',
-    args: '[service...]',
-    summary: 'List the tasks of services, with their history and errors',
-    examples: ['service ps web', 'service ps web --filter desired-state=running'],
-    async tasks(context, args) {
-      const services = await Promise.all(args.map((service) => find(context, 'service', service)));
-      return list(context, 'task', { serviceIds: services.map(({ id }) => id) });
-    },
-  }),
+  ls,
+  ps,
   update,
   inspect,
   logsCommand('service', 'web'),

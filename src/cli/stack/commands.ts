@@ -1,25 +1,17 @@
-import { notFound } from '../../api/errors.js';
-import { labelsOf, nameOf, own } from '../../api/objects.js';
-import type { Service } from '../../api/swarmkit.js';
 import { asText, commaList, oneOf } from '../../compose/notation/values.js';
 import type { Stack } from '../../compose/stack.js';
-import { titleOf } from '../../model/assess/words.js';
-import { STACK_LABEL } from '../../model/labels.js';
 import type { PlanOptions } from '../../stacks/plan.js';
 import { type Command, type Flag, flag } from '../command.js';
 import type { Context } from '../context.js';
 import { usageError } from '../errors.js';
 import { readInput } from '../input.js';
-import { FORMAT_FLAG, listing, printJson } from '../listing.js';
-import { list } from '../lookup.js';
+import { FORMAT_FLAG, printJson } from '../listing.js';
 import { toJson } from '../output/json.js';
-import { toned } from '../output/text.js';
-import { plural, sortByName } from '../output/units.js';
+import { plural } from '../output/units.js';
 import { showProgress, WAIT_FLAGS, waitingFrom } from '../service/progress.js';
 import { REGISTRY_AUTH_FLAG, registryAuthFor } from '../service/registry-auth.js';
 import { loginHintOf, RESOLVE_FLAGS, resolveModeOf } from '../service/resolve-image.js';
-import { serviceListing, withCounts } from '../service/status.js';
-import { taskListing } from '../task/table.js';
+import { ls, ps, services } from './listings.js';
 import { removeStack } from './remove.js';
 
 const FILE_FLAGS: readonly Flag[] = [
@@ -83,60 +75,6 @@ function planOptionsOf({ flags, io }: Context): PlanOptions {
   };
 }
 
-async function servicesOf(context: Context, [name = '']: string[]): Promise<Service[]> {
-  const services = name ? await list(context, 'service', { labels: { [STACK_LABEL]: name } }) : [];
-  if (services.length === 0 && !context.flags.on('watch')) throw notFound(`stack ${name} not found`);
-  return services;
-}
-
-interface Summary {
-  name: string;
-  services: number;
-  runningTasks: number;
-  desiredTasks: number;
-  /** The services that a person should look at. */
-  needAttention: { name: string; title: string }[];
-}
-
-const ls = listing<Summary>({
-  name: 'ls',
-  aliases: ['list'],
-  summary: 'List stacks',
-  examples: ['stack ls'],
-  header: ['Name', 'Services', 'Tasks', 'Needs Attention'],
-  watches: ['service', 'task', 'node'],
-  filters: { name: ({ name }, value) => name.startsWith(value) },
-  async read(context) {
-    const stacks = new Map<string, Summary>();
-    for (const { service, counts, assessment } of await withCounts(
-      context,
-      await list(context, 'service', { labels: { [STACK_LABEL]: '' } }),
-    )) {
-      const name = own(labelsOf(service), STACK_LABEL) ?? '';
-      const summary = stacks.get(name) ?? { name, services: 0, runningTasks: 0, desiredTasks: 0, needAttention: [] };
-      summary.services++;
-      summary.runningTasks += counts.runningTasks;
-      summary.desiredTasks += counts.desiredTasks;
-      if (assessment.needsAttention) summary.needAttention.push({ name: nameOf(service), title: titleOf(assessment) });
-      stacks.set(name, summary);
-    }
-    return sortByName([...stacks.values()], ({ name }) => name);
-  },
-  id: ({ name }) => name,
-  cells: ({ name, services, runningTasks, desiredTasks, needAttention }) => [
-    name,
-    String(services),
-    toned(`${runningTasks}/${desiredTasks}`, needAttention.length > 0 ? 'warn' : undefined),
-    toned(
-      sortByName(needAttention, (each) => each.name)
-        .map((each) => `${each.name}: ${each.title}`)
-        .join(', '),
-      'warn',
-    ),
-  ],
-  json: (summary) => summary,
-});
-
 export const commands: readonly Command[] = [
   {
     name: 'deploy',
@@ -180,21 +118,8 @@ export const commands: readonly Command[] = [
     },
   },
   ls,
-  taskListing({
-    style: 'ps',
-    name: 'ps',
-    args: '<stack>',
-    summary: "List a stack's tasks, with their history and errors",
-    examples: ['stack ps shop'],
-    async tasks(context, args) {
-      const serviceIds = (await servicesOf(context, args)).map(({ id }) => id);
-      return serviceIds.length > 0 ? list(context, 'task', { serviceIds }) : [];
-    },
-  }),
-  serviceListing(
-    { name: 'services', args: '<stack>', summary: "List a stack's services", examples: ['stack services shop'] },
-    servicesOf,
-  ),
+  ps,
+  services,
   {
     name: 'config',
     args: '[stack]',

@@ -69,13 +69,14 @@ export class ControlConnection implements CallChannel {
 
   async #single(method: Method, input: unknown, options: ConnectionCallOptions): Promise<unknown> {
     const { signal, timeoutMs } = options;
-    const start = systemClock.monotonic();
+    // `performance` would load ten of Node's modules.
+    const start = process.uptime();
     const late = (): ApiError => new ApiError(Code.DeadlineExceeded, `${this.#target} did not answer in time`);
     const opening = unlessAborted(method.requestStream ? Promise.resolve(undefined) : this.#open(), signal).catch(() =>
       Promise.reject(CANCELED),
     );
     const trunk = await (timeoutMs === undefined ? opening : within(systemClock, timeoutMs, opening, late));
-    const rest = timeoutMs && { timeoutMs: Math.max(timeoutMs - (systemClock.monotonic() - start), 1) };
+    const rest = timeoutMs && { timeoutMs: Math.max(timeoutMs - 1000 * (process.uptime() - start), 1) };
     return (trunk?.usable ? trunk : await this.#overGrpc()).call(method, input, { ...options, ...rest });
   }
 
