@@ -3,12 +3,13 @@ import { readFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { ConfigSpec } from '../src/api/swarmkit.js';
 import { Lab } from '../test/lab/support/lab.js';
-import { eventually } from '../test/support/wait.js';
 import { printTable, rounded } from './figures.js';
-import { megabytes } from './processes.js';
+import { startIdleWorker } from './host-costs.js';
+import { familyOf, megabytes } from './processes.js';
+import { SYSTEMS } from './systems.js';
 
-const SETTLE_S = 60;
-const WATCH_S = 120;
+const SETTLE_S = 30;
+const WATCH_S = 30;
 const TICKS_PER_SECOND = 100;
 
 /** With that of the commands which the process ran and waited for. */
@@ -17,10 +18,7 @@ function cpuSeconds(pid) {
   return fields.slice(11, 15).reduce((sum, ticks) => sum + Number(ticks), 0) / TICKS_PER_SECOND;
 }
 
-function nameServerOf({ swarmd: { pid } }) {
-  const children = readFileSync(`/proc/${pid}/task/${pid}/children`, 'utf8').trim().split(' ');
-  return children.find((child) => readFileSync(`/proc/${child}/comm`, 'utf8').startsWith('starling-dns'));
-}
+const nameOf = (pid) => readFileSync(`/proc/${pid}/comm`, 'utf8').trim();
 
 /** An object's version is the number of the log entry that wrote it. */
 async function writeEntry({ swarmd }, name) {
@@ -28,19 +26,16 @@ async function writeEntry({ swarmd }, name) {
   return (await swarmd.control.createConfig({ spec: ConfigSpec.create(spec) })).config.meta.version.index;
 }
 
-const lab = await Lab.up(4);
+const lab = await Lab.up(4, { engine: 'current' });
 try {
-  const [leader, follower, , worker] = lab.hosts;
-  await lab.formCluster({ managers: 3, workers: 1 });
-  const docker = (line) => leader.starling(...line.split(' '));
-  await docker('network create --driver overlay net');
-  await docker('service create -d --no-resolve-image --replicas 20 --network net -p 8080:80 busybox sleep 3600');
-  await eventually(async () => (await docker('service ls')).includes('20/20'), 120_000);
+  const [leader, follower] = lab.hosts;
+  const worker = await startIdleWorker(lab, await SYSTEMS.starling(lab));
   await sleep(SETTLE_S * 1000);
 
+  const [, ...helpers] = familyOf(worker.swarmd.pid);
   const processes = {
     'A worker': worker.swarmd.pid,
-    'Its name server': nameServerOf(worker),
+    ...Object.fromEntries(helpers.map((pid) => [`Its ${nameOf(pid)}`, pid])),
     'A follower': follower.swarmd.pid,
     'The leader': leader.swarmd.pid,
   };

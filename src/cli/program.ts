@@ -83,10 +83,13 @@ export async function parse(argv: readonly string[], io: Io): Promise<Invocation
   addExamples(root, EXAMPLES);
 
   const named = positionals(argv, GLOBAL_FLAGS).find((word) => word !== 'help');
-  for (const topic of TOPICS) {
+  const chosen = TOPICS.filter((topic) => isNamed(topic, named));
+  // Only the root's help and its suggestions need the other topics.
+  const alone = chosen.length > 0 && !argv.some((word) => /^(-\w*h|--help)/.test(word));
+  for (const topic of alone ? chosen : TOPICS) {
     const parser = root.command(topic.name).description(topic.summary);
     parser.aliases(topic.aliases ?? []);
-    if (!isNamed(topic, named)) continue;
+    if (!chosen.includes(topic)) continue;
     const content = await topic.load();
     if ('run' in content) {
       declare(parser, content);
