@@ -51,7 +51,7 @@ async function bundle(entry, { plugins = [], ...options } = {}) {
     external: Object.keys(dependencies).filter((name) => !IN_DAEMONS.includes(name)),
     plugins: [keepPlaces(entry), ...plugins],
     logLevel: 'error',
-    logOverride: { 'empty-import-meta': 'error' },
+    logOverride: { 'empty-import-meta': 'error', 'ignored-bare-import': 'error' },
     ...options,
   });
   // Text in ASCII is the quickest to read and the smallest to hold. esbuild escapes all but regular expressions.
@@ -99,6 +99,18 @@ const onlyListings = {
   },
 };
 
+/** No module of ours is imported for its effects, so one whose exports go unused is left out. */
+const onlyUsedModules = {
+  name: 'only-used-modules',
+  setup({ onResolve }) {
+    onResolve({ filter: /^\..*\.js$/ }, ({ kind, path, resolveDir }) =>
+      kind === 'import-statement' && resolveDir.startsWith(resolve('dist'))
+        ? { path: resolve(resolveDir, path), sideEffects: false }
+        : undefined,
+    );
+  },
+};
+
 /** Most commands never call what they import from these, so each loads when one of its functions is first read. */
 const lazyBuiltins = {
   name: 'lazy-builtins',
@@ -123,7 +135,7 @@ async function bundleSwarmctl() {
       onResolve({ filter: /^@grpc\/grpc-js/ }, ({ path }) => grpcModules.add(path) && { external: true }),
   };
   const options = { minify: true, external: ['@grpc/proto-loader'], supported: { 'dynamic-import': false } };
-  const plugins = [lazyBuiltins, withoutGrpc];
+  const plugins = [lazyBuiltins, withoutGrpc, onlyUsedModules];
   await Promise.all([
     writeBundle('swarmctl', 'dist/cmd/swarmctl.js', { ...options, plugins }),
     writeBundle('listings', 'dist/cmd/swarmctl.js', { ...options, plugins: [...plugins, onlyListings] }),
