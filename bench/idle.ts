@@ -51,7 +51,8 @@ try {
       `${rounded(megabytes(pid, 'RssAnon'))} MB`,
     ]),
   );
-  console.log(`\n${(await writeEntry(leader, 'after')) - first - 1} entries were written in ${WATCH_S} s.`);
+  // The first config's event takes an entry too.
+  console.log(`\n${(await writeEntry(leader, 'after')) - first - 2} entries were written in ${WATCH_S} s.`);
 } finally {
   await lab.down();
 }

@@ -3,7 +3,7 @@ import type { Clock } from '../runtime/clock.js';
 import { sleep } from '../runtime/waiting.js';
 
 export const LOOK_EVERY_MS = 10_000;
-const IDLE_SHARE = 0.02;
+const IDLE_SHARE = 0.05;
 const WORTH_BYTES = 4 * 2 ** 20;
 /** A collection stops the process for about a millisecond for each megabyte, several times over. */
 const MAX_HEAP_BYTES = 64 * 2 ** 20;
