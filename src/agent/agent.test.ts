@@ -63,6 +63,35 @@ describe('a task', () => {
     expect(managers.status('a')).toMatchObject({ message: 'started', container: { containerId: 'a' } });
   });
 
+  test('reports a step on its way only if that lasts', async () => {
+    const states = () => managers.reports.flat().map(({ status }) => TaskState[status.state]);
+    const preparing = hold('prepare');
+    managers.assign(taskOf('a'));
+    await clock.advance(400);
+    hold('start');
+    preparing.resolve();
+    await clock.advance(99);
+    expect(states()).toEqual([]);
+    await clock.advance(1);
+    expect(states()).toEqual(['STARTING']);
+  });
+
+  test('reports at once that it is ready, if that is all that is wanted', async () => {
+    managers.assign(taskOf('a', {}, { desiredState: TaskState.READY }));
+    await reaches('a', 'READY');
+    expect(clock.monotonic()).toBe(0);
+  });
+
+  test.each([
+    ['may write a volume', { mounts: [{ type: Mount_Type.VOLUME, source: 'data', target: '/data' }] }, {}],
+    ['is listed unready', {}, { serviceAnnotations: { labels: { 'starling.publish-unready': 'true' } } }],
+  ])('that %s reports its start at once', async (_, container, fields) => {
+    hold('start');
+    managers.assign(taskOf('a', container, fields));
+    await reaches('a', 'STARTING');
+    expect(clock.monotonic()).toBe(0);
+  });
+
   test('is prepared but not started while it is wanted ready', async () => {
     managers.assign(taskOf('a', {}, { desiredState: TaskState.READY }));
     await clock.advance(60_000);

@@ -15,6 +15,7 @@ import { watchReadiness } from './readiness.js';
 
 /** A status is stored by every manager, so an Engine's or a plugin's long error is cut. */
 const MAX_ERROR_LENGTH = 2000;
+const STARTING = 'starting';
 const AWAITING_PROBE = 'waiting for the readiness probe';
 
 export interface DriverOptions {
@@ -74,6 +75,16 @@ export class TaskDriver {
 
   get status(): TaskStatus {
     return this.#status;
+  }
+
+  /** Whether the status is only a step on the way to the state that is wanted, so that no manager acts on it. */
+  get passing(): boolean {
+    const { state, message, err } = this.#status;
+    const { desiredState, spec, serviceAnnotations } = this.#task;
+    if (err !== '' || state >= Math.min(desiredState, TaskState.RUNNING)) return false;
+    if (state < TaskState.STARTING) return true;
+    // From here on the managers count its volumes as written, and may list it. One that waits for a check is up.
+    return message === STARTING && !spec?.container?.mounts.length && !policyOf(serviceAnnotations).publishUnready;
   }
 
   get unwanted(): boolean {
@@ -137,7 +148,7 @@ export class TaskDriver {
       if (this.#status.state < TaskState.RUNNING) {
         await this.#allowed(TaskState.RUNNING);
         if (this.#status.state < TaskState.STARTING) await this.#awaitForerunners();
-        this.#set(TaskState.STARTING, 'starting');
+        this.#set(TaskState.STARTING, STARTING);
         await this.controller.start(signal);
         signal.throwIfAborted();
         if (!check) this.#set(TaskState.RUNNING, 'started');

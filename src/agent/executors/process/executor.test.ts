@@ -92,7 +92,7 @@ test('a task runs once healthy, gets its stop signal, and is killed after the gr
   const healthcheck = { test: ['CMD-SHELL', `test -e ${flag}`], interval: toDuration(10), retries: 1e6 };
   node.assign(taskOf('a', sh(script, { stopSignal: 'USR1', stopGracePeriod: toDuration(500), healthcheck })));
   await eventually(() => node.logText('live') === 'up\n');
-  expect(node.state('a')).toBe('STARTING');
+  await node.reaches('a', 'STARTING');
   node.assign(taskOf('b', { command: ['touch', flag] }));
   await node.reaches('a', 'RUNNING');
   node.desire('a', TaskState.SHUTDOWN);
