@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Engine } from '../src/engine/client.js';
 import { jsonLines } from '../src/engine/framing.js';
+import { eventually } from '../test/support/wait.js';
 
 const [REPLICAS, PARALLELISM, SERVICES, PORT] = [30, 10, 20, 8080];
 const [FIRST_IMAGE, SECOND_IMAGE] = ['busybox:latest', 'busybox:v2'];
@@ -12,6 +13,7 @@ const SERVER = ['httpd', '-f', '-h', '/etc'];
 const QUIETLY = ['--detach', '--quiet', '--no-resolve-image'];
 const TIMEOUT_MS = 120_000;
 const TASKS_LOOK_MS = 25;
+const FIRST_ANSWER_MS = 1000;
 /** For the work that follows the forming of a cluster, or a deployment, to end before the next clock starts. */
 const SETTLE_MS = 2000;
 /** The floor is the best of these numbers of starts at once on each Engine. */
@@ -63,12 +65,19 @@ async function untilRunning(lab, image, count, request) {
   }
 }
 
-/** With no second try. Stock's mesh needs IPVS, which the lab's kernel may lack, so it is not asked. */
+/**
+ * A host hears of a running task a moment after the managers do, so its first answer is waited for. No later request
+ * may fail. Stock's mesh needs IPVS, which the lab's kernel may lack, so it is not asked.
+ */
 async function checkPort(lab) {
   if (!isStarling(lab)) return;
   const [client, ...others] = lab.hosts.slice(0, 3);
-  const urls = others.flatMap(({ ip }) => Array(REPLICAS).fill(`http://${ip}:${PORT}/hostname`));
-  await client.exec('sh', '-ec', 'for url; do timeout 5 busybox wget -qO- "$url"; done', '-', ...urls);
+  const script = 'for _ in $(seq "$1"); do timeout 5 busybox wget -qO- "$2"; done';
+  for (const { ip } of others) {
+    const ask = (times) => client.exec('sh', '-ec', script, '-', `${times}`, `http://${ip}:${PORT}/hostname`);
+    await eventually(() => ask(1), FIRST_ANSWER_MS);
+    await ask(REPLICAS);
+  }
 }
 
 function createService({ docker }, ...flags) {
