@@ -1,4 +1,5 @@
 // Command lines for the system's ssh, which brings the user's own configuration, keys and host key checks.
+import { shellQuote } from '../model/shell.js';
 import { usageError } from './errors.js';
 
 export interface SshDestination {
@@ -31,11 +32,6 @@ export function parseDestination(text: string): SshDestination {
 /** As `parseDestination` reads it, without the scheme. */
 export function destinationText({ user, host, port }: SshDestination): string {
   return `${user ? `${user}@` : ''}${host.includes(':') ? `[${host}]` : host}${port ? `:${port}` : ''}`;
-}
-
-/** One word for a POSIX shell. */
-export function shellQuote(word: string): string {
-  return /^[\w%+,./:@-]+$/.test(word) ? word : `'${word.replaceAll("'", "'\\''")}'`;
 }
 
 /** The arguments of `ssh` that run `command`, each word as it is, on the destination. */

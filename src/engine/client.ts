@@ -4,7 +4,7 @@ import { type Duplex, Readable } from 'node:stream';
 import { errnoOf, invalidArgument, messageOf } from '../api/errors.js';
 import { splitHostPort } from '../model/address.js';
 import { onAbort } from '../runtime/signals.js';
-import { jsonLines } from './framing.js';
+import { jsonLines, readWhole } from './framing.js';
 
 export const DEFAULT_ENGINE_ADDRESS = 'unix:///var/run/docker.sock';
 
@@ -12,6 +12,8 @@ export const DEFAULT_ENGINE_ADDRESS = 'unix:///var/run/docker.sock';
 const NEWEST_API = '1.47';
 const MAX_BODY_BYTES = 64 * 1024 * 1024;
 const PING_TIMEOUT_MS = 10_000;
+/** Connections are kept for a burst of calls, and for less time than the Engine needs to restart. */
+const [KEEP_MS, MAX_KEPT] = [500, 16];
 
 /** The Engine answered, and refused. */
 export class EngineError extends Error {
@@ -81,8 +83,7 @@ export function path(fixed: TemplateStringsArray, ...parts: string[]): string {
 
 export class Engine {
   readonly endpoint: EngineEndpoint;
-  /** No keep-alive: a local connection is cheap, and a kept one fails the first call after the Engine's restart. */
-  readonly #agent = new Agent();
+  readonly #agent = new Agent({ keepAlive: true, timeout: KEEP_MS, maxFreeSockets: MAX_KEPT });
   #version: Promise<string> | undefined;
 
   constructor(readonly address: string = DEFAULT_ENGINE_ADDRESS) {
@@ -157,11 +158,12 @@ export class Engine {
     const outgoing = request({
       ...this.endpoint,
       agent: this.#agent,
+      timeout: timeoutMs ?? 0,
       method,
       path: `${version && `/v${version}`}${route}${queryString(options.query)}`,
       headers: { ...(body !== undefined && { 'content-type': 'application/json' }), ...options.headers },
     });
-    if (timeoutMs) outgoing.setTimeout(timeoutMs, () => outgoing.destroy(new Error(`no answer in ${timeoutMs} ms`)));
+    if (timeoutMs) outgoing.once('timeout', () => outgoing.destroy(new Error(`no answer in ${timeoutMs} ms`)));
     const answered = answerTo(outgoing);
     outgoing.once(
       'close',
@@ -181,14 +183,11 @@ export class Engine {
   }
 
   async #text(response: IncomingMessage, options: EngineRequest): Promise<string> {
-    const chunks: Buffer[] = [];
-    let size = 0;
-    for await (const chunk of this.read(response, options)) {
-      size += chunk.length;
-      if (size > MAX_BODY_BYTES) throw new EngineError(502, "the Docker Engine's answer is over 64 MiB");
-      chunks.push(chunk);
-    }
-    return Buffer.concat(chunks).toString();
+    const body = await readWhole(response, MAX_BODY_BYTES).catch((error: unknown) => {
+      throw this.#lost(error, options.signal);
+    });
+    if (!body) throw new EngineError(502, "the Docker Engine's answer is over 64 MiB");
+    return body.toString();
   }
 
   #lost(error: unknown, signal: AbortSignal | undefined): unknown {

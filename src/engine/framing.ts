@@ -1,4 +1,5 @@
 // How the Engine frames its streams. Memory stays bounded whatever it sends.
+import type { Readable } from 'node:stream';
 
 const MAX_JSON_LINE_BYTES = 4 * 1024 * 1024;
 const HEADER_BYTES = 8;
@@ -111,4 +112,22 @@ export class Demultiplexer {
     this.#buffer = this.#buffer.subarray(bytes);
     return taken;
   }
+}
+
+/** Undefined if it is longer than the limit. For a short body this costs far less than to iterate over the stream. */
+export function readWhole(body: Readable, maxBytes: number): Promise<Buffer | undefined> {
+  return new Promise((resolve, reject) => {
+    const chunks: Buffer[] = [];
+    let size = 0;
+    const cutShort = (): void => reject(body.errored ?? new Error('it closed the connection'));
+    if (body.destroyed) return cutShort();
+    body.on('data', (chunk: Buffer) => {
+      size += chunk.length;
+      if (size <= maxBytes) return void chunks.push(chunk);
+      resolve(undefined);
+      body.destroy();
+    });
+    body.on('end', () => resolve(Buffer.concat(chunks))).on('error', reject);
+    body.on('close', () => body.readableEnded || cutShort());
+  });
 }

@@ -1,6 +1,6 @@
 // `cluster create`, `node add` and `cluster upgrade` on hosts where things are not as they should be.
 import { afterAll, beforeAll, expect, test } from 'vitest';
-import { shellQuote } from '../../src/cli/ssh.js';
+import { shellQuote } from '../../src/model/shell.js';
 import { packageVersion } from '../../src/runtime/package.js';
 import { Laptop } from '../lab/support/laptop.js';
 import { testPackage } from '../support/package.js';

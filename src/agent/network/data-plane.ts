@@ -33,16 +33,17 @@ import { Kernel, type KernelOptions } from './kernel/kernel.js';
 import { PROBE_KEYS_FILE, RUN_FOLDER } from './kernel/names.js';
 import { whatIsMissing } from './kernel/requirements.js';
 import { withManagerFallback } from './manager-fallback.js';
+import { MeshTasks } from './mesh-tasks.js';
 import type { Parts } from './parts.js';
 import { Attachments } from './plugin/attachments.js';
 import { Driver } from './plugin/driver.js';
-import { LocalEndpoints } from './plugin/local-endpoints.js';
+import { isRedirected, LocalEndpoints } from './plugin/local-endpoints.js';
 import { servePlugin } from './plugin/server.js';
 import { Reconciler } from './reconciler.js';
 import { type Rotation, type RoutedTask, routedTasksOf } from './rotation.js';
 import { SavedDirectory } from './saved-directory.js';
 import type { ContainerNetworking, TaskNetworking } from './task-networking.js';
-import { joinMesh, prepareTask } from './task-setup.js';
+import { prepareTask } from './task-setup.js';
 import { Traffic } from './traffic.js';
 
 /** Legacy iptables and the insides of our namespaces report no changes, so they are looked at now and then. */
@@ -81,6 +82,7 @@ export class DataPlane implements TaskNetworking {
   readonly #life = childController();
   readonly #parts: Parts;
   readonly #driver: Driver;
+  readonly #mesh: MeshTasks;
   readonly #attachments: Attachments;
   readonly #tidying: Reconciler;
   readonly #traffic: Traffic;
@@ -130,7 +132,8 @@ export class DataPlane implements TaskNetworking {
     this.#traffic = new Traffic(this.#parts, paths.directory);
     this.#saved = new SavedDirectory(runtime, signal, nodeId, directory, paths);
     this.#attachments = new Attachments(this.#parts);
-    this.#driver = new Driver(this.#parts, this.#attachments);
+    this.#mesh = new MeshTasks(this.#parts);
+    this.#driver = new Driver(this.#parts, this.#attachments, this.#mesh);
     this.#tidying = new Reconciler(runtime, signal, "check the containers' networks", () => this.#tidy());
     events.events.add((event) => this.#onEngineEvent(event), signal);
     events.connected.add(() => {
@@ -218,13 +221,19 @@ export class DataPlane implements TaskNetworking {
     if (isBalanced(task)) this.#parts.names.unchecked.add(task.id);
   }
 
+  starting(task: Task, containerId: string): void {
+    if (isBalanced(task)) this.#driver.containerIds.set(task.id, containerId);
+  }
+
   setReady(task: Task, ready: boolean): void {
     if (isBalanced(task)) this.rotation.setOut(task.id, 'not ready', !ready);
   }
 
   async started(task: Task, _containerId: string, pid?: number): Promise<void> {
     if (pid) await this.#traffic.own.watch(task.id, pid);
-    await joinMesh(this.#parts, task);
+    const { endpoints, names } = this.#parts;
+    if (endpoints.all().some((endpoint) => endpoint.taskId === task.id && isRedirected(endpoint))) await names.sync();
+    await this.#mesh.join(task);
   }
 
   /** The Engine is about to stop. Until it is back, this host's tasks get traffic only where there are no others. */
@@ -252,6 +261,7 @@ export class DataPlane implements TaskNetworking {
   async released(task: Task): Promise<void> {
     if (isBalanced(task)) this.#traffic.own.end(task.id);
     this.#parts.names.unchecked.delete(task.id);
+    this.#driver.containerIds.delete(task.id);
     this.#parts.engineNetworks.release(task.id);
     if (task.networks.some(({ network }) => !isOverlay(network))) void this.#parts.engineNetworks.sweep();
   }

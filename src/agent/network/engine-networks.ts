@@ -88,6 +88,9 @@ export class EngineNetworks {
   readonly #held = new Map<string, readonly string[]>();
   /** The Engine lets two networks of one name be created at once, so changes take turns. */
   readonly #changes = new Mutex();
+  #nextLook: Promise<EngineNetwork[]> | undefined;
+  /** The cluster IDs of the networks that were made since the last such look began. */
+  readonly #made = new Set<string>();
   readonly #complaints = new Map<string, string>();
 
   constructor(
@@ -105,15 +108,27 @@ export class EngineNetworks {
     return this.#sweeper.request();
   }
 
-  hold(taskId: string, networks: readonly Network[]): Promise<void> {
+  /** Tasks that ask at the same time share one look at the Engine. Gives its networks as that look found them. */
+  async hold(taskId: string, networks: readonly Network[]): Promise<readonly EngineNetwork[]> {
     this.#held.set(
       taskId,
       networks.map(({ id }) => id),
     );
-    return this.#changes.run(async () => {
-      const all = await this.#list();
-      for (const network of networks) await this.#ensure(network, all);
+    this.#nextLook ??= this.#changes.run(() => {
+      this.#nextLook = undefined;
+      this.#made.clear();
+      return this.#list();
     });
+    const seen = await this.#nextLook;
+    const missing = networks.filter(({ id }) => !seen.some((local) => clusterIdOf(local) === id));
+    if (missing.length === 0) return seen;
+    await this.#changes.run(async () => {
+      const unmade = missing.filter(({ id }) => !this.#made.has(id));
+      const all = unmade.length > 0 ? await this.#list() : [];
+      for (const network of unmade) await this.#ensure(network, all);
+    });
+    // A namesake of a missing one was another network.
+    return seen.filter(({ Name }) => !missing.some((network) => nameOf(network) === Name));
   }
 
   release(taskId: string): void {
@@ -133,8 +148,10 @@ export class EngineNetworks {
     return new Map(containers.map(([id, { EndpointID }]) => [EndpointID, id.startsWith('ep-') ? '' : id]));
   }
 
-  async subnetsOf(name: string): Promise<string[]> {
-    return (await this.#inspect(name))?.IPAM?.Config?.flatMap(({ Subnet }) => Subnet ?? []) ?? [];
+  /** The Engine is asked only about a network that is not among those `seen`. */
+  async subnetsOf(name: string, seen: readonly EngineNetwork[]): Promise<string[]> {
+    const local = seen.find(({ Name }) => Name === name) ?? (await this.#inspect(name));
+    return local?.IPAM?.Config?.flatMap(({ Subnet }) => Subnet ?? []) ?? [];
   }
 
   /** Plain containers keep running, without the cluster's networks. */
@@ -182,6 +199,7 @@ export class EngineNetworks {
       throw new Error(`cannot create network ${name} with driver ${driverOf(network)}: ${error.message}`);
     }
     if (!isOverlay(network)) await this.#refuseGlobalScope(network);
+    this.#made.add(network.id);
   }
 
   /** Docker 20.10 refuses such a driver. A later Engine takes it, and every node would hand out the same addresses. */

@@ -1,5 +1,6 @@
 // Keeps docker_gwbridge as its owner made it. Stock Swarm holds it with an endpoint, which the Engine's API cannot
 // make without a container. So a prune takes it from an idle node, and we put it back.
+import { existsSync } from 'node:fs';
 import { mkdir, readFile, rename, writeFile } from 'node:fs/promises';
 import { messageOf } from '../../api/errors.js';
 import { type Engine, EngineError, hasStatus, ignoreStatus, path } from '../../engine/client.js';
@@ -35,6 +36,13 @@ export class GatewayBridge {
     }, this.signal);
     events.connected.add(keep, this.signal);
     keep();
+  }
+
+  /** For a bridge that was just seen to be missing. False if there has been none, which leaves it to the Engine. */
+  async restore(): Promise<boolean> {
+    if (!existsSync(FILE)) return false;
+    await this.keep();
+    return true;
   }
 
   /** Notes the bridge's settings if it is there, and restores it if it is not. */

@@ -24,6 +24,7 @@ export interface SavedPaths {
 export class SavedDirectory {
   readonly #saving: Reconciler;
   #dirty = false;
+  #savedKeys: string | undefined;
   #savedAt = Number.NEGATIVE_INFINITY;
 
   constructor(
@@ -70,6 +71,15 @@ export class SavedDirectory {
     });
   }
 
+  async #writeKeys(keys: string): Promise<void> {
+    const path = this.paths.keys;
+    if (keys === this.#savedKeys) return;
+    await mkdir(dirname(path), { recursive: true, mode: 0o700 });
+    await writeFile(`${path}.tmp`, keys, { mode: 0o600 });
+    await rename(`${path}.tmp`, path);
+    this.#savedKeys = keys;
+  }
+
   async #write(): Promise<void> {
     if (!this.#dirty) return;
     this.#dirty = false;
@@ -77,15 +87,13 @@ export class SavedDirectory {
     const { directory, paths, nodeId } = this;
     try {
       if (directory.overlays.size === 0) {
+        this.#savedKeys = undefined;
         await Promise.all([paths.directory, paths.keys].map((path) => rm(path, { force: true })));
         return;
       }
       const head = Buffer.from(`${JSON.stringify({ format: FORMAT, nodeId })}\n`);
       const body = encode(EndpointsMessage, { ...directory.whole(), probeKeys: [] });
-      await mkdir(dirname(paths.keys), { recursive: true, mode: 0o700 });
-      const keys = directory.probeKeys.map((key) => key.toString('base64')).join('\n');
-      await writeFile(`${paths.keys}.tmp`, keys, { mode: 0o600 });
-      await rename(`${paths.keys}.tmp`, paths.keys);
+      await this.#writeKeys(directory.probeKeys.map((key) => key.toString('base64')).join('\n'));
       await writeAtomically(systemDisk, paths.directory, [head, body]);
     } catch (error) {
       this.#dirty = true;

@@ -30,6 +30,8 @@ export interface TaskNetworking {
   prepare(task: Task, signal: AbortSignal): Promise<ContainerNetworking>;
   /** Before the start of a container that has neither a health check nor a probe, and so need not find itself. */
   unchecked?(task: Task): void;
+  /** Before the start of any container. */
+  starting?(task: Task, containerId: string): void;
   /** A running task that is not ready is out of rotation. */
   setReady?(task: Task, ready: boolean): void;
   /** After the container has started or been adopted, and before the task is reported as running. */

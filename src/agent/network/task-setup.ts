@@ -1,15 +1,14 @@
 // Gets a task's networks ready, and says how its container is to join them.
 import { messageOf } from '../../api/errors.js';
 import { nameOf } from '../../api/objects.js';
-import { type Network, type NetworkAttachment, PortConfig_Protocol, type Task } from '../../api/swarmkit.js';
+import type { Network, Task } from '../../api/swarmkit.js';
 import { EngineUnreachable } from '../../engine/client.js';
-import { contains, familyOf, formatSubnet, overlaps, parseAddress, parseCidr, withoutPrefix } from '../../model/ip.js';
+import { familyOf, formatSubnet, overlaps, parseCidr, withoutPrefix } from '../../model/ip.js';
 import {
   driverOf,
   GATEWAY_BRIDGE,
   isEncrypted,
   isIngress,
-  isMeshPort,
   isOverlay,
   isPredefined,
   NO_WIREGUARD,
@@ -20,55 +19,49 @@ import { Backoff, sleep } from '../../runtime/waiting.js';
 import { dnsSettings, withEngineSettings } from './dns/container-settings.js';
 import { readEngineSettings } from './dns/engine-settings.js';
 import { readResolvConf } from './dns/resolv-conf.js';
-import { ENGINE_TIMEOUT_MS, NameStillInUse } from './engine-networks.js';
+import { ENGINE_TIMEOUT_MS, type EngineNetwork, NameStillInUse } from './engine-networks.js';
 import { ipv4Of, ipv6Of } from './kernel/names.js';
-import { disguiseLookalikes, routeRepliesThroughMesh } from './kernel/task-routes.js';
 import type { Parts } from './parts.js';
 import { ORDER_OPTION, RESOLVER_OPTION, TASK_OPTION, UNLISTED_OPTION } from './plugin/driver.js';
-import { isRedirected } from './plugin/local-endpoints.js';
-import { setUnlistedAddress } from './plugin/unlisted-address.js';
+import { type Attachment, attachmentsOf, gatewayOf } from './task-attachments.js';
 import type { ContainerEndpoint, ContainerNetworking } from './task-networking.js';
 
 const RECORD_WAIT_MS = 15_000;
 /** Long enough for an earlier network's devices to go, and short enough for a real fault to show. */
 const SET_UP_TIMEOUT_MS = 3000;
 
-type Attachment = NetworkAttachment & { readonly network: Network };
-
-function attachmentsOf(task: Task): Attachment[] {
-  return task.networks.filter((attachment): attachment is Attachment => attachment.network !== undefined);
-}
-
-/** The gateway of the subnet that the task's IPv4 address is in. Every node's bridge has that address. */
-function gatewayOf({ network, addresses }: Attachment, addressOf = ipv4Of): string | undefined {
-  const ip = parseAddress(addressOf(addresses) ?? '');
-  return ip && subnetsOf(network).find(({ cidr }) => contains(cidr, ip))?.gateway;
-}
+type Seen = readonly EngineNetwork[];
 
 /** The Engine's own complaint names neither network. */
-async function checkOverlaps({ engineNetworks }: Parts, networks: readonly Network[]): Promise<void> {
+async function checkOverlaps(
+  { engineNetworks, gatewayBridge }: Parts,
+  networks: readonly Network[],
+  seen: Seen,
+): Promise<void> {
   const overlays = networks.filter(isOverlay);
   const locals = networks.filter((network) => !isOverlay(network)).map(nameOf);
-  for (const name of networks.every(({ spec }) => spec?.internal) ? locals : [GATEWAY_BRIDGE, ...locals]) {
-    for (const local of (await engineNetworks.subnetsOf(name)).flatMap((text) => parseCidr(text) ?? [])) {
+  const hasBridge = seen.some(({ Name }) => Name === GATEWAY_BRIDGE) || (await gatewayBridge.restore());
+  const bridges = hasBridge && networks.some(({ spec }) => !spec?.internal) ? [GATEWAY_BRIDGE] : [];
+  for (const name of [...bridges, ...locals]) {
+    for (const local of (await engineNetworks.subnetsOf(name, seen)).flatMap((text) => parseCidr(text) ?? [])) {
       const clash = overlays.find((network) => subnetsOf(network).some(({ cidr }) => overlaps(cidr, local)));
       if (clash) throw new Error(`network ${nameOf(clash)} overlaps ${formatSubnet(local)} of ${name} on this node`);
     }
   }
 }
 
-async function setUp(parts: Parts, task: Task, networks: readonly Network[], signal: AbortSignal): Promise<void> {
+async function setUp(parts: Parts, task: Task, networks: readonly Network[], signal: AbortSignal): Promise<Seen> {
   const { runtime, kernel, names, engineNetworks } = parts;
   const deadline = runtime.clock.monotonic() + SET_UP_TIMEOUT_MS;
   const backoff = new Backoff(runtime.random, 100, 1000);
   const overlays = networks.filter(isOverlay);
   for (;;) {
     try {
-      await Promise.all([
+      const [seen] = await Promise.all([
         engineNetworks.hold(task.id, networks),
         ...overlays.map(({ id }) => kernel.ready(id).then(() => names.sync())),
       ]);
-      return;
+      return seen;
     } catch (error) {
       const passing = error instanceof NameStillInUse || runtime.clock.monotonic() < deadline;
       if (!passing || error instanceof EngineUnreachable) throw error;
@@ -158,11 +151,8 @@ export async function prepareTask(
     return { hostConfig: { ...dns, NetworkMode: 'host' }, endpoints: [] };
   }
   const made = networks.filter((network) => !isPredefined(network));
-  if (made.length > 0) await setUp(parts, task, made, signal);
-  if (networks.some(isOverlay)) {
-    await parts.gatewayBridge.keep();
-    await checkOverlaps(parts, networks);
-  }
+  const seen = made.length > 0 ? await setUp(parts, task, made, signal) : [];
+  if (networks.some(isOverlay)) await checkOverlaps(parts, networks, seen);
   const hidden = networks.some(isIngress) && hidesIngressAddress(task);
   const endpoints = attachments.map((attachment, order) => endpointOf(task, attachment, order, hidden, resolver));
   const onlyIngress = hidden && networks.every(isIngress);
@@ -171,26 +161,4 @@ export async function prepareTask(
     endpoints,
     ownAddress: onlyIngress ? ipv4Of(attachments.flatMap(({ addresses }) => addresses.map(withoutPrefix))) : undefined,
   };
-}
-
-export async function joinMesh({ endpoints, names }: Parts, task: Task): Promise<void> {
-  if (endpoints.all().some((endpoint) => endpoint.taskId === task.id && isRedirected(endpoint))) await names.sync();
-  const ingress = attachmentsOf(task).find(({ network }) => isIngress(network));
-  if (!ingress) return;
-  const endpoint = endpoints
-    .all()
-    .find(({ taskId, networkId }) => taskId === task.id && networkId === ingress.network.id);
-  const [address, gateway] = [ipv4Of(endpoint?.addresses ?? []), gatewayOf(ingress)];
-  if (!endpoint?.sandbox || !address || !gateway) throw new Error('the container is not on the ingress network');
-  if (endpoint.unlisted && !(await setUnlistedAddress(endpoint.sandbox, endpoint.unlisted))) {
-    throw new Error('the container has no interface on the ingress network');
-  }
-  const udp =
-    task.endpoint?.ports.filter((port) => isMeshPort(port) && port.protocol === PortConfig_Protocol.UDP) ?? [];
-  const ports = udp.map(({ targetPort, publishedPort }) => targetPort || publishedPort);
-  await routeRepliesThroughMesh(endpoint.sandbox, address, gateway, ports);
-  await disguiseLookalikes(endpoint.sandbox, ingress.network.id, address);
-  const [address6, gateway6] = [ipv6Of(endpoint.addresses), gatewayOf(ingress, ipv6Of)];
-  // A container may have switched IPv6 off, and still serves IPv4.
-  if (address6 && gateway6) await routeRepliesThroughMesh(endpoint.sandbox, address6, gateway6, ports).catch(() => {});
 }

@@ -2,10 +2,11 @@
 import { type ChildProcessWithoutNullStreams, spawn } from 'node:child_process';
 import type { Readable } from 'node:stream';
 import { errnoOf, messageOf } from '../../api/errors.js';
+import { shellQuote } from '../../model/shell.js';
 import { onAbort } from '../../runtime/signals.js';
 import { CliError, Exit } from '../errors.js';
 import type { Environment } from '../io.js';
-import { destinationText, type SshDestination, shellQuote, sshArguments } from '../ssh.js';
+import { destinationText, type SshDestination, sshArguments } from '../ssh.js';
 
 const MAX_OUTPUT_CHARACTERS = 256 * 1024;
 const COMMAND_TIMEOUT_MS = 60_000;

@@ -5,11 +5,12 @@ import { join } from 'node:path';
 import { messageOf } from '../../../api/errors.js';
 import type { ExecCopy, ExecStart } from '../../../api/starling.js';
 import { ContainerSpec, type LogSubscriptionOptions, Mount_Type, TaskState } from '../../../api/swarmkit.js';
-import { EngineError, EngineUnreachable } from '../../../engine/client.js';
+import { compareVersions, EngineError, EngineUnreachable } from '../../../engine/client.js';
 import { policyOf } from '../../../model/labels.js';
 import { type ReadyCheck, readyCheckOf } from '../../../model/readiness.js';
 import { expandContainer } from '../../../model/template/expand.js';
 import { unlessAborted } from '../../../runtime/signals.js';
+import type { Wakeup } from '../../../runtime/waiting.js';
 import type { VolumeOptions } from '../../disk/volume-options.js';
 import {
   type Execution,
@@ -64,6 +65,7 @@ export class DockerController implements TaskController {
   #mayHaveRun: boolean;
   /** As it was last seen running. Probes go on from this while the Engine is away. */
   #seenRunning: Inspection | undefined;
+  #changes: { readonly signal: AbortSignal; readonly wakeup: Wakeup } | undefined;
 
   constructor(
     private readonly parts: DockerParts,
@@ -86,8 +88,9 @@ export class DockerController implements TaskController {
       // A reboot takes away the files and the networks of a container that is waiting.
       if (!found || !this.#prepared) await this.#provide(found, signal);
       const task = this.context.task();
-      if (!readyCheckOf(task) && !hasHealthCheck(found ?? (await this.#look(signal))))
-        this.parts.networking.unchecked?.(task);
+      const made = found ?? (await this.#look(signal));
+      if (!readyCheckOf(task) && !hasHealthCheck(made)) this.parts.networking.unchecked?.(task);
+      this.parts.networking.starting?.(task, String(made.Id));
       signal.throwIfAborted();
       this.#mayHaveRun = true;
       await this.#container.start().catch((error: unknown) => {
@@ -190,7 +193,8 @@ export class DockerController implements TaskController {
     const files = await this.#writeFiles(contents);
     const mounts = [...volumes, ...(files?.mounts ?? [])];
     const { hostConfig, endpoints, ownAddress } = await networking.prepare(task, signal);
-    const [first, ...others] = endpoints;
+    // An older Engine takes one network with the request, and is told of the others afterwards.
+    const atOnce = found ? [] : endpoints.slice(0, compareVersions(apiVersion, '1.44') >= 0 ? undefined : 1);
     signal.throwIfAborted();
     if (!found) {
       const ExtraHosts = [
@@ -207,12 +211,14 @@ export class DockerController implements TaskController {
           ExtraHosts,
           Mounts: [...request.HostConfig.Mounts, ...mounts],
         },
-        NetworkingConfig: first && { EndpointsConfig: { [first.network]: first.settings } },
+        NetworkingConfig: {
+          EndpointsConfig: Object.fromEntries(atOnce.map(({ network, settings }) => [network, settings])),
+        },
       });
     }
     if (files) await this.#label(files.folder, signal);
     const joined = found?.NetworkSettings?.Networks ?? {};
-    for (const endpoint of others)
+    for (const endpoint of endpoints.slice(Math.max(1, atOnce.length)))
       if (!Object.hasOwn(joined, endpoint.network)) await this.#container.connect(endpoint);
     this.#prepared = true;
   }
@@ -247,7 +253,13 @@ export class DockerController implements TaskController {
 
   /** Until the container stops or turns unhealthy or, while `starting`, healthy. */
   async #watch(starting: boolean, signal: AbortSignal): Promise<void> {
-    const found = await this.parts.host.until(this.context.task().id, signal, async () => {
+    const { host } = this.parts;
+    // The watch of a container that has just started goes on from its last look.
+    const resumed = this.#changes?.signal === signal ? this.#changes : undefined;
+    this.#changes = resumed ?? { signal, wakeup: host.changesAfterStart(this.context.task().id, signal) };
+    const { wakeup } = this.#changes;
+    if (resumed) await wakeup.wait(signal);
+    const found = await host.lookUntil(wakeup, signal, async () => {
       const found = await this.#look(signal);
       if (!found.State?.Running) return found;
       if (!this.#announced) await this.#announce(found, starting, signal);
@@ -256,6 +268,8 @@ export class DockerController implements TaskController {
       if (starting) this.context.progress('waiting for the health check');
       return undefined;
     });
+    // Whoever watches next must not wait for a change of what has ended already.
+    if (!found.State?.Running) wakeup.wake();
     if (!found.State?.Running) return this.#checkEnd(found, signal);
     if (found.State.Health?.Status !== 'unhealthy') return;
     await this.stop(signal);

@@ -3,6 +3,7 @@
 import { type Engine, EngineUnreachable } from '../../../engine/client.js';
 import type { EngineEvents } from '../../../engine/events.js';
 import type { Runtime } from '../../../runtime/runtime.js';
+import { onAbort } from '../../../runtime/signals.js';
 import { Backoff, sleep, Wakeup } from '../../../runtime/waiting.js';
 
 export const TASK_ID_LABEL = 'com.docker.swarm.task.id';
@@ -17,8 +18,14 @@ export const ANY_PLUGIN = 'any plugin';
 
 const STATE_EVENT = /^(start|die|destroy|health_status)/;
 
+interface Watcher {
+  readonly wakeup: Wakeup;
+  /** Whether the container's start is news to it. */
+  readonly starts: boolean;
+}
+
 export class EngineHost {
-  readonly #watchers = new Map<string, Set<Wakeup>>();
+  readonly #watchers = new Map<string, Set<Watcher>>();
 
   constructor(
     readonly runtime: Runtime,
@@ -29,7 +36,8 @@ export class EngineHost {
   ) {
     events.events.add(({ Type, Action, Actor }) => {
       if (Type === 'plugin') this.#wake(ANY_PLUGIN);
-      if (Type === 'container' && STATE_EVENT.test(`${Action}`)) this.#wake(Actor?.Attributes?.[TASK_ID_LABEL] ?? '');
+      if (Type === 'container' && STATE_EVENT.test(`${Action}`))
+        this.#wake(Actor?.Attributes?.[TASK_ID_LABEL] ?? '', Action === 'start');
     }, signal);
     events.connected.add(() => {
       for (const taskId of this.#watchers.keys()) this.#wake(taskId);
@@ -54,22 +62,36 @@ export class EngineHost {
 
   /** Calls `look` now and whenever the task's container may have changed, until it returns something. */
   async until<T>(taskId: string, signal: AbortSignal, look: () => Promise<T | undefined>): Promise<T> {
-    const wakeup = new Wakeup();
-    const watchers = this.#watchers.get(taskId) ?? new Set();
-    this.#watchers.set(taskId, watchers.add(wakeup));
-    try {
-      for (;;) {
-        const result = await this.patiently(signal, look);
-        if (result !== undefined) return result;
-        await wakeup.wait(signal);
-      }
-    } finally {
-      watchers.delete(wakeup);
-      if (watchers.size === 0) this.#watchers.delete(taskId);
+    const watcher = { wakeup: new Wakeup(), starts: true };
+    const unwatch = this.#watch(taskId, watcher);
+    return this.lookUntil(watcher.wakeup, signal, look).finally(unwatch);
+  }
+
+  /** Is woken when a container that has started may have changed, until the signal aborts. */
+  changesAfterStart(taskId: string, signal: AbortSignal): Wakeup {
+    const watcher = { wakeup: new Wakeup(), starts: false };
+    onAbort(signal, this.#watch(taskId, watcher));
+    return watcher.wakeup;
+  }
+
+  async lookUntil<T>(wakeup: Wakeup, signal: AbortSignal, look: () => Promise<T | undefined>): Promise<T> {
+    for (;;) {
+      const result = await this.patiently(signal, look);
+      if (result !== undefined) return result;
+      await wakeup.wait(signal);
     }
   }
 
-  #wake(taskId: string): void {
-    for (const wakeup of this.#watchers.get(taskId) ?? []) wakeup.wake();
+  #watch(taskId: string, watcher: Watcher): () => void {
+    const watchers = this.#watchers.get(taskId) ?? new Set();
+    this.#watchers.set(taskId, watchers.add(watcher));
+    return () => {
+      watchers.delete(watcher);
+      if (watchers.size === 0) this.#watchers.delete(taskId);
+    };
+  }
+
+  #wake(taskId: string, started = false): void {
+    for (const { wakeup, starts } of this.#watchers.get(taskId) ?? []) if (starts || !started) wakeup.wake();
   }
 }

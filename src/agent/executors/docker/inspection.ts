@@ -40,7 +40,7 @@ export function observe({ Id, State, NetworkSettings }: Inspection): Observed {
     const [target, protocolName] = name.split('/');
     const protocol = { udp: PortConfig_Protocol.UDP, sctp: PortConfig_Protocol.SCTP }[`${protocolName}`];
     for (const binding of Array.isArray(bindings) ? bindings : []) {
-      const port = { targetPort: int32(target), publishedPort: int32(binding?.HostPort), protocol: int32(protocol) };
+      const port = { targetPort: uint32(target), publishedPort: uint32(binding?.HostPort), protocol: int32(protocol) };
       // A port is listed once for IPv4 and once for IPv6.
       ports.set(
         `${name} ${port.publishedPort}`,
@@ -57,6 +57,8 @@ export function observe({ Id, State, NetworkSettings }: Inspection): Observed {
 function int32(value: unknown): number {
   return typeof value === 'number' || typeof value === 'string' ? Number(value) | 0 : 0;
 }
+
+const uint32 = (value: unknown): number => int32(value) >>> 0;
 
 /** Also one that the image brings. */
 export function hasHealthCheck({ Config }: Inspection): boolean {

@@ -20,6 +20,7 @@ import {
   type Place,
   PROTOCOL_VERSION,
   REDIRECT_PORT,
+  type Reply,
   type ZoneUpdate,
 } from './protocol.js';
 import { nameRecords } from './records.js';
@@ -32,6 +33,8 @@ const REDIRECT = `table ${TABLE} {
   }
 }`;
 
+const NO_FAILURES: Pick<Reply, 'failures'> = { failures: {} };
+
 export class Names {
   /** Says what the name server is to answer to probes. */
   watcher: Watcher | undefined;
@@ -43,6 +46,8 @@ export class Names {
   /** What this connection has been told, and what has changed since. */
   readonly #told = new Map<string, { view: OverlayView; services: Set<string>; tasks: Set<string> }>();
   #toldAskers = '';
+  /** The zones and places of the last instruction, if it found a socket in each. */
+  #listening = '';
   /** The sandboxes of plain containers whose queries are redirected, with their namespaces' identities. */
   readonly #redirected = new Map<string, string | undefined>();
 
@@ -106,8 +111,14 @@ export class Names {
     const text = JSON.stringify(askers);
     const zoneIds = views().map(({ network }) => network.id);
     const instruction = { version: PROTOCOL_VERSION, zones: this.#zoneUpdates(views()), zoneIds, places };
-    const { failures } = await connection.send(text === this.#toldAskers ? instruction : { ...instruction, askers });
+    const where = JSON.stringify([zoneIds, places]);
+    const isNew = instruction.zones.length > 0 || text !== this.#toldAskers || where !== this.#listening;
+    const { failures } = isNew
+      ? await connection.send(text === this.#toldAskers ? instruction : { ...instruction, askers })
+      : NO_FAILURES;
+    if (!isNew) connection.brief();
     this.#toldAskers = text;
+    this.#listening = Object.keys(failures).length === 0 ? where : '';
     if (zoneIds.length + places.length === 0 && !isProbed()) {
       this.#connection = undefined;
       connection.close();

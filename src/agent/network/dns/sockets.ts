@@ -2,7 +2,6 @@
 import { spawn } from 'node:child_process';
 import type { Socket as UdpSocket } from 'node:dgram';
 import type { Server } from 'node:net';
-import { errnoOf } from '../../../api/errors.js';
 import { TOOL_ENV } from '../kernel/commands.js';
 import { BYPASS_ADDRESS, ENGINE_RESOLVER, type Place, REDIRECT_PORT } from './protocol.js';
 
@@ -24,32 +23,43 @@ interface Order {
   reject(error: Error): void;
 }
 
-/** The number of the system call `setns`. */
-const SETNS: Readonly<Record<string, number>> = { x64: 308, arm64: 268, riscv64: 268, arm: 375, ia32: 346 };
+/** The numbers of the system calls `setns` and `sendmsg`. */
+const SYSTEM_CALLS: Readonly<Record<string, readonly string[]>> = {
+  x64: ['308', '46'],
+  arm64: ['268', '211'],
+  riscv64: ['268', '211'],
+  arm: ['375', '296'],
+  ia32: ['346', '370'],
+};
 
-/** Perl can go from namespace to namespace. It binds every socket, and becomes the Node that hands them over. */
-const BINDER = `
-use Socket; $^F = 1e6;
-my ($setns, $node, $script) = splice @ARGV, 0, 3; my (@open, @told);
-while (my ($path, $kind, $host, $port) = splice @ARGV, 0, 4) {
+/**
+ * Perl can go from namespace to namespace, and starts in a fraction of Node's time. It sends each socket as Node's
+ * `process.send` would, and waits for the acknowledgement. The numbers are Linux's: AF_INET, SCM_RIGHTS and the like.
+ */
+const BINDER = String.raw`
+my ($setns, $sendmsg) = splice @ARGV, 0, 2;
+open my $parent, '+<&=', 3 or die $!;
+for (my $i = 0; my ($path, $kind, $host, $port) = splice @ARGV, 0, 4; $i++) {
   my ($place, $socket); my $tcp = $kind eq 'tcp';
   my $bound = open($place, '<', $path) && syscall($setns + 0, fileno $place, 0) == 0
-    && socket($socket, AF_INET, $tcp ? SOCK_STREAM : SOCK_DGRAM, 0)
-    && (!$tcp || setsockopt($socket, SOL_SOCKET, SO_REUSEADDR, 1))
-    && bind($socket, sockaddr_in($port, inet_aton $host));
-  push @told, $bound ? ($kind, 'fd', fileno $socket) : ('error', "cannot bind $host:$port: $!", 0);
-  push @open, $socket if $bound;
+    && socket($socket, 2, $tcp ? 1 : 2, 0) && (!$tcp || setsockopt($socket, 1, 2, 1))
+    && bind($socket, pack 'S n C4 x8', 2, $port, split /\./, $host) && (!$tcp || listen($socket, 511));
+  if (!$bound) { syswrite $parent, qq([$i,"cannot bind $host:$port: $!"]\n); next }
+  my $type = $tcp ? '"net.Server"' : '"dgram.Socket","dgramType":"udp4"';
+  my $line = qq({"cmd":"NODE_HANDLE","type":$type,"msg":[$i]}\n);
+  my $parts = pack 'P L!', $line, length $line;
+  my $rights = pack 'L! i i i', length(pack 'L! i i i'), 1, 1, fileno $socket;
+  my $message = pack 'L! L x![P] P L! P L! i x![P]', 0, 0, $parts, 1, $rights, length $rights, 0;
+  syscall($sendmsg + 0, 3, $message, 0) > 0 && readline($parent) =~ /NODE_HANDLE_ACK/ or die $!;
 }
-exec $node, '--eval', $script, @told;
 `;
 
-/** It is a script, not a module, since that starts in half the time. */
+/** For a host without Perl. It is a script, not a module, since that starts in half the time. */
 const OPENER = `
 const words = process.argv.slice(1);
 for (let i = 0; i < words.length / 3; i++) {
   const [kind, host, number] = words.slice(3 * i, 3 * i + 3);
-  if (kind === 'error') { process.send([i, host]); continue; }
-  const at = host === 'fd' ? { fd: +number } : { host, address: host, port: +number };
+  const at = { host, address: host, port: +number };
   const socket = kind === 'tcp' ? require('net').createServer() : require('dgram').createSocket('udp4');
   socket.on('error', (error) => process.send([i, error.message]));
   socket[kind === 'tcp' ? 'listen' : 'bind'](at, () => process.send([i], socket));
@@ -57,8 +67,8 @@ for (let i = 0; i < words.length / 3; i++) {
 process.on('disconnect', () => process.exit());
 `;
 
-/** Settles every order, unless it rejects because the program is missing. */
-function fill(orders: readonly Order[], program: string, args: readonly string[]): Promise<void> {
+/** Gives the orders that the program has left unsettled, with the reason. */
+function fill(orders: readonly Order[], program: string, args: readonly string[]): Promise<[Order[], Error]> {
   const child = spawn(program, args, {
     env: TOOL_ENV,
     stdio: ['ignore', 'ignore', 'pipe', 'ipc'],
@@ -72,38 +82,27 @@ function fill(orders: readonly Order[], program: string, args: readonly string[]
   // The child listens too until it has ended, and would take queries with it.
   child.on('message', ([i, failure]: [number, string?], handle) => {
     const order = orders[i] as Order;
-    if (failure === undefined) order.resolve(handle);
-    else order.reject(new Error(failure));
+    if (failure !== undefined) order.reject(new Error(failure));
+    else if (handle) order.resolve(handle);
+    else return;
     if (open.delete(order) && open.size === 0) child.kill('SIGKILL');
   });
-  return new Promise((resolve, reject) => {
-    child.on('error', (error) => {
-      open.clear();
-      reject(error);
-    });
-    child.on('close', () => {
-      for (const order of open) order.reject(new Error(said.trim() || 'the sockets were not handed over'));
-      resolve();
-    });
+  return new Promise((resolve) => {
+    child.on('error', (error) => resolve([[...open], error]));
+    child.on('close', () => resolve([[...open], new Error(said.trim() || 'the sockets were not handed over')]));
   });
 }
 
 /** Without Perl each namespace costs a start of Node, so they go one at a time. */
 async function fillAll(orders: readonly Order[]): Promise<void> {
-  const paths = new Set(orders.map(({ path }) => path));
-  const setns = SETNS[process.arch];
-  if (setns && paths.size > 1) {
-    const words = orders.flatMap(({ path, words }) => [path, ...words]);
-    try {
-      return await fill(orders, 'perl', ['-e', BINDER, `${setns}`, process.execPath, OPENER, ...words]);
-    } catch (error) {
-      if (errnoOf(error) !== 'ENOENT') throw error;
-    }
-  }
-  for (const path of paths) {
-    const here = orders.filter((order) => order.path === path);
+  const calls = SYSTEM_CALLS[process.arch];
+  const all = orders.flatMap(({ path, words }) => [path, ...words]);
+  const [left] = calls ? await fill(orders, 'perl', ['-e', BINDER, ...calls, ...all]) : [orders];
+  for (const path of new Set(left.map(({ path }) => path))) {
+    const here = left.filter((order) => order.path === path);
     const words = here.flatMap(({ words }) => words);
-    await fill(here, 'nsenter', [`--net=${path}`, process.execPath, '--eval', OPENER, ...words]);
+    const [failed, why] = await fill(here, 'nsenter', [`--net=${path}`, process.execPath, '--eval', OPENER, ...words]);
+    for (const { reject } of failed) reject(why);
   }
 }
 

@@ -1,15 +1,23 @@
-// Runs the programs through which we speak to the kernel. No shell is involved.
-import { spawn } from 'node:child_process';
+// Runs the programs through which we speak to the kernel.
 import { mkdtemp, rm, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { errnoOf } from '../../../api/errors.js';
+import { Launcher } from './launcher.js';
 
-const TIMEOUT_MS = 60_000;
+export const TIMEOUT_MS = 60_000;
+/** The exit code of a shell, and of nsenter, for a program that is not there. */
+const NOT_FOUND = '127';
 const MAX_ARGUMENT_BYTES = 100_000;
 
 /** A service's PATH often lacks the folders of administrators' tools. */
 export const TOOL_ENV = { PATH: `${process.env.PATH ?? '/usr/bin:/bin'}:/usr/sbin:/sbin`, LC_ALL: 'C' };
+
+const launcher = new Launcher(TOOL_ENV, TIMEOUT_MS);
+
+export function failure(program: string, errors: string, ended: string): Error {
+  const said = errors.trim().split('\n').slice(0, 2).join(' ').slice(0, 500);
+  return new Error(`${program}: ${said || `ended with ${ended}`}`);
+}
 
 /** Runs commands in the network namespace that a file stands for, or else in our own. */
 export class Commands {
@@ -20,24 +28,10 @@ export class Commands {
     return [...prefix, ...command] as [string, ...string[]];
   }
 
-  run(command: readonly string[], input?: string): Promise<string> {
-    const [program, ...args] = this.argv(command);
-    return new Promise((resolve, reject) => {
-      const child = spawn(program, args, { env: TOOL_ENV, timeout: TIMEOUT_MS });
-      const output: Buffer[] = [];
-      const errors: Buffer[] = [];
-      child.on('error', (error) =>
-        reject(errnoOf(error) === 'ENOENT' ? new Error(`${program} is not installed`) : error),
-      );
-      child.stdout?.on('data', (chunk: Buffer) => output.push(chunk));
-      child.stderr?.on('data', (chunk: Buffer) => errors.push(chunk));
-      child.stdin?.on('error', () => {}).end(input);
-      child.on('close', (code, signal) => {
-        if (code === 0) return resolve(Buffer.concat(output).toString());
-        const said = Buffer.concat(errors).toString().trim().split('\n').slice(0, 2).join(' ').slice(0, 500);
-        reject(new Error(`${command[0]}: ${said || `ended with ${signal ?? code}`}`));
-      });
-    });
+  async run(command: readonly string[], input?: string): Promise<string> {
+    const { output, errors, ended } = await launcher.run(this.argv(command), input);
+    if (ended === '0') return output;
+    throw ended === NOT_FOUND ? new Error(`${command[0]} is not installed`) : failure(`${command[0]}`, errors, ended);
   }
 
   async json<T>(tool: 'ip' | 'bridge', ...args: string[]): Promise<T[]> {
@@ -57,7 +51,6 @@ export class Commands {
     await this.run(['sysctl', '--quiet', '--ignore', '--write', ...settings]);
   }
 
-  /** Node gives a child a socket for its input, which nft cannot open. */
   async #nft(script: string): Promise<void> {
     if (script.length < MAX_ARGUMENT_BYTES) {
       await this.run(['nft', script]);

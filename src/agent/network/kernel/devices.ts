@@ -1,5 +1,6 @@
 // A network's namespace and the devices in it.
-import { stat, statfs } from 'node:fs/promises';
+import { statfsSync, statSync } from 'node:fs';
+import { stat } from 'node:fs/promises';
 import { own } from '../../../api/objects.js';
 import type { Network } from '../../../api/swarmkit.js';
 import { familyOf } from '../../../model/ip.js';
@@ -58,11 +59,12 @@ export function mtuOf(network: Network, path: LocalPath): number {
 
 /** Tells one namespace from the next at the same path. Undefined if none is mounted there. */
 export async function namespaceIdentity(path: string): Promise<string | undefined> {
-  const mounted = await statfs(path).then(
-    ({ type }) => type === NSFS_MAGIC,
-    () => false,
-  );
-  return mounted ? stat(path).then(({ ino }) => String(ino)) : undefined;
+  // These reach no disk, and so cost less than a thread's help.
+  try {
+    return statfsSync(path).type === NSFS_MAGIC ? String(statSync(path).ino) : undefined;
+  } catch {
+    return undefined;
+  }
 }
 
 /** The device is made on the host or in the tunnel's namespace, where its socket then stays. */

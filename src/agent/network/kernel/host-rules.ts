@@ -62,6 +62,7 @@ export class HostRules {
   /** Absent until the first run. */
   #written: Written | undefined;
   #suspect = false;
+  #tableSuspect = false;
   #held: readonly HeldPort[] = [];
   #review: Timer | 'due' | undefined;
 
@@ -75,7 +76,11 @@ export class HostRules {
     this.#ipv6 = new MeshIpv6(runtime, signal, () => void this.sync());
     // The monitor also reports our own changes. Those cost one look at the table, and no more.
     this.#monitor = new Monitor(signal, ['nft', 'monitor'], (line) => {
-      if (/^delete .*\b(starling|DOCKER-USER)\b|^(add|delete) chain ip filter FORWARD/.test(line)) void this.repair();
+      if (/^delete .*\bDOCKER-USER\b|^(add|delete) chain ip filter FORWARD/.test(line)) void this.repair();
+      else if (/^delete .*\bstarling\b/.test(line)) {
+        this.#tableSuspect = true;
+        void this.sync();
+      }
     });
     onAbort(signal, () => typeof this.#review === 'object' && this.#review.cancel());
   }
@@ -121,13 +126,16 @@ export class HostRules {
     const [mesh, routed, udp] = [state?.mesh ?? false, ipv6?.routed ?? false, udpRoutesOf(state, facts)];
     const before = this.#written;
     const suspect = this.#suspect || !before;
+    const tableSuspect = this.#tableSuspect;
     this.#suspect = false;
+    this.#tableSuspect = false;
     this.#monitor.run(state !== undefined);
     try {
-      const found = suspect ? await listTable() : before.listing;
+      const found = suspect || tableSuspect ? await listTable() : before.listing;
       const intact = before ? before.script === script && before.listing === found : !script && !found;
       if (!intact) await onHost.batch('nft', [...DROP_TABLE, script]);
-      if (suspect || before.mesh !== mesh) await setAccepts('iptables', mesh);
+      // Whatever has changed our table may have reloaded the whole firewall.
+      if (suspect || found !== before.listing || before.mesh !== mesh) await setAccepts('iptables', mesh);
       if (routed ? suspect || !before?.routed : before?.routed) await setAccepts('ip6tables', routed);
       // A table that was there when we started had the same ports, as far as anyone can tell.
       if (!intact) await forgetFlows(found ? (before?.udp ?? udp) : new Map(), udp);

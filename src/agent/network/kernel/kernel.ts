@@ -4,10 +4,12 @@ import { isIngress, NO_WIREGUARD } from '../../../model/networks.js';
 import type { Runtime } from '../../../runtime/runtime.js';
 import { Listeners } from '../../../runtime/signals.js';
 import type { Changes, Directory } from '../directory.js';
+import { Commands } from './commands.js';
 import type { LocalPath } from './data-path.js';
 import { ForwardingCheck } from './forwarding.js';
 import { HostRules } from './host-rules.js';
-import { NAMESPACE_FOLDER, networkOfNamespace } from './names.js';
+import { KeptCommands } from './kept-commands.js';
+import { NAMESPACE_FOLDER, namespacePath, networkOfNamespace } from './names.js';
 import { Namespace, type NamespaceHost } from './namespace.js';
 import { Tunnel } from './tunnel.js';
 
@@ -76,6 +78,17 @@ export class Kernel implements NamespaceHost {
     await Promise.allSettled([this.#rules.repair(), this.tunnel.repair(), this.#removeUnwanted()]);
     for (const namespace of [...this.#namespaces.values()]) await namespace.repair().catch(() => {});
     await this.#forwarding.run(this);
+  }
+
+  /** For a network that is ready. */
+  commandsIn(networkId: string): KeptCommands {
+    return this.#namespaces.get(networkId)?.commands ?? new KeptCommands(namespacePath(networkId));
+  }
+
+  /** It rejects if the device is gone already. */
+  removeDevice(networkId: string, device: string): Promise<void> {
+    const commands = this.#namespaces.get(networkId)?.removals ?? new Commands(namespacePath(networkId));
+    return commands.batch('ip', [`link del ${device}`]);
   }
 
   identityOf(networkId: string): string | undefined {

@@ -1,5 +1,5 @@
 // How IPv6 clients reach the mesh on this host: routed to the tasks, or through the relay.
-import { readFile } from 'node:fs/promises';
+import { readFileSync } from 'node:fs';
 import { messageOf } from '../../../api/errors.js';
 import type { Runtime } from '../../../runtime/runtime.js';
 import { RelayControl } from '../relay/control.js';
@@ -13,7 +13,14 @@ export interface Ipv6Entry {
   readonly relayed: Readonly<Record<string, number>>;
 }
 
-const read = (path: string): Promise<string> => readFile(path, 'utf8').catch(() => '');
+/** For files of /proc, which cost less to read than a thread's help does. */
+function read(path: string): string {
+  try {
+    return readFileSync(path, 'utf8');
+  } catch {
+    return '';
+  }
+}
 
 export class MeshIpv6 {
   readonly #relay: RelayControl;
@@ -35,15 +42,19 @@ export class MeshIpv6 {
     const { outer, outerAddress6, prefix6 } = MESH_LINK;
     try {
       const rows =
-        ports.length > 0 ? (await read('/proc/net/if_inet6')).split('\n').map((row) => row.split(/\s+/)) : [];
+        ports.length > 0
+          ? read('/proc/net/if_inet6')
+              .split('\n')
+              .map((row) => row.split(/\s+/))
+          : [];
       const global = rows.flatMap(([, , , scope, , device]) => (scope === '00' && device ? device : []));
-      const linked = rows.length > 0 && (await read('/proc/net/dev')).includes(`${outer}:`);
-      if (!linked || global.every((device) => device === outer)) return void (await this.#relay.serve([]));
+      const reachable = global.some((device) => device !== outer) && read('/proc/net/dev').includes(`${outer}:`);
+      if (!reachable) return void (await this.#relay.serve([]));
       if (!global.includes(outer)) {
         // As a deprecated address, it is never the source of the host's own connections.
         await onHost.batch('ip', [`address replace ${outerAddress6}/${prefix6} dev ${outer} nodad preferred_lft 0`]);
       }
-      const routed = tasksHaveIpv6 && (await read('/proc/sys/net/ipv6/conf/all/forwarding')).trim() === '1';
+      const routed = tasksHaveIpv6 && read('/proc/sys/net/ipv6/conf/all/forwarding').trim() === '1';
       return { routed, relayed: await this.#relay.serve(ports) };
     } catch (error) {
       const complaint = `published ports do not answer on IPv6: ${messageOf(error)}`;

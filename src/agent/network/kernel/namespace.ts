@@ -11,7 +11,8 @@ import type { LocalPath } from './data-path.js';
 import { linesOf, nftLines, type Steps } from './desired-entries.js';
 import { ensureDevices, isTunnelled, namespaceIdentity, removeNamespace, type Shape } from './devices.js';
 import { findEntries } from './entries.js';
-import { endFlows } from './flows.js';
+import { Flows } from './flows.js';
+import { KeptCommands } from './kept-commands.js';
 import { layoutOf } from './layouts.js';
 import { hasIpv6 } from './mesh-layout.js';
 import { DROP_TABLE, ipv4Of, macOf, namespacePath } from './names.js';
@@ -34,7 +35,11 @@ export interface NamespaceHost {
 export class Namespace {
   /** Set while the namespace stands. */
   identity: string | undefined;
-  readonly commands: Commands;
+  /** For changes to a namespace that stands. */
+  readonly commands: KeptCommands;
+  /** The kernel takes its time over removing a device, so that has a line of its own. */
+  readonly removals: KeptCommands;
+  readonly #balanced: Flows;
   readonly #life: AbortController;
   readonly #reconciler: Reconciler;
   readonly #flows: Reconciler;
@@ -49,7 +54,9 @@ export class Namespace {
   ) {
     const network = host.directory.networks.get(networkId);
     const name = network ? nameOf(network) : networkId;
-    this.commands = new Commands(namespacePath(networkId));
+    this.commands = new KeptCommands(namespacePath(networkId));
+    this.removals = new KeptCommands(namespacePath(networkId));
+    this.#balanced = new Flows(this.commands);
     this.#life = childController(host.signal);
     const { signal } = this.#life;
     this.#reconciler = new Reconciler(host.runtime, signal, `set up network ${name}`, () => this.#reconcile());
@@ -93,7 +100,7 @@ export class Namespace {
     const shape = this.#shapeOf(view);
     if (this.#plan?.view === view && this.#built && sameShape(this.#built, shape)) {
       try {
-        return await this.#apply(this.#plan.desired.takeChanges());
+        return await apply(this.commands, this.#plan.desired.takeChanges());
       } catch (err) {
         this.host.runtime.log.debug({ err, network: this.networkId }, 'a change failed, so the network is rebuilt');
       }
@@ -112,39 +119,38 @@ export class Namespace {
   async #build(view: OverlayView, shape: Shape): Promise<void> {
     const { nodeId } = this.host;
     this.#built = undefined;
+    await this.#letGo();
     await this.host.guarded();
     if (isTunnelled(shape.network, shape.path)) await this.host.encrypted();
     const ipv6Mesh = isIngress(view.network) && hasIpv6(view.network);
     const found = (await ensureDevices(shape)) ? [] : await findEntries(this.commands, ipv6Mesh);
     const plan = new Plan(view, nodeId, layoutOf(view, nodeId));
     this.#plan = plan;
-    await this.#apply(plan.desired.takeAll(found), [...DROP_TABLE, plan.layout.table()]);
+    this.#balanced.forget();
+    await apply(new Commands(this.commands.namespace), plan.desired.takeAll(found), [
+      ...DROP_TABLE,
+      plan.layout.table(),
+    ]);
+    this.#balanced.forget();
     this.#built = shape;
     const identity = await namespaceIdentity(namespacePath(this.networkId));
     if (identity === this.identity) return;
     this.identity = identity;
+    await this.#letGo();
     this.host.namespaceChanged(this);
     // Tasks may have stopped while no agent was listening.
     if (found.length > 0) void this.#flows.request();
   }
 
-  /** A backend can be reached before it gets traffic, and for as long as it does. */
-  async #apply(steps: Steps, table: readonly string[] = []): Promise<void> {
-    const links = async (entries: Steps['added'], verb: 'add' | 'remove'): Promise<void> => {
-      const tools = ['ip', 'ip6', 'bridge'] as const;
-      const runs = tools.map((tool) => this.commands.batch(tool, linesOf(entries, tool, verb)));
-      await Promise.allSettled(runs);
-      await Promise.all(runs);
-    };
-    await links(steps.added, 'add');
-    await this.commands.batch('nft', [...table, ...nftLines(steps)]);
-    await links(steps.removed, 'remove');
+  async #letGo(): Promise<void> {
+    await Promise.all([this.commands.dismiss(), this.removals.dismiss()]);
   }
 
   async #remove(): Promise<void> {
     this.#built = undefined;
     this.#plan = undefined;
     this.identity = undefined;
+    await this.#letGo();
     await removeNamespace(this.networkId);
     // If the node has joined again meanwhile, a run is already queued.
     if (!this.host.directory.overlays.has(this.networkId)) this.#life.abort();
@@ -156,7 +162,7 @@ export class Namespace {
     const departed = this.#departed;
     this.#departed = new Set();
     if (!view || !this.identity) return;
-    await endFlows(view, this.host.nodeId, departed).catch((error: unknown) => {
+    await this.#balanced.end(view, this.host.nodeId, departed).catch((error: unknown) => {
       if (this.identity) throw error;
     });
   }
@@ -164,4 +170,17 @@ export class Namespace {
 
 function sameShape(a: Shape, b: Shape): boolean {
   return a.mac === b.mac && a.port === b.port && equal(a.path, b.path);
+}
+
+/** A backend can be reached before it gets traffic, and for as long as it does. */
+async function apply(commands: Commands, steps: Steps, table: readonly string[] = []): Promise<void> {
+  const links = async (entries: Steps['added'], verb: 'add' | 'remove'): Promise<void> => {
+    const tools = ['ip', 'ip6', 'bridge'] as const;
+    const runs = tools.map((tool) => commands.batch(tool, linesOf(entries, tool, verb)));
+    await Promise.allSettled(runs);
+    await Promise.all(runs);
+  };
+  await links(steps.added, 'add');
+  await commands.batch('nft', [...table, ...nftLines(steps)]);
+  await links(steps.removed, 'remove');
 }

@@ -4,6 +4,7 @@ import { subnetsOf } from '../../../model/subnets.js';
 import type { OverlayView } from '../directory.js';
 import type { Entry } from './desired-entries.js';
 import { address, bridgePort, neighbour, tunnel } from './entries.js';
+import { COUNT_FLOWS } from './flows.js';
 import { ACCEPT_PROBES, ipv4Of, macOf, TABLE } from './names.js';
 import type { FrontendKind, Layout } from './plan.js';
 
@@ -38,6 +39,7 @@ function table(own: readonly string[], gateways: readonly string[]): string {
     }
     chain source {
       type nat hook postrouting priority 100
+      ${COUNT_FLOWS}
       meta mark set 0
       ${each((ip, family) => `meta nfproto ipv${family} ct status dnat snat ${PROTOCOL[family]} to ${ip}`)}
     }

@@ -1,5 +1,6 @@
 // Our network driver: what the Engine calls to give a container its place on an overlay.
 
+import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { messageOf } from '../../../api/errors.js';
 import { nameOf, own } from '../../../api/objects.js';
@@ -10,9 +11,9 @@ import { subnetsOf } from '../../../model/subnets.js';
 import { sleep } from '../../../runtime/waiting.js';
 import { LOOK_UP_TIMEOUT_MS } from '../engine-facts.js';
 import { ENGINE_TIMEOUT_MS } from '../engine-networks.js';
-import { Commands } from '../kernel/commands.js';
 import { mtuOf, namespaceIdentity, plugIn } from '../kernel/devices.js';
-import { ipv4Of, macOf, namespacePath } from '../kernel/names.js';
+import { ipv4Of, macOf } from '../kernel/names.js';
+import type { MeshTasks } from '../mesh-tasks.js';
 import type { Parts } from '../parts.js';
 import type { Attachments } from './attachments.js';
 import { removeAddress, unmapAddress } from './hosts-file.js';
@@ -40,9 +41,12 @@ interface EndpointRequest {
 }
 
 const inner = (endpointId: string): string => `ste${endpointId.slice(0, 12)}`;
+const isOnHost = (device: string): boolean => existsSync(`/proc/sys/net/ipv4/conf/${device}`);
 const outer = (endpointId: string): string => `stc${endpointId.slice(0, 12)}`;
 
 export class Driver {
+  /** By task. For any other container the Engine is asked, which reads all of the network's endpoints to answer. */
+  readonly containerIds = new Map<string, string>();
   /** Endpoints that the Engine may not list yet, with the time until which that is no fault. */
   readonly #young = new Map<string, number>();
   /** Endpoints that have joined, and that the Engine has not asked about since. */
@@ -51,6 +55,7 @@ export class Driver {
   constructor(
     private readonly parts: Parts,
     private readonly attachments: Attachments,
+    private readonly mesh: MeshTasks,
   ) {}
 
   methods(): Methods {
@@ -69,7 +74,7 @@ export class Driver {
       'NetworkDriver.CreateEndpoint': (request: EndpointRequest) => this.#create(request),
       'NetworkDriver.Join': (request: EndpointRequest) => this.#join(request),
       'NetworkDriver.Leave': ({ EndpointID }: EndpointRequest) => this.#leave(EndpointID).then(nothing),
-      'NetworkDriver.DeleteEndpoint': ({ EndpointID }: EndpointRequest) => this.delete(EndpointID).then(nothing),
+      'NetworkDriver.DeleteEndpoint': ({ EndpointID }: EndpointRequest) => this.#deleteSoon(EndpointID).then(nothing),
     };
   }
 
@@ -86,17 +91,27 @@ export class Driver {
   }
 
   async delete(id: string): Promise<void> {
-    const { endpoints, names, engineNetworks } = this.parts;
+    const { directory, endpoints, kernel, names, engineNetworks } = this.parts;
     const endpoint = endpoints.get(id);
     this.#young.delete(id);
     this.#joined.delete(id);
+    this.mesh.forget(id);
     if (!endpoint) return;
     // The pair is already gone if the container's namespace is.
-    await new Commands(namespacePath(endpoint.networkId)).batch('ip', [`link del ${inner(id)}`]).catch(() => {});
+    await kernel.removeDevice(endpoint.networkId, inner(id)).catch(() => {});
     await endpoints.delete(id);
     void names.sync();
-    void engineNetworks.sweep();
+    // The last endpoint may have held a network that this node has left.
+    if (!directory.overlays.has(endpoint.networkId)) void engineNetworks.sweep();
     if (endpoint.attached) await this.attachments.detach(endpoint.taskId);
+  }
+
+  /** The kernel takes its time over removing a device, and a task's successor need not wait for that. */
+  async #deleteSoon(id: string): Promise<void> {
+    const deleted = this.delete(id);
+    if (this.parts.endpoints.get(id)?.attached) return deleted;
+    // What fails is logged, and `dropForgotten` finds what a crash leaves.
+    deleted.catch(() => {});
   }
 
   async #create({ NetworkID, EndpointID: id, Interface, Options }: EndpointRequest): Promise<object> {
@@ -139,15 +154,19 @@ export class Driver {
     if (!endpoint || !network) throw new Error('this node is no longer on the network');
     await kernel.ready(network.id);
     const mtu = mtuOf(network, kernel.path());
-    await new Commands(namespacePath(network.id)).batch('ip', [
-      `link add ${inner(id)} mtu ${mtu} type veth peer name ${outer(id)} mtu ${mtu} netns ${process.pid}`,
-      ...plugIn(inner(id), network),
-    ]);
+    await kernel
+      .commandsIn(network.id)
+      .batch('ip', [
+        `link add ${inner(id)} mtu ${mtu} type veth peer name ${outer(id)} mtu ${mtu} netns ${process.pid}`,
+        ...plugIn(inner(id), network),
+      ]);
     await endpoints.put({ ...endpoint, sandbox });
     this.#young.delete(id);
     await names.sync();
     this.#joined.add(id);
-    if (isRedirected(endpoint) || endpoint.unlisted) void this.#setUpOnceThere(endpoint, sandbox);
+    // Where the namespace is there already, #finishJoin sets the address.
+    if (isRedirected(endpoint) || (endpoint.unlisted && !(await namespaceIdentity(sandbox))))
+      void this.#setUpOnceThere(endpoint, sandbox);
     const elsewhere = subnetsOf(network).filter(
       ({ cidr }) => !endpoint.addresses.some((ip) => contains(cidr, ipOf(ip))),
     );
@@ -165,7 +184,7 @@ export class Driver {
       if (await namespaceIdentity(sandbox)) {
         if (!unlisted) return void names.sync();
         // A fault that lasts is reported when the task joins the mesh.
-        if (await setUnlistedAddress(sandbox, unlisted).catch(() => true)) return;
+        if (!isOnHost(outer(id)) && (await setUnlistedAddress(sandbox, unlisted).catch(() => true))) return;
       }
       await sleep(runtime.clock, SANDBOX_LOOK_MS, signal);
     }
@@ -176,15 +195,15 @@ export class Driver {
     const { endpoints, engineFacts, engineNetworks, runtime } = this.parts;
     const endpoint = endpoints.get(id);
     if (!this.#joined.delete(id) || !endpoint?.sandbox) return;
-    const { sandbox, unlisted, engineNetworkId, addresses } = endpoint;
+    const { sandbox, unlisted, engineNetworkId, addresses, taskId } = endpoint;
     try {
-      if (unlisted) {
-        if (await namespaceIdentity(sandbox)) await setUnlistedAddress(sandbox, unlisted);
-        return;
-      }
+      if (await namespaceIdentity(sandbox)) await this.mesh.begin(endpoint, inner(id));
+      if (unlisted) return;
       const { mapsAddresses, rootFolder } = await engineFacts.get(LOOK_UP_TIMEOUT_MS);
+      if (!mapsAddresses) return;
       const container =
-        mapsAddresses && (await engineNetworks.endpointsOn(engineNetworkId, LOOK_UP_TIMEOUT_MS)).get(id);
+        this.containerIds.get(taskId) ??
+        (await engineNetworks.endpointsOn(engineNetworkId, LOOK_UP_TIMEOUT_MS)).get(id);
       if (!container) return;
       const hostsFile = join(rootFolder, 'containers', container, 'hosts');
       await unmapAddress(hostsFile, ipv4Of(addresses) ?? '');
@@ -198,6 +217,7 @@ export class Driver {
     const { endpoints, names } = this.parts;
     const endpoint = endpoints.get(id);
     if (!endpoint) return;
+    this.mesh.forget(id);
     const { sandbox: _, hostsFile, ...left }: LocalEndpoint = endpoint;
     // The file is gone if the container is.
     if (hostsFile) await removeAddress(hostsFile, ipv4Of(endpoint.addresses) ?? '').catch(() => {});

@@ -1,5 +1,6 @@
 // The endpoints that our driver has made. They are kept under /run, and last as long as their devices can.
-import { mkdir, readFile, rename, rm, writeFile } from 'node:fs/promises';
+import { mkdirSync, renameSync, writeFileSync } from 'node:fs';
+import { readFile, rm } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { errnoOf } from '../../../api/errors.js';
 import type { Runtime } from '../../../runtime/runtime.js';
@@ -83,11 +84,11 @@ export class LocalEndpoints {
     return this.#saving.idle();
   }
 
-  /** Not synced: a power cut takes the devices too. */
+  /** Not synced: a power cut takes the devices too. /run is in memory, so a write costs less than a thread's help. */
   async #save(): Promise<void> {
     if (this.#endpoints.size === 0) return rm(this.path, { force: true });
-    await mkdir(dirname(this.path), { recursive: true, mode: 0o700 });
-    await writeFile(`${this.path}.tmp`, JSON.stringify({ format: FORMAT, endpoints: this.all() }));
-    await rename(`${this.path}.tmp`, this.path);
+    mkdirSync(dirname(this.path), { recursive: true, mode: 0o700 });
+    writeFileSync(`${this.path}.tmp`, JSON.stringify({ format: FORMAT, endpoints: this.all() }));
+    renameSync(`${this.path}.tmp`, this.path);
   }
 }

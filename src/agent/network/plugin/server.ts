@@ -4,12 +4,15 @@ import { mkdir, rm } from 'node:fs/promises';
 import { createServer, type IncomingMessage, type Server } from 'node:http';
 import { connect } from 'node:net';
 import { dirname } from 'node:path';
-import { json } from 'node:stream/consumers';
 import { messageOf } from '../../../api/errors.js';
 import { own } from '../../../api/objects.js';
+import { readWhole } from '../../../engine/framing.js';
 import { ENGINE_DRIVER } from '../../../model/networks.js';
 
 export const PLUGIN_SOCKET = `/run/docker/plugins/${ENGINE_DRIVER}.sock`;
+
+const MAX_BODY_BYTES = 16 << 20;
+const CONTENT_TYPE = 'application/vnd.docker.plugins.v1.2+json';
 
 /** By the path's name, such as `NetworkDriver.Join`. */
 export type Methods = Readonly<Record<string, (request: never) => object | Promise<object>>>;
@@ -23,7 +26,9 @@ function isServed(path: string): Promise<boolean> {
 /** The Engine shows an `Err` to its user, and takes 404 to mean that a driver does without a call. */
 async function answer(methods: Methods, request: IncomingMessage): Promise<[status: number, body: object]> {
   const method = own(methods, request.url?.slice(1) ?? '');
-  const body = await json(request).catch(() => ({}));
+  const body = await readWhole(request, MAX_BODY_BYTES)
+    .then((bytes) => JSON.parse(String(bytes)))
+    .catch(() => ({}));
   if (!method) return [404, {}];
   try {
     return [200, await method(body as never)];
@@ -38,11 +43,13 @@ export async function servePlugin(methods: Methods, path = PLUGIN_SOCKET): Promi
   await rm(path, { force: true });
   const server = createServer((request, response) => {
     void answer(methods, request).then(([status, body]) => {
-      // The Engine does not try a call again when a kept connection turns out to be dead.
-      response.writeHead(status, { 'content-type': 'application/vnd.docker.plugins.v1.2+json', connection: 'close' });
-      response.end(JSON.stringify(body));
+      const text = JSON.stringify(body);
+      response.writeHead(status, { 'content-type': CONTENT_TYPE, 'content-length': Buffer.byteLength(text) });
+      response.end(text);
     });
   });
+  // The Engine does not try a call again when a kept connection closes under it, so only it may close an idle one.
+  server.keepAliveTimeout = 0;
   await once(server.listen(path), 'listening');
   return server;
 }
