@@ -3,7 +3,6 @@
 import { join } from 'node:path';
 import type { Logger } from 'pino';
 import { Engine } from '../engine/client.js';
-import { patchGrpc } from '../rpc/grpc-patch.js';
 import { systemDisk } from '../runtime/disk.js';
 import { packageBuild, packageVersion } from '../runtime/package.js';
 import { systemRuntime } from '../runtime/runtime.js';
@@ -56,7 +55,6 @@ export async function runDaemon(
   flags: Given,
   adapt: (host: Host, live: LiveConfig) => Host = (host) => host,
 ): Promise<void> {
-  patchGrpc();
   const live = new LiveConfig(flags);
   const config = live.current;
   const log = await createLogger(levelOf(config));

@@ -7,6 +7,7 @@ import { Plugins } from '../plugins/plugins.js';
 import { probeTcpPort } from '../raft/transport/port-probe.js';
 import { dial } from '../rpc/connection.js';
 import { forwarderOn } from '../rpc/forwarding.js';
+import { patchGrpc } from '../rpc/grpc-patch.js';
 import { listenRemote } from '../rpc/listeners.js';
 import { PeerConnection } from '../rpc/trunk/peer-connection.js';
 import type { Runtime } from '../runtime/runtime.js';
@@ -43,6 +44,7 @@ export function systemHost(
   config: LiveConfig,
   dockerSocket?: WorkloadContext['dockerSocket'],
 ): Host & { readonly plugins: Plugins } {
+  patchGrpc();
   const { 'heartbeat-tick': heartbeatTick, 'election-tick': electionTick } = config.current;
   const plugins = pluginsOf(runtime, config.current);
   return {

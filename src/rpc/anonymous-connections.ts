@@ -1,10 +1,9 @@
 // Connections to the remote port that show no certificate: strangers, and the holders of access tokens.
 import type { TLSSocket } from 'node:tls';
-import type { Metadata } from '@grpc/grpc-js';
-import type { Caller } from '../api/calls.js';
-import { ApiError, Code, unavailable } from '../api/errors.js';
+import { ApiError, Code } from '../api/errors.js';
 import { splitHostPort } from '../model/address.js';
 import { onAbort } from '../runtime/signals.js';
+import type { Identify } from './serving.js';
 import { bearerIn } from './token-text.js';
 import { closeSoon } from './trusted-connections.js';
 
@@ -45,36 +44,25 @@ export class AnonymousConnections {
   }
 }
 
-interface Holder {
-  readonly socket: TLSSocket;
-  readonly address: string;
-  bearer?: string;
-}
-
 /** A connection is bound to the first valid token that it shows, and ends with it. */
 export class TokenHolders {
   readonly #counted = new AnonymousConnections();
-  readonly #holders = new Map<string, Holder>();
 
   constructor(private readonly door: { holdToken?(secret: string, host: string): AbortController }) {}
 
-  admit(key: string, socket: TLSSocket, address: string): boolean {
-    if (this.#holders.has(key) || !this.#counted.admit(socket)) return false;
-    this.#holders.set(key, { socket, address });
-    socket.once('close', () => this.#holders.delete(key));
-    return true;
+  /** Undefined if there is no room for the connection. */
+  admit(socket: TLSSocket, address: string): Identify | undefined {
+    if (!this.#counted.admit(socket)) return undefined;
+    let bound: string | undefined;
+    return (header) => {
+      const bearer = bearerIn(header('authorization'));
+      bound ??= this.#signIn(socket, address, bearer);
+      if (bound !== bearer) throw new ApiError(Code.Unauthenticated, 'a connection carries one access token');
+      return { address, bearer };
+    };
   }
 
-  readonly identify = (key: string, metadata: Metadata): Caller => {
-    const holder = this.#holders.get(key);
-    if (!holder) throw unavailable('the connection has closed');
-    const bearer = bearerIn(metadata.get('authorization')[0]?.toString());
-    holder.bearer ??= this.#signIn(holder, bearer);
-    if (holder.bearer !== bearer) throw new ApiError(Code.Unauthenticated, 'a connection carries one access token');
-    return { address: holder.address, bearer };
-  };
-
-  #signIn({ socket, address }: Holder, bearer: string): string {
+  #signIn(socket: TLSSocket, address: string, bearer: string): string {
     try {
       const held = this.door.holdToken?.(bearer, splitHostPort(address).host);
       if (!held) throw new ApiError(Code.Unauthenticated, 'this port takes no access tokens');

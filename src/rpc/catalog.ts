@@ -11,3 +11,8 @@ function isService(value: unknown): value is ServiceDefinition {
 export const ALL_METHODS: readonly Method[] = [...Object.values(swarmkit), ...Object.values(starling)]
   .flatMap((value: unknown) => (isService(value) ? methodsOf(value) : []))
   .map(([, method]) => method);
+
+/** As a server takes them, by path. */
+export const RAW_METHODS: ReadonlyMap<string, Method> = new Map(
+  ALL_METHODS.map((method) => [method.path, { ...method, raw: true }]),
+);

@@ -37,18 +37,14 @@ export interface CallChannel extends Channel {
   call(method: Method, input: unknown, options: ConnectionCallOptions): Promise<unknown> | AsyncIterable<unknown>;
 }
 
+const NARROW_WINDOW: grpc.ChannelOptions = { 'grpc-node.flow_control_window': 1024 * 1024 };
+
 /** No keepalive: a stock manager hangs up on frequent pings. */
-export const CHANNEL_OPTIONS: grpc.ChannelOptions = {
+const CLIENT_OPTIONS: grpc.ChannelOptions = {
   'grpc.max_receive_message_length': -1,
   'grpc.enable_channelz': 0,
   'grpc-node.max_session_memory': 1024,
   'grpc-node.flow_control_window': 4 * 1024 * 1024,
-};
-
-const NARROW_WINDOW: grpc.ChannelOptions = { 'grpc-node.flow_control_window': 1024 * 1024 };
-
-const CLIENT_OPTIONS: grpc.ChannelOptions = {
-  ...CHANNEL_OPTIONS,
   'grpc.use_local_subchannel_pool': 1,
   'grpc.initial_reconnect_backoff_ms': 100,
   'grpc.max_reconnect_backoff_ms': 500,

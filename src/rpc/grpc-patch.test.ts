@@ -1,6 +1,5 @@
 import { execFileSync } from 'node:child_process';
 import { readFileSync } from 'node:fs';
-import { Server } from '@grpc/grpc-js';
 import { Http2SubchannelCall } from '@grpc/grpc-js/build/src/subchannel-call.js';
 import { expect, test } from 'vitest';
 import { checkPrivateMembers } from './grpc-patch.js';
@@ -11,13 +10,11 @@ test('users get the very version of grpc-js that is tested', () => {
   expect(manifest('.').dependencies['@grpc/grpc-js']).toBe(manifest('node_modules/@grpc/grpc-js').version);
 });
 
-test.each(['destroyHttp2Stream', 'http2Stream', 'serverEndedCall', 'createHttp2Server'])(
+test.each(['destroyHttp2Stream', 'http2Stream', 'serverEndedCall'])(
   'a grpc-js that has renamed %s is refused',
   (name) => {
     const renamed = (type) => ({ toString: () => String(type).replaceAll(name, `${name}2`) });
-    expect(() => checkPrivateMembers({ call: renamed(Http2SubchannelCall), server: renamed(Server) })).toThrow(
-      `lacks ${name}: install`,
-    );
+    expect(() => checkPrivateMembers(renamed(Http2SubchannelCall))).toThrow(`lacks ${name}: install`);
   },
 );
 

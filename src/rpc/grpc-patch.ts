@@ -1,7 +1,6 @@
 // What we change inside grpc-js. The change is to the whole process, so only our own programs ask for it, and a
 // program that imports the client keeps the library as it is.
 import type { ClientHttp2Stream } from 'node:http2';
-import { Server } from '@grpc/grpc-js';
 import { Http2SubchannelCall } from '@grpc/grpc-js/build/src/subchannel-call.js';
 
 interface CallInternals {
@@ -10,20 +9,15 @@ interface CallInternals {
   destroyHttp2Stream(this: CallInternals): void;
 }
 
-/** Each private member that we replace or read, here or in grpc-server.ts, with the class that must use it. */
-const PRIVATE_MEMBERS = [
-  ['call', 'destroyHttp2Stream'],
-  ['call', 'http2Stream'],
-  ['call', 'serverEndedCall'],
-  ['server', 'createHttp2Server'],
-] as const;
+/** Each private member of a call that we replace or read. */
+const PRIVATE_MEMBERS = ['destroyHttp2Stream', 'http2Stream', 'serverEndedCall'];
 
 /** A field exists only on an instance, so it is looked for in the text of its class. */
-export function checkPrivateMembers(classes: Readonly<Record<'call' | 'server', object>>): void {
-  const missing = PRIVATE_MEMBERS.filter(([owner, name]) => !new RegExp(`\\.${name}\\b`).test(String(classes[owner])));
+export function checkPrivateMembers(callClass: object): void {
+  const missing = PRIVATE_MEMBERS.filter((name) => !new RegExp(`\\.${name}\\b`).test(String(callClass)));
   if (missing.length === 0) return;
   throw new Error(
-    `the installed @grpc/grpc-js lacks ${missing.map(([, name]) => name).join(', ')}: install the version that Starling's package.json names`,
+    `the installed @grpc/grpc-js lacks ${missing.join(', ')}: install the version that Starling's package.json names`,
   );
 }
 
@@ -35,7 +29,7 @@ let patched = false;
  */
 export function patchGrpc(): void {
   if (patched) return;
-  checkPrivateMembers({ call: Http2SubchannelCall, server: Server });
+  checkPrivateMembers(Http2SubchannelCall);
   const prototype = Http2SubchannelCall.prototype as unknown as CallInternals;
   const { destroyHttp2Stream } = prototype;
   prototype.destroyHttp2Stream = function () {

@@ -16,6 +16,7 @@ import { systemRuntime } from '../runtime/runtime.js';
 import { dial } from './connection.js';
 import { decoding } from './decoding.js';
 import { forwardingMetadata } from './forwarding.js';
+import { patchGrpc } from './grpc-patch.js';
 import { Guard } from './guard.js';
 import { listenRemote } from './listeners.js';
 import { handlerTable, methodsOf } from './local.js';
@@ -37,6 +38,7 @@ function connect(options, open = dial) {
 const describeCaller = ({ identity, forwardedBy }) => `${identity?.nodeId} via ${forwardedBy}`;
 
 beforeAll(async () => {
+  patchGrpc();
   const { invoke } = handlerTable([
     bind(NodeCADefinition, {
       issueNodeCertificate: async (_, { caller }) => ({ nodeId: describeCaller(caller), nodeMembership: 0 }),

@@ -5,9 +5,8 @@ import { chmod, mkdir, rm, stat } from 'node:fs/promises';
 import type { AddressInfo, ListenOptions, Server, Socket } from 'node:net';
 import { dirname, resolve } from 'node:path';
 import { createServer, type TLSSocket, type Server as TlsServer } from 'node:tls';
-import { type Server as GrpcServer, ServerCredentials } from '@grpc/grpc-js';
 import type { Caller } from '../api/calls.js';
-import { errnoOf, failedPrecondition, messageOf, unavailable } from '../api/errors.js';
+import { errnoOf, failedPrecondition, messageOf } from '../api/errors.js';
 import { joinHostPort, splitHostPort } from '../model/address.js';
 import { systemClock } from '../runtime/clock.js';
 import type { Logger } from '../runtime/logger.js';
@@ -16,10 +15,10 @@ import { Turnstile } from '../runtime/turnstile.js';
 import { AnonymousConnections, TokenHolders } from './anonymous-connections.js';
 import { socketIsLive, type TlsMaterial } from './connection.js';
 import { callerBehind, identityFrom, isManagerOf } from './forwarding.js';
-import { createGrpcServer, type GrpcServerOptions } from './grpc-server.js';
+import { GrpcServer } from './grpc-server.js';
 import type { Invoke } from './local.js';
-import { addReflection } from './reflection.js';
-import { MAX_REQUEST_BYTES } from './serving.js';
+import { REFLECTION_METHODS, withReflection } from './reflection.js';
+import { type Identify, MAX_REQUEST_BYTES } from './serving.js';
 import { TOKEN_SERVER_NAME } from './token-text.js';
 import { Callee } from './trunk/callee.js';
 import { acceptTrunks } from './trunk/control-socket.js';
@@ -28,7 +27,7 @@ import { TrustedConnections } from './trusted-connections.js';
 
 const NODE_LIMITS = { maxMessageBytes: MAX_REQUEST_BYTES, maxCallsPerConnection: 100_000 };
 const STRANGER_LIMITS = { maxMessageBytes: 64 * 1024, maxCallsPerConnection: 8 };
-const TOKEN_LIMITS = { maxMessageBytes: MAX_REQUEST_BYTES, maxCallsPerConnection: 128, identifyFirst: true };
+const TOKEN_LIMITS = { maxMessageBytes: MAX_REQUEST_BYTES, maxCallsPerConnection: 128 };
 const HANDSHAKE_TIMEOUT_MS = 30_000;
 const HANDSHAKES_PER_TURN = 2;
 /** No node resumes a TLS session, and the tickets for that are a fifth of a handshake's cost. */
@@ -96,12 +95,7 @@ function tlsServer({ log, tls }: ListenerOptions, remote: boolean): TlsServer {
     .on('error', (err) => log.debug({ err }, 'the listener failed'));
 }
 
-function asListener(
-  server: TlsServer,
-  address: string,
-  grpcServers: readonly GrpcServer[],
-  trunks: Iterable<Callee> = [],
-): Listener {
+function asListener(server: TlsServer, address: string, callees: Iterable<{ finish(): void }>): Listener {
   const sockets = new Set<Socket>();
   server.on('connection', (socket: Socket) => sockets.add(socket.once('close', () => sockets.delete(socket))));
   return {
@@ -110,14 +104,12 @@ function asListener(
     async close() {
       const closed = new Promise((done) => server.close(done));
       // Answers that are on their way get a moment to leave.
-      for (const grpcServer of grpcServers) grpcServer.tryShutdown(() => {});
-      for (const trunk of trunks) trunk.finish();
+      for (const callee of callees) callee.finish();
       const force = setTimeout(() => {
         for (const socket of sockets) socket.destroy();
       }, CLOSE_GRACE_MS);
       await closed;
       clearTimeout(force);
-      for (const grpcServer of grpcServers) grpcServer.forceShutdown();
     },
   };
 }
@@ -137,65 +129,43 @@ function peerOf(socket: TLSSocket): Caller {
   return { address, certificateProblem: problem ?? 'the one shown was not issued by its CA' };
 }
 
-/**
- * We end TLS ourselves and hand grpc-js the connection. Its own TLS parses the peer's certificate on every call,
- * and has one set of limits for nodes and strangers alike.
- */
+/** A peer's certificate is read once for its connection, and decides the limits of its calls. */
 export async function listenRemote(address: string, clusterId: string, options: ListenerOptions): Promise<Listener> {
   const { host, port } = splitHostPort(address);
-  const peers = new Map<string, Caller>();
   const trusted = new TrustedConnections(options.log, options.tls.ca);
-  const identify: GrpcServerOptions['identify'] = (key, metadata) => {
-    const peer = peers.get(key);
-    if (!peer) throw unavailable('the connection has closed');
-    return callerBehind(trusted.current(peer), (name) => metadata.get(name)[0]?.toString(), clusterId);
-  };
-  const holders = new TokenHolders(options);
-  const grpcServers = [NODE_LIMITS, STRANGER_LIMITS].map((limits) =>
-    createGrpcServer({ ...options, ...limits, identify }),
-  );
-  const injectorOf = (each: GrpcServer) => each.createConnectionInjector(ServerCredentials.createInsecure());
-  const [forNodes, forAnonymous] = grpcServers.map(injectorOf);
-  let forTokens: typeof forNodes;
   const anonymous = new AnonymousConnections();
-  const trunks = new Set<Callee>();
+  const holders = new TokenHolders(options);
+  const forNodes = new GrpcServer({ ...options, ...NODE_LIMITS });
+  const forStrangers = new GrpcServer({ ...options, ...STRANGER_LIMITS });
+  const forTokens = new GrpcServer({ ...options, ...TOKEN_LIMITS });
+  const callees = new Set<GrpcServer | Callee>([forNodes, forStrangers, forTokens]);
 
-  function serveTrunk(socket: TLSSocket, peer: Caller): void {
-    const identify = (metadata: Readonly<Record<string, string>>): Caller =>
-      callerBehind(trusted.current(peer), (name) => metadata[name], clusterId);
+  function serveTrunk(socket: TLSSocket, identify: Identify): void {
     const trunk = new Callee(socket, { ...options, ...NODE_LIMITS, identify });
-    trunks.add(trunk);
-    socket.once('close', () => trunks.delete(trunk));
+    callees.add(trunk);
+    socket.once('close', () => callees.delete(trunk));
   }
 
   const server = tlsServer(options, true).on('secureConnection', (socket) => {
     socket.on('error', () => socket.destroy());
+    if (!socket.remoteAddress) return socket.destroy();
     socket.setKeepAlive(true, KEEPALIVE_MS).disableRenegotiation();
     const peer = peerOf(socket);
     if (peer.identity) trusted.add(socket, peer);
-    if (socket.alpnProtocol === TRUNK_PROTOCOL) {
-      return isManagerOf(clusterId, peer) ? serveTrunk(socket, peer) : socket.destroy();
-    }
+    const isManager = isManagerOf(clusterId, peer);
+    const identify: Identify = (header) => callerBehind(trusted.current(peer), header, clusterId);
+    if (socket.alpnProtocol === TRUNK_PROTOCOL) return isManager ? serveTrunk(socket, identify) : socket.destroy();
     // A stock node offers no protocol once it has renewed its certificate, and Node's HTTP/2 would drop it.
     socket.alpnProtocol = 'h2';
-    // As grpc-js names a call's peer. A second connection under one name could pass for the first.
-    const key = `${socket.remoteAddress}:${socket.remotePort}`;
     if (socket.servername === TOKEN_SERVER_NAME) {
-      if (!socket.remoteAddress || !holders.admit(key, socket, peer.address)) return socket.destroy();
-      if (!forTokens) {
-        const grpcServer = createGrpcServer({ ...options, ...TOKEN_LIMITS, identify: holders.identify });
-        grpcServers.push(grpcServer);
-        forTokens = injectorOf(grpcServer);
-      }
-      return forTokens.injectConnection(socket);
+      const byToken = holders.admit(socket, peer.address);
+      return byToken ? forTokens.serve(socket, byToken) : socket.destroy();
     }
-    if (!socket.remoteAddress || peers.has(key) || !(peer.identity || anonymous.admit(socket))) return socket.destroy();
-    peers.set(key, peer);
-    socket.once('close', () => peers.delete(key));
-    return (peer.identity ? forNodes : forAnonymous)?.injectConnection(socket);
+    if (peer.identity) return forNodes.serve(socket, identify, isManager);
+    return anonymous.admit(socket) ? forStrangers.serve(socket, identify) : socket.destroy();
   });
   await listen(server, { host: host || undefined, port });
-  const listener = asListener(server, joinHostPort(host, (server.address() as AddressInfo).port), grpcServers, trunks);
+  const listener = asListener(server, joinHostPort(host, (server.address() as AddressInfo).port), callees);
   return {
     ...listener,
     useCertificates(tls) {
@@ -230,19 +200,19 @@ export async function listenLocal(
   }
   await mkdir(dirname(path), { recursive: true, mode: 0o700 });
   const caller: Caller = { address: '' };
-  const grpcServer = createGrpcServer({ ...options, ...NODE_LIMITS, identify: () => caller });
-  addReflection(grpcServer);
-  const injector = grpcServer.createConnectionInjector(ServerCredentials.createInsecure());
+  const reflecting = { invoke: withReflection(options.invoke), moreMethods: REFLECTION_METHODS };
+  const grpcServer = new GrpcServer({ ...options, ...NODE_LIMITS, ...reflecting });
   const server = tlsServer(options, false).on('secureConnection', (socket) => {
-    injector.injectConnection(socket.on('error', () => socket.destroy()));
+    socket.on('error', () => socket.destroy());
+    grpcServer.serve(socket, () => caller);
   });
-  const trunks = new Set<Callee>();
+  const callees = new Set<GrpcServer | Callee>([grpcServer]);
   acceptTrunks(server, HANDSHAKE_TIMEOUT_MS, (socket) => {
     const trunk = new Callee(socket, { ...options, ...NODE_LIMITS, identify: () => caller });
-    trunks.add(trunk);
-    socket.once('close', () => trunks.delete(trunk));
+    callees.add(trunk);
+    socket.once('close', () => callees.delete(trunk));
   });
   const bind = (): Promise<void> => bindPrivately(server, path);
   await (options.sockets?.listen(server, path, bind) ?? bind());
-  return asListener(server, path, [grpcServer], trunks);
+  return asListener(server, path, callees);
 }

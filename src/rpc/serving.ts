@@ -12,6 +12,9 @@ export interface ServingOptions {
   readonly maxCallsPerConnection: number;
 }
 
+/** Says who makes a call, from its connection and its metadata. It throws to refuse, before the request is read. */
+export type Identify = (metadata: (name: string) => string | undefined) => Caller;
+
 /** The largest request that a manager takes from a node. */
 export const MAX_REQUEST_BYTES = 8 * 1024 * 1024;
 

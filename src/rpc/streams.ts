@@ -1,5 +1,5 @@
 // Node's streams of messages count them, however large they are. These bound them in bytes.
-import type { Readable, Writable } from 'node:stream';
+import type { Writable } from 'node:stream';
 import { Wakeup } from '../runtime/waiting.js';
 import { untilAborted } from './local.js';
 
@@ -29,9 +29,4 @@ export async function pump(
       signal.throwIfAborted();
     }
   }
-}
-
-/** grpc-js has no option for it, and would take 16 messages that nobody has asked for. */
-export function readOneAhead(stream: Readable): void {
-  (stream as unknown as { _readableState: { highWaterMark: number } })._readableState.highWaterMark = 1;
 }

@@ -1,15 +1,12 @@
 // The serving end of a trunk.
 import type { Duplex } from 'node:stream';
-import type { Caller } from '../../api/calls.js';
 import { resourceExhausted, unimplemented } from '../../api/errors.js';
 import type { TrunkFrame } from '../../api/starling.js';
-import { ALL_METHODS } from '../catalog.js';
-import type { Method } from '../local.js';
-import { GONE, IncomingCall, type ServingOptions, statusOf } from '../serving.js';
+import { RAW_METHODS } from '../catalog.js';
+import { GONE, type Identify, IncomingCall, type ServingOptions, statusOf } from '../serving.js';
 import { Inflow, LOG_WINDOW_BYTES, Outflow } from './flow.js';
 import { FrameWriter, readFrames } from './framing.js';
 
-const METHODS = new Map(ALL_METHODS.map((method): [string, Method] => [method.path, { ...method, raw: true }]));
 /** Room for a frame's other fields. */
 const FRAME_OVERHEAD = 16 * 1024;
 const LOG_STREAM = /\/(Subscribe|Read)Logs$/;
@@ -23,8 +20,7 @@ async function* piecesOf(answer: Buffer): AsyncGenerator<Buffer> {
 }
 
 export interface CalleeOptions extends ServingOptions {
-  /** Throws to refuse the call. */
-  identify(metadata: Readonly<Record<string, string>>): Caller;
+  readonly identify: Identify;
 }
 
 interface Served {
@@ -74,10 +70,10 @@ export class Callee {
     const { invoke, identify, log, maxCallsPerConnection } = this.options;
     let call: IncomingCall | undefined;
     try {
-      const method = METHODS.get(path);
+      const method = RAW_METHODS.get(path);
       if (!method) throw unimplemented(`this node does not serve ${path}`);
       if (this.#served.size >= maxCallsPerConnection) throw resourceExhausted('too many calls on one connection');
-      call = new IncomingCall(identify(metadata));
+      call = new IncomingCall(identify((name) => metadata[name]));
       const requests = method.requestStream
         ? new Inflow((credit) => this.#writer.send({ call: id, credit }))
         : undefined;
