@@ -1,5 +1,6 @@
 import { expect, test } from 'vitest';
 import { simulatedRuntime } from '../../test/support/runtime.js';
+import { notLeading } from '../api/errors.js';
 import { exitOnFailure, supervise } from './supervise.js';
 
 test('a loop that dies is logged and started again, ever more slowly, until its signal aborts', async () => {
@@ -29,6 +30,14 @@ test('a loop that returns, or that fails because it was stopped, is left alone',
     life.signal.throwIfAborted();
   });
   expect(runtime.log.lines).toEqual([]);
+});
+
+test('a write that a leader refuses while it hands over is tried again, and is no error', async () => {
+  const runtime = simulatedRuntime();
+  let starts = 0;
+  const loop = async () => ++starts < 3 && Promise.reject(notLeading());
+  await runtime.clock.run(supervise(runtime, 'writer', new AbortController().signal, loop));
+  expect([starts, runtime.log.errors()]).toEqual([3, []]);
 });
 
 test('work that cannot start over throws its error into the event loop', async () => {

@@ -1,4 +1,5 @@
 // Work that runs in the background is started here, so that none can die unnoticed.
+import { isNotLeading } from '../api/errors.js';
 import type { Runtime } from './runtime.js';
 import { Backoff, sleep } from './waiting.js';
 
@@ -23,7 +24,8 @@ export async function supervise(
       return;
     } catch (err) {
       if (signal.aborted) return;
-      log.error({ err, loop: name }, 'a background loop failed, and will be started again');
+      // A leader that hands over refuses writes for a moment before its term ends.
+      if (!isNotLeading(err)) log.error({ err, loop: name }, 'a background loop failed, and will be started again');
       if (clock.monotonic() - started > LONGEST_RESTART_MS) backoff.reset();
       await sleep(clock, backoff.next(), signal);
     }
