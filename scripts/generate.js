@@ -55,7 +55,8 @@ function adapt(name, source) {
   const shared = Object.entries(SHARED_FIELDS[name.replaceAll('\\', '/')] ?? {});
   for (const [field, type] of shared) {
     text = replace(text, `message.${field} = ${type}.decode(`, `message.${field} = decodeShared(${type}, `);
-    text = replace(text, `${type}.encode(message.${field},`, `encodeShared(${type}, message.${field},`);
+    const encoding = new RegExp(`${type}\\.encode\\((message\\.${field}, [^)]*\\))\\.fork\\(\\)\\)\\.join\\(\\)`);
+    text = replace(text, encoding, `encodeShared(${type}, $1)`);
   }
   return shared.length > 0 ? `import { decodeShared, encodeShared } from "${api}/shared.js";\n${text}` : text;
 }

@@ -16,6 +16,7 @@ function deepFreeze(value: unknown): void {
   for (const child of Object.values(Object.freeze(value))) deepFreeze(child);
 }
 
+/** Writes the message's length too. */
 export function encodeShared<T extends object>(codec: Codec<T>, message: T, writer: BinaryWriter): BinaryWriter {
   let bytes = encoded.get(message);
   if (!bytes) {
@@ -26,7 +27,7 @@ export function encodeShared<T extends object>(codec: Codec<T>, message: T, writ
     deepFreeze(message);
     encoded.set(message, bytes);
   }
-  return writer.raw(bytes);
+  return writer.bytes(bytes);
 }
 
 export function decodeShared<T extends object>(codec: Codec<T>, reader: BinaryReader, length: number): T {

@@ -35,6 +35,12 @@ export class BinaryWriter {
     return this.#buffer.subarray(0, this.#position);
   }
 
+  /** Takes back all after `length`, so what `finish` has given must be out of use. */
+  truncate(length: number): void {
+    this.#position = length;
+    this.#forks.length = 0;
+  }
+
   /** Starts a nested message, guessing that its length fits one byte. */
   fork(): this {
     this.#reserve(1);

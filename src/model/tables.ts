@@ -15,13 +15,16 @@ class Index {
 
   replace(id: string, before: StoredObject | undefined, after: StoredObject | undefined): void {
     if (before && after && this.definition.source(before) === this.definition.source(after)) return;
-    if (before) for (const key of this.#keys(before)) this.#delete(key, id);
-    if (after) for (const key of this.#keys(after)) this.#add(key, id);
-  }
-
-  #keys(object: StoredObject): readonly string[] {
-    const keys = this.definition.keys(object);
-    return typeof keys === 'string' ? [keys] : keys;
+    if (before) {
+      const keys = this.definition.keys(before);
+      if (typeof keys === 'string') this.#delete(keys, id);
+      else for (const key of keys) this.#delete(key, id);
+    }
+    if (after) {
+      const keys = this.definition.keys(after);
+      if (typeof keys === 'string') this.#add(keys, id);
+      else for (const key of keys) this.#add(key, id);
+    }
   }
 
   #add(key: string, id: string): void {
@@ -41,10 +44,12 @@ class Index {
 class Table {
   readonly objects = new Map<string, StoredObject>();
   readonly indexes: ReadonlyMap<string, Index>;
+  readonly allIndexes: readonly Index[];
 
   constructor(kind: Kind) {
     const definitions = INDEXES[kind] as Record<string, IndexDefinition<StoredObject>>;
     this.indexes = new Map(Object.entries(definitions).map(([name, definition]) => [name, new Index(definition)]));
+    this.allIndexes = [...this.indexes.values()];
   }
 }
 
@@ -81,11 +86,11 @@ export class Tables implements View {
 
   /** Stores an object, or removes it when none is given. Returns what was there. */
   put(kind: Kind, id: string, object: StoredObject | undefined): StoredObject | undefined {
-    const { objects, indexes } = this.#tables[kind];
+    const { objects, allIndexes } = this.#tables[kind];
     const before = objects.get(id);
     if (object) objects.set(id, object);
     else objects.delete(id);
-    for (const index of indexes.values()) index.replace(id, before, object);
+    for (const index of allIndexes) index.replace(id, before, object);
     return before;
   }
 

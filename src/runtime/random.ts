@@ -9,14 +9,15 @@ export interface Random {
 
 const POOL_SIZE = 4096;
 let pool = Buffer.alloc(0);
+let used = 0;
 
 export const systemRandom: Random = {
   bytes(length) {
     if (length > 64) return randomBytes(length);
     // One call to the system serves many IDs.
-    if (pool.length < length) pool = randomBytes(POOL_SIZE);
-    const taken = Buffer.from(pool.subarray(0, length));
-    pool = pool.subarray(length);
+    if (used + length > pool.length) [pool, used] = [randomBytes(POOL_SIZE), 0];
+    const taken = Buffer.allocUnsafe(length);
+    for (let i = 0; i < length; i++) taken[i] = pool[used++] as number;
     return taken;
   },
   fraction: () => Math.random(),

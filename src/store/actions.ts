@@ -35,23 +35,21 @@ export function writeObject(writer: BinaryWriter, field: number, kind: Kind, obj
   return (CODECS[kind] as Codec<StoredObject>).encode(object, writer.uint32((field << 3) | 2).fork()).join();
 }
 
-/** One `action` field of an InternalRaftRequest. An entry is its ID followed by these. */
-export function encodeAction({ verb, kind, object }: Action): Buffer {
-  const writer = new BinaryWriter(512).uint32(18).fork().uint32(8).int32(verb);
-  return writeObject(writer, FIELDS[kind], kind, object).join().finish();
+/** Appends one `action` field of an InternalRaftRequest. An entry is its heading followed by these. */
+export function writeAction(writer: BinaryWriter, { verb, kind, object }: Action): void {
+  writeObject(writer.uint32(18).fork().uint32(8).int32(verb), FIELDS[kind], kind, object).join();
 }
 
-/** Turns an encoded update into a creation, in place. The verb follows the field's tag, its length and its own tag. */
-export function asCreation(update: Buffer): Buffer {
-  let position = 1;
-  while ((update[position] as number) > 0x7f) position++;
-  update[position + 2] = CREATE;
-  return update;
+/** Changes the verb of the action that starts there. It follows the field's tag, its length and its own tag. */
+export function setVerb(bytes: Buffer, start: number, verb: StoreActionKind): void {
+  let position = start + 1;
+  while ((bytes[position] as number) > 0x7f) position++;
+  bytes[position + 2] = verb;
 }
 
 /** A stock manager matches IDs against its own proposals, which are far larger numbers than any index. */
-export function encodeEntry(index: number, actions: readonly Buffer[]): Buffer {
-  return Buffer.concat([new BinaryWriter(16).uint32(8).uint64(index).finish(), ...actions]);
+export function entryHeading(index: number): Buffer {
+  return new BinaryWriter(16).uint32(8).uint64(index).finish();
 }
 
 /** Undefined if an action is of a kind that we do not know. */

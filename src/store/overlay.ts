@@ -3,16 +3,24 @@ import type { IndexName } from '../model/indexes.js';
 import { perKind, Tables } from '../model/tables.js';
 import type { View } from '../model/view.js';
 
+/** The last write to an ID, by the entry at `index`. A removal has no object. */
+export interface Written {
+  readonly index: number;
+  readonly object: StoredObject | undefined;
+}
+
 /** Writes that are not committed yet, laid over the committed state. Opening one costs nothing. */
 export class Overlay implements View {
-  readonly #written = new Tables();
-  /** For each ID that is written or removed here, the entry that last did so. */
-  readonly #entries = perKind(() => new Map<string, number>());
+  readonly #written = perKind(() => new Map<string, Written>());
+  /** Most tasks are committed before anyone searches for them, so an object is indexed only when a search comes. */
+  readonly #indexed = new Tables();
+  readonly #unindexed = perKind(() => new Set<string>());
 
   constructor(protected readonly base: View) {}
 
   get<K extends Kind>(kind: K, id: string): Objects[K] | undefined {
-    return (this.#entries[kind].has(id) ? this.#written : this.base).get(kind, id);
+    const written = this.#written[kind].get(id);
+    return written ? (written.object as Objects[K] | undefined) : this.base.get(kind, id);
   }
 
   byName<K extends Kind>(kind: K, name: string): Objects[K] | undefined {
@@ -28,38 +36,42 @@ export class Overlay implements View {
   }
 
   count(kind: Kind): number {
-    let hidden = 0;
-    for (const id of this.#entries[kind].keys()) if (this.base.get(kind, id)) hidden++;
-    return this.base.count(kind) - hidden + this.#written.count(kind);
+    let count = this.base.count(kind);
+    for (const [id, { object }] of this.#written[kind]) count += (object ? 1 : 0) - (this.base.get(kind, id) ? 1 : 0);
+    return count;
   }
 
-  /** Stores an object, or removes it when none is given, until the entry at `index` is committed. */
-  put(kind: Kind, id: string, object: StoredObject | undefined, index: number): void {
-    this.#entries[kind].set(id, index);
-    this.#written.put(kind, id, object);
+  /** Lays a write over the base until its entry is committed. Returns the one that it replaces, to put back. */
+  put(kind: Kind, id: string, write: Written | undefined): Written | undefined {
+    const written = this.#written[kind];
+    const before = written.get(id);
+    if (write) {
+      written.set(id, write);
+      this.#unindexed[kind].add(id);
+    } else {
+      written.delete(id);
+      this.#unindexed[kind].delete(id);
+      if (this.#indexed.get(kind, id)) this.#indexed.put(kind, id, undefined);
+    }
+    return before;
   }
 
   /** Forgets a write that the base now holds, unless a later entry has written the object again. */
   settle(kind: Kind, id: string, index: number): void {
-    if (this.#entries[kind].get(id) !== index) return;
-    this.#entries[kind].delete(id);
-    this.#written.put(kind, id, undefined);
-  }
-
-  /** Returns a function that takes back the writes to this object from now on. */
-  checkpoint(kind: Kind, id: string): () => void {
-    const index = this.#entries[kind].get(id);
-    const object = this.#written.get(kind, id);
-    return () => {
-      if (index === undefined) this.#entries[kind].delete(id);
-      else this.#entries[kind].set(id, index);
-      this.#written.put(kind, id, object);
-    };
+    if (this.#written[kind].get(id)?.index === index) this.put(kind, id, undefined);
   }
 
   #merge<K extends Kind>(kind: K, select: (view: View) => Objects[K][]): Objects[K][] {
-    const entries = this.#entries[kind];
+    const written = this.#written[kind];
     const below = select(this.base);
-    return entries.size === 0 ? below : below.filter(({ id }) => !entries.has(id)).concat(select(this.#written));
+    if (written.size === 0) return below;
+    const unindexed = this.#unindexed[kind];
+    if (unindexed.size > 0) {
+      for (const id of unindexed) this.#indexed.put(kind, id, written.get(id)?.object);
+      unindexed.clear();
+    }
+    const merged = below.filter(({ id }) => !written.has(id));
+    for (const object of select(this.#indexed)) merged.push(object);
+    return merged;
   }
 }

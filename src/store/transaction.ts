@@ -2,9 +2,9 @@ import { invalidArgument, notFound, outOfSequence, resourceExhausted } from '../
 import { type Kind, nameOf, type Objects, type StoredObject, versionOf } from '../api/objects.js';
 import { type Meta, reshapeTask, reshapeTaskStatus, type Task } from '../api/swarmkit.js';
 import type { IndexName } from '../model/indexes.js';
-import { type Action, CREATE, encodeAction, REMOVE, UPDATE } from './actions.js';
+import { type Action, CREATE, REMOVE, UPDATE, writeAction } from './actions.js';
 import { type Batch, MAX_TRANSACTION_BYTES, type Write } from './batch.js';
-import type { Overlay } from './overlay.js';
+import type { Overlay, Written } from './overlay.js';
 import { checkAction } from './rules.js';
 import type { Change, Transaction } from './view.js';
 
@@ -20,14 +20,17 @@ function stamped<K extends Kind>(kind: K, object: Objects[K], meta: Meta): Objec
 export class OpenTransaction implements Transaction {
   readonly writes: Write[] = [];
   readonly changes: Change[] = [];
-  readonly #undo: (() => void)[] = [];
-  #bytes = 0;
+  /** For each write, the one in the head that it replaced. */
+  readonly #replaced: (Written | undefined)[] = [];
+  readonly #start: number;
 
   constructor(
     private readonly head: Overlay,
     private readonly batch: Batch,
     private readonly committedIndex: number,
-  ) {}
+  ) {
+    this.#start = batch.draft.length;
+  }
 
   get index(): number {
     return this.batch.index;
@@ -84,7 +87,8 @@ export class OpenTransaction implements Transaction {
   }
 
   rollBack(): void {
-    for (const undo of this.#undo.reverse()) undo();
+    for (const { kind, id } of this.changes.toReversed()) this.head.put(kind, id, this.#replaced.pop());
+    this.batch.draft.truncate(this.#start);
   }
 
   #existing(kind: Kind, id: string): StoredObject {
@@ -94,17 +98,17 @@ export class OpenTransaction implements Transaction {
   }
 
   #write(action: Action): void {
-    checkAction(this.head, action);
+    const before = checkAction(this.head, action);
     const { verb, kind, object } = action;
-    const bytes = encodeAction(action);
-    this.#bytes += bytes.length;
-    if (this.#bytes > MAX_TRANSACTION_BYTES) {
+    const { draft } = this.batch;
+    const start = draft.length;
+    writeAction(draft, action);
+    if (draft.length - this.#start > MAX_TRANSACTION_BYTES) {
       throw resourceExhausted(`the change is too large to store: the limit is ${MAX_TRANSACTION_BYTES} bytes`);
     }
     const after = verb === REMOVE ? undefined : object;
-    this.changes.push({ kind, id: object.id, before: this.head.get(kind, object.id), after } as Change);
-    this.writes.push({ verb, kind, object, bytes });
-    this.#undo.push(this.head.checkpoint(kind, object.id));
-    this.head.put(kind, object.id, after, this.index);
+    this.changes.push({ kind, id: object.id, before, after } as Change);
+    this.writes.push({ verb, kind, object, start, end: draft.length });
+    this.#replaced.push(this.head.put(kind, object.id, { index: this.index, object: after }));
   }
 }

@@ -38,10 +38,13 @@ export class SlotIndex implements Slots {
 
   put(task: Task, removed = false): void {
     const key = this.keyOf(task);
-    const entry = this.#entries.get(key) ?? { tasks: [], tags: [] };
-    const others = entry.tasks.filter(({ id }) => id !== task.id);
-    entry.tasks = removed ? others : others.concat(task);
-    this.#entries.set(key, entry);
+    const entry = this.#entries.get(key);
+    const known = entry?.tasks ?? [];
+    const at = known.findIndex(({ id }) => id === task.id);
+    // Unlike `filter` and `push`, this leaves no spare room in each of many small lists.
+    const tasks = known.toSpliced(Math.max(at, 0), Number(at >= 0), ...(removed ? [] : [task]));
+    if (entry) entry.tasks = tasks;
+    else this.#entries.set(key, { tasks, tags: [] });
     this.dirty.add(key);
   }
 
@@ -86,8 +89,7 @@ export class SlotIndex implements Slots {
   }
 
   #keys(tag: Tag): Set<SlotKey> {
-    const keys = this.#byTag.get(tag) ?? new Set();
-    this.#byTag.set(tag, keys);
-    return keys;
+    if (!this.#byTag.has(tag)) this.#byTag.set(tag, new Set());
+    return this.#byTag.get(tag) as Set<SlotKey>;
   }
 }
