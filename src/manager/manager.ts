@@ -19,6 +19,7 @@ import { clusterOf } from '../model/view.js';
 import type { Plugins } from '../plugins/plugins.js';
 import { openRaft } from '../raft/open.js';
 import type { RaftOptions, Replication } from '../raft/types.js';
+import { changesFirst } from '../rpc/changes-first.js';
 import { decoding } from '../rpc/decoding.js';
 import { Guard } from '../rpc/guard.js';
 import { type Forwarder, LeaderRoute } from '../rpc/leader-route.js';
@@ -127,6 +128,7 @@ export class Manager {
       eventService(this.history, this.#route.invoke, signal),
     ]);
     const answer = decoding(runtime.clock, scoped({ runtime, view: store.committed, revisionSpec }, local.invoke));
+    const viaLeader = changesFirst(runtime.clock, this.#route.invoke);
     const guard = new Guard(
       {
         clusterId,
@@ -139,7 +141,7 @@ export class Manager {
           return this.leads || signedBy < toMillis(node.meta?.updatedAt);
         },
       },
-      (method, input, call) => (local.has(method) ? answer : this.#route.invoke)(method, input, call),
+      (method, input, call) => (local.has(method) ? answer : viaLeader)(method, input, call),
     );
     this.invoke = guard.invoke;
 

@@ -176,6 +176,8 @@ export class Replica {
     const { core } = this;
     const { log } = core;
     if (core.voters.length === 1 && core.voters[0] === core.id && !core.election) core.campaign();
+    // The disk can work while the last entries are applied.
+    this.#saver.run(false);
     this.#applier.run();
     if (this.signal.aborted) return;
     const quiet = this.#ticksSinceCommit >= SAVE_COMMIT_AFTER_TICKS && log.commit === this.#lastCommit;

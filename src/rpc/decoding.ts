@@ -3,10 +3,10 @@ import { invalidArgument, messageOf } from '../api/errors.js';
 import { rpcPolicy } from '../api/rpcs.js';
 import { BinaryReader, type Codec, encode } from '../api/wire.js';
 import type { Clock } from '../runtime/clock.js';
-import { nextTurn } from '../runtime/waiting.js';
+import { concatSliced, mapSliced } from '../runtime/waiting.js';
 import type { Invoke, Method } from './local.js';
 
-const OBJECTS_PER_SLICE = 2000;
+const OBJECTS_PER_SLICE = 200;
 
 const MAX_FIELDS = 400_000;
 
@@ -48,17 +48,16 @@ async function* mapped(source: unknown, convert: (item: unknown) => unknown): As
   for await (const item of source as AsyncIterable<unknown>) yield convert(item);
 }
 
-/** A long listing is encoded a slice per turn: joined end to end, messages merge their lists. */
+/** A long listing is encoded in slices: joined end to end, messages merge their lists. */
 async function encodeInSlices(clock: Clock, codec: Codec<unknown>, response: object): Promise<Buffer> {
   const fields = Object.entries(response);
   const [field, list] = fields[0] ?? [];
   if (fields.length !== 1 || !Array.isArray(list) || list.length <= OBJECTS_PER_SLICE) return encode(codec, response);
-  const slices: Buffer[] = [];
-  for (let start = 0; start < list.length; start += OBJECTS_PER_SLICE) {
-    slices.push(encode(codec, { [field as string]: list.slice(start, start + OBJECTS_PER_SLICE) }));
-    await nextTurn(clock);
-  }
-  return Buffer.concat(slices);
+  const starts = Array.from({ length: Math.ceil(list.length / OBJECTS_PER_SLICE) }, (_, i) => i * OBJECTS_PER_SLICE);
+  const slices = await mapSliced(clock, starts, (start) =>
+    encode(codec, { [field as string]: list.slice(start, start + OBJECTS_PER_SLICE) }),
+  );
+  return concatSliced(clock, slices);
 }
 
 /** Lets handlers answer raw methods too. */

@@ -4,7 +4,7 @@ import { ApiError, Code, unimplemented } from '../api/errors.js';
 import { systemClock, type Timer } from '../runtime/clock.js';
 import { framed, MessageReader, malformed, statusText, timeoutMsOf } from './grpc-framing.js';
 import type { Method } from './local.js';
-import { GONE, type Identify, IncomingCall, type ServingOptions, statusOf } from './serving.js';
+import { GONE, type Identify, IncomingCall, PIECE_BYTES, piecesOf, type ServingOptions, statusOf } from './serving.js';
 import { pump } from './streams.js';
 
 const HEADERS = { ':status': 200, 'content-type': 'application/grpc+proto' };
@@ -41,8 +41,13 @@ export class GrpcCall {
       const input = method.requestStream ? this.#requests() : await this.#request();
       if (this.#over) return;
       const output = this.options.invoke(method, input, call);
-      if (!method.responseStream) return this.#finish(OK, (await output) as Buffer);
-      await pump(output as AsyncIterable<unknown>, this.stream, call.signal, (message) => this.#framed(message));
+      if (method.responseStream) {
+        await pump(output as AsyncIterable<unknown>, this.stream, call.signal, (each) => this.#framed(each as Buffer));
+      } else {
+        const answer = (await output) as Buffer;
+        if (answer.length <= PIECE_BYTES) return this.#finish(OK, answer);
+        await this.#sendInPieces(answer, call.signal);
+      }
       this.#finish(OK);
     } catch (error) {
       this.#fail(error);
@@ -97,10 +102,15 @@ export class GrpcCall {
     throw GONE;
   }
 
-  #framed(message: unknown): Buffer {
+  #framed(message: Buffer, length?: number): Buffer {
     if (this.#over) throw GONE;
     if (!this.stream.headersSent) this.stream.respond(HEADERS, WITH_TRAILERS);
-    return framed(message as Buffer);
+    return framed(message, length);
+  }
+
+  async #sendInPieces(answer: Buffer, signal: AbortSignal): Promise<void> {
+    this.stream.write(this.#framed(answer.subarray(0, 0), answer.length));
+    await pump(piecesOf(answer), this.stream, signal);
   }
 
   #fail(error: unknown): void {

@@ -11,10 +11,11 @@ const MS_PER_UNIT: Readonly<Record<string, number>> = { H: 3_600_000, M: 60_000,
 
 export const malformed = (problem: string): ApiError => new ApiError(Code.Internal, problem);
 
-export function framed(message: Buffer): Buffer {
+/** `length` is that of the whole message, if these are only its first bytes. */
+export function framed(message: Buffer, length = message.length): Buffer {
   const frame = Buffer.allocUnsafe(PREFIX_BYTES + message.length);
   frame[0] = 0;
-  frame.writeUInt32BE(message.length, 1);
+  frame.writeUInt32BE(length, 1);
   frame.set(message, PREFIX_BYTES);
   return frame;
 }

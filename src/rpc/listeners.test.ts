@@ -44,7 +44,9 @@ beforeAll(async () => {
       issueNodeCertificate: async (_, { caller }) => ({ nodeId: describeCaller(caller), nodeMembership: 0 }),
     }),
     bind(ControlDefinition, {
-      listTasks: async () => ({ tasks: Array.from({ length: 4500 }, (_, i) => Task.create({ id: `${i}` })) }),
+      listTasks: async () => ({
+        tasks: Array.from({ length: 4500 }, (_, i) => Task.create({ id: `${i}`.padStart(200, '0') })),
+      }),
     }),
     bind(DispatcherDefinition, {
       async *tasks({ sessionId }) {

@@ -1,8 +1,10 @@
 // What the servers of gRPC and of trunks share.
 import type { Call, Caller } from '../api/calls.js';
 import { ApiError, Code } from '../api/errors.js';
+import { systemClock } from '../runtime/clock.js';
 import type { Logger } from '../runtime/logger.js';
 import { childController } from '../runtime/signals.js';
+import { nextTurn } from '../runtime/waiting.js';
 import { asApiError, type Invoke } from './local.js';
 
 export interface ServingOptions {
@@ -20,6 +22,16 @@ export const MAX_REQUEST_BYTES = 8 * 1024 * 1024;
 
 /** gRPC carries the text in a header, and peers drop a connection whose headers are too large. */
 const MAX_DETAILS_LENGTH = 2000;
+
+/** A longer answer goes in pieces, between which those to other calls get through. */
+export const PIECE_BYTES = 256 * 1024;
+
+export async function* piecesOf(answer: Buffer): AsyncGenerator<Buffer> {
+  for (let at = 0; at < answer.length; at += PIECE_BYTES) {
+    yield answer.subarray(at, at + PIECE_BYTES);
+    await nextTurn(systemClock);
+  }
+}
 
 export const GONE = new ApiError(Code.Canceled, 'the caller has gone');
 

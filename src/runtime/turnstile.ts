@@ -1,4 +1,5 @@
 import type { Clock } from './clock.js';
+import { rightOfWay } from './right-of-way.js';
 
 /**
  * Lets only so much work start in one turn of the event loop, in the order of arrival. A thousand nodes that call at
@@ -9,7 +10,7 @@ export class Turnstile {
   #spent = 0;
 
   constructor(
-    private readonly clock: Pick<Clock, 'defer'>,
+    private readonly clock: Clock,
     private readonly costPerTurn: number,
   ) {}
 
@@ -21,7 +22,7 @@ export class Turnstile {
   }
 
   #spend(cost: number): void {
-    if (this.#spent === 0) this.clock.defer(() => this.#turn());
+    if (this.#spent === 0) rightOfWay(this.clock).defer(() => this.#turn());
     this.#spent += cost;
   }
 

@@ -1,5 +1,6 @@
 import type { Clock } from './clock.js';
 import type { Random } from './random.js';
+import { rightOfWay } from './right-of-way.js';
 import { onAbort } from './signals.js';
 
 export interface Deferred<T> {
@@ -42,12 +43,13 @@ export function within<T>(clock: Clock, ms: number, work: Promise<T>, timedOut: 
   });
 }
 
+/** Between the slices of a long job. */
 export function nextTurn(clock: Clock): Promise<void> {
-  return new Promise((resolve) => clock.defer(resolve));
+  return new Promise((resolve) => rightOfWay(clock).defer(resolve));
 }
 
 /** How long one job may hold the event loop before heartbeats get their turn. */
-export const SLICE_MS = 5;
+export const SLICE_MS = 3;
 
 /** Visits every item, giving the event loop back every few milliseconds. */
 export async function forEachSliced<T>(clock: Clock, items: Iterable<T>, visit: (item: T) => void): Promise<void> {
@@ -73,6 +75,16 @@ export async function mapSliced<T, R>(clock: Clock, items: Iterable<T>, map: (it
     deadline = clock.monotonic() + SLICE_MS;
   }
   return results;
+}
+
+/** The first touch of new memory is slow, so even a copy of many megabytes is a long job. */
+export async function concatSliced(clock: Clock, chunks: readonly Buffer[]): Promise<Buffer> {
+  const whole = Buffer.allocUnsafe(chunks.reduce((sum, { length }) => sum + length, 0));
+  let filled = 0;
+  await mapSliced(clock, chunks, (chunk) => {
+    filled += chunk.copy(whole, filled);
+  });
+  return whole;
 }
 
 /** Doubling delays with jitter, so that many retrying callers spread out. */

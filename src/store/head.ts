@@ -1,23 +1,29 @@
 import { ApiError, Code, notLeading, unavailable } from '../api/errors.js';
 import type { Kind, Objects } from '../api/objects.js';
 import type { Leadership } from '../api/replication.js';
+import { BinaryWriter } from '../api/wire.js';
 import type { View } from '../model/view.js';
+import type { Timer } from '../runtime/clock.js';
 import { probes } from '../runtime/probes.js';
+import { rightOfWay } from '../runtime/right-of-way.js';
 import type { Runtime } from '../runtime/runtime.js';
 import { childController, onAbort } from '../runtime/signals.js';
 import { type Deferred, deferred, SLICE_MS, sleep } from '../runtime/waiting.js';
-import { Batch, FULL_BATCH_BYTES } from './batch.js';
+import { Batch } from './batch.js';
 import { Overlay } from './overlay.js';
 import type { StageRests } from './stage-rests.js';
 import { OpenTransaction } from './transaction.js';
 import type { Head, Stage, Transaction } from './view.js';
 
 /** Stages stop well before callers must wait, so a small write is never queued behind a large plan. */
-const STAGE_BYTES_IN_FLIGHT = 256 * 1024;
+const STAGE_BYTES_IN_FLIGHT = 128 * 1024;
 const MAX_BYTES_IN_FLIGHT = 8 * 1024 * 1024;
 /** Past this many entries the open batch stays open, and grows with the load. */
 const MAX_ENTRIES_IN_FLIGHT = 4;
 const BUSY_BYTES = 8 * 1024;
+/** The longest that small writes wait for a small entry to commit, which matters only between distant managers. */
+const GATHER_MS = 10;
+const GATHER_BYTES = 32 * 1024;
 const RETRY_FAILED_STAGE_MS = 1000;
 
 export interface Committed {
@@ -33,10 +39,15 @@ export class LeaderHead extends Overlay implements Head {
   /** Stages that threw, and sit out until their timer fires. */
   readonly #resting = new Set<Stage>();
   readonly #inFlight: Batch[] = [];
+  /** It grows to the largest batch of the term, which is a few megabytes at most. */
+  readonly #draft = new BinaryWriter();
   #bytesInFlight = 0;
   #open: Batch | undefined;
   #room: Deferred<void> | undefined;
+  /** Runs while small writes gather behind the entry that is in flight. It is `over` once they may wait no longer. */
+  #gathering: Timer | 'over' | undefined;
   #scheduled = false;
+  #continuing = false;
   #stagesHaveWork = false;
   #writing = false;
   #draining = false;
@@ -69,8 +80,8 @@ export class LeaderHead extends Overlay implements Head {
   write<T>(run: (tx: Transaction) => T): T {
     this.#checkWritable();
     if (this.#writing) throw new Error('a transaction cannot start inside another');
-    if (this.#open && this.#open.bytes >= FULL_BATCH_BYTES) this.cut();
-    const batch = this.#open ?? new Batch(this.leadership.nextIndex(), this.runtime.clock.now());
+    if (this.#open?.isFull) this.cut();
+    const batch = this.#open ?? new Batch(this.leadership.nextIndex(), this.runtime.clock.now(), this.#draft);
     const tx = new OpenTransaction(this, batch, this.store.index);
     this.#writing = true;
     try {
@@ -87,6 +98,7 @@ export class LeaderHead extends Overlay implements Head {
     const batch = this.#open;
     if (!batch) return;
     this.#open = undefined;
+    this.#stopGathering();
     this.#inFlight.push(batch);
     this.#bytesInFlight += batch.bytes;
     this.leadership.propose(batch.encode());
@@ -135,7 +147,9 @@ export class LeaderHead extends Overlay implements Head {
     batch.committed.resolve();
     this.#room?.resolve();
     this.#room = undefined;
-    if (this.#open || this.#stagesHaveWork) this.#schedule();
+    if (this.#inFlight.length === 0) this.#stopGathering();
+    if (this.#open) this.#schedule();
+    else if (this.#stagesHaveWork) this.#continueStages();
   }
 
   async #commit<T>(run: (tx: Transaction) => T): Promise<{ result: T; batch: Batch | undefined }> {
@@ -209,6 +223,10 @@ export class LeaderHead extends Overlay implements Head {
   }
 
   #endTurn(): void {
+    if (this.#gathers()) {
+      this.#scheduled = false;
+      return;
+    }
     const { clock } = this.runtime;
     const deadline = clock.monotonic() + SLICE_MS;
     while (this.#stagesMayRun() && clock.monotonic() < deadline) {
@@ -217,7 +235,35 @@ export class LeaderHead extends Overlay implements Head {
     }
     if (this.#inFlight.length < MAX_ENTRIES_IN_FLIGHT) this.cut();
     this.#scheduled = false;
-    if (this.#stagesMayRun()) this.#schedule();
+    if (this.#stagesMayRun()) this.#continueStages();
+  }
+
+  /** What is left after a slice is a long job. */
+  #continueStages(): void {
+    if (this.#continuing) return;
+    this.#continuing = true;
+    rightOfWay(this.runtime.clock).defer(() => {
+      this.#continuing = false;
+      if (this.#scheduled) return;
+      this.#scheduled = true;
+      this.#endTurn();
+    });
+  }
+
+  /** An entry costs every manager far more than a small write in it does. So those that come during one share the next. */
+  #gathers(): boolean {
+    const bytes = this.#bytesInFlight + (this.#open?.bytes ?? 0);
+    if (this.#inFlight.length === 0 || bytes >= GATHER_BYTES || this.#gathering === 'over') return false;
+    this.#gathering ??= this.runtime.clock.after(GATHER_MS, () => {
+      this.#gathering = 'over';
+      this.#schedule();
+    });
+    return true;
+  }
+
+  #stopGathering(): void {
+    if (this.#gathering !== 'over') this.#gathering?.cancel();
+    this.#gathering = undefined;
   }
 
   #stagesMayRun(): boolean {
@@ -259,6 +305,7 @@ export class LeaderHead extends Overlay implements Head {
     for (const batch of this.#inFlight.splice(0)) batch.committed.reject(unknown);
     this.#open?.committed.reject(unknown);
     this.#open = undefined;
+    this.#stopGathering();
     this.#room?.resolve();
   }
 }

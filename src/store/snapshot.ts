@@ -4,7 +4,7 @@ import { BinaryReader, BinaryWriter } from '../api/wire.js';
 import { Tables } from '../model/tables.js';
 import type { View } from '../model/view.js';
 import type { Clock } from '../runtime/clock.js';
-import { forEachSliced } from '../runtime/waiting.js';
+import { concatSliced, forEachSliced } from '../runtime/waiting.js';
 import { writeObject } from './actions.js';
 
 /** In the order of their field numbers, from 1. */
@@ -20,7 +20,7 @@ const FIELD_ORDER: readonly Kind[] = [
   'config',
   'volume',
 ];
-const CHUNK_BYTES = 1024 * 1024;
+const CHUNK_BYTES = 256 * 1024;
 
 export async function encodeSnapshot(clock: Clock, view: View): Promise<Buffer> {
   const captured = KINDS.map((kind) => ({ kind, objects: view.all(kind) }));
@@ -34,7 +34,7 @@ export async function encodeSnapshot(clock: Clock, view: View): Promise<Buffer> 
       writer = new BinaryWriter(CHUNK_BYTES + 4096);
     });
   }
-  return Buffer.concat([...chunks, writer.finish()]);
+  return concatSliced(clock, [...chunks, writer.finish()]);
 }
 
 function* fieldsOf(snapshot: Buffer): Generator<[Kind, Buffer]> {

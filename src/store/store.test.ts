@@ -120,6 +120,44 @@ describe('the head', () => {
     expect(Math.max(...solo.entries.map(({ length }) => length))).toBeLessThan(1_500_000);
   });
 
+  it('gathers the small writes that come during an entry, but not for long', async () => {
+    const { solo, clock } = setUp();
+    async function entriesFor(ids, msApart) {
+      const before = solo.entries.length;
+      solo.hold();
+      const writes = [];
+      for (const id of ids) {
+        writes.push(solo.head.transact((tx) => tx.create('config', config(id))));
+        await clock.advance(msApart);
+      }
+      solo.release();
+      await clock.run(Promise.all(writes));
+      return solo.entries.slice(before).map((entry) => InternalRaftRequest.decode(entry).action.length);
+    }
+    expect(await entriesFor(['a', 'b', 'c', 'd'], 1)).toEqual([1, 3]);
+    expect(await entriesFor(['e', 'f', 'g', 'h'], 20)).toEqual([1, 1, 1, 1]);
+    expect(clock.pendingTimers).toBe(0);
+  });
+
+  it('leaves nothing in an entry of a write that could not be encoded', async () => {
+    const { solo, clock } = setUp();
+    const broken = { ...config('broken'), spec: { annotations: { name: 'broken', labels: {}, indices: 7 } } };
+    const writes = [config('a'), broken, config('b')].map((each) =>
+      solo.head.transact((tx) => tx.create('config', each)).catch((error) => error),
+    );
+    expect((await clock.run(Promise.all(writes)))[1]).toBeInstanceOf(TypeError);
+    expect(InternalRaftRequest.decode(solo.entries[0]).action.map((each) => each.config.id)).toEqual(['a', 'b']);
+  });
+
+  it('holds a bounded draft for a task that is written again and again', async () => {
+    const { solo, clock } = setUp();
+    const task = (slot) => Task.create({ id: 't', slot, status: { err: 'x'.repeat(10_000) } });
+    for (let slot = 0; slot < 250; slot++) solo.head.write((tx) => tx[slot ? 'update' : 'create']('task', task(slot)));
+    await clock.advance();
+    expect(solo.entries.map((entry) => InternalRaftRequest.decode(entry).action.length)).toEqual([1, 1, 1]);
+    expect(solo.store.committed.get('task', 't').slot).toBe(249);
+  });
+
   it("runs stages in the caller's entry, and replies with the object as they left it", async () => {
     const { solo, clock } = setUp();
     const { head } = solo;

@@ -3,7 +3,7 @@ import type { Duplex } from 'node:stream';
 import { resourceExhausted, unimplemented } from '../../api/errors.js';
 import type { TrunkFrame } from '../../api/starling.js';
 import { RAW_METHODS } from '../catalog.js';
-import { GONE, type Identify, IncomingCall, type ServingOptions, statusOf } from '../serving.js';
+import { GONE, type Identify, IncomingCall, PIECE_BYTES, piecesOf, type ServingOptions, statusOf } from '../serving.js';
 import { Inflow, LOG_WINDOW_BYTES, Outflow } from './flow.js';
 import { FrameWriter, readFrames } from './framing.js';
 
@@ -11,13 +11,7 @@ import { FrameWriter, readFrames } from './framing.js';
 const FRAME_OVERHEAD = 16 * 1024;
 const LOG_STREAM = /\/(Subscribe|Read)Logs$/;
 const NO_MESSAGE = Buffer.alloc(0);
-/** A longer answer goes in pieces, between which those to other calls get through. */
-const PIECE_BYTES = 256 * 1024;
 const MAX_UNSENT_BYTES = 4 * 1024 * 1024;
-
-async function* piecesOf(answer: Buffer): AsyncGenerator<Buffer> {
-  for (let at = 0; at < answer.length; at += PIECE_BYTES) yield answer.subarray(at, at + PIECE_BYTES);
-}
 
 export interface CalleeOptions extends ServingOptions {
   readonly identify: Identify;

@@ -2,7 +2,9 @@
 import type { Duplex } from 'node:stream';
 import { ApiError, Code, resourceExhausted, unavailable } from '../../api/errors.js';
 import type { TrunkFrame } from '../../api/starling.js';
+import { systemClock } from '../../runtime/clock.js';
 import { childController, onAbort } from '../../runtime/signals.js';
+import { concatSliced } from '../../runtime/waiting.js';
 import { decodeResponse, encodeRequest, Unreachable } from '../calling.js';
 import type { ConnectionCallOptions } from '../connection.js';
 import { CANCELED, type Method } from '../local.js';
@@ -80,7 +82,10 @@ export class Trunk {
         end: (error) => (error ? reject(error) : resolve()),
       });
     });
-    return decodeResponse(method, pieces.length === 1 ? (pieces[0] as Buffer) : Buffer.concat(pieces));
+    return decodeResponse(
+      method,
+      pieces.length === 1 ? (pieces[0] as Buffer) : await concatSliced(systemClock, pieces),
+    );
   }
 
   async *#stream(method: Method, input: unknown, options: ConnectionCallOptions): AsyncGenerator<unknown> {
