@@ -1,8 +1,12 @@
 // swarmd's command line.
+import { setFlagsFromString } from 'node:v8';
 import { Command } from 'commander';
 import { ApiError, messageOf } from '../api/errors.js';
 import { packageVersion } from '../runtime/package.js';
 import { addSettingFlags } from './config/flags.js';
+
+/** Under a high limit, V8 would let a heap grow to four times what is in use before it collects. */
+const HEAP_GROWTH = '--heap-growing-percent=50';
 
 export const EXAMPLES = `
 Examples:
@@ -20,7 +24,12 @@ export function program(): Command {
     .addHelpText('after', EXAMPLES);
   const given = addSettingFlags(command);
   command.action(async () => {
-    if (!given().validate) return (await import('./daemon.js')).runDaemon(given());
+    if (!given().validate) {
+      const { runDaemon } = await import('./daemon.js');
+      // Only now, since Node takes no bytecode of its own modules once a flag has changed.
+      setFlagsFromString(HEAP_GROWTH);
+      return runDaemon(given());
+    }
     (await import('./validate.js')).validate(given());
     process.stdout.write('configuration OK\n');
   });

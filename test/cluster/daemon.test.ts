@@ -43,6 +43,15 @@ it('lets the heap grow to most of the memory, unless NODE_OPTIONS gives a limit'
   expect(Math.floor((await limitMb('--max-old-space-size=500')) / 100)).toBe(5);
 });
 
+it('keeps the young generation small, unless NODE_OPTIONS gives its size', async () => {
+  const tell = join(cluster.dir, 'flags.cjs');
+  writeFileSync(tell, 'console.error(process.execArgv.join())');
+  const flags = async (options) =>
+    (await attempt([SWARMD, '--version'], { env: { NODE_OPTIONS: `--require ${tell} ${options}` } })).stderr;
+  expect(await flags('')).toContain('--max-semi-space-size=8');
+  expect(await flags('--max-semi-space-size=32')).toMatch(/^--max-old-space-size=\d+(,--v8-pool-size=\d)?$/m);
+});
+
 it('reloads on SIGHUP, and a bad file changes nothing', async () => {
   expect(await zone()).toBe('a');
   configure({ label: ['zone=b'], 'log-level': 'loud' });
