@@ -1,19 +1,13 @@
-// What no orchestrator on this machine can beat: a server that does nothing, and one sync of the disk.
+// What no manager on this machine can beat: the same load against bare-manager.ts, and one sync of the disk.
 import { fork } from 'node:child_process';
 import { once } from 'node:events';
-import { closeSync, fdatasyncSync, mkdtempSync, openSync, rmSync, writeSync } from 'node:fs';
+import { closeSync, fdatasyncSync, mkdtempSync, openSync, readFileSync, rmSync, writeSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { fileURLToPath } from 'node:url';
-import * as grpc from '@grpc/grpc-js';
-import { createRoot } from '../src/ca/signing.js';
-import { systemRuntime } from '../src/runtime/runtime.js';
 import { median } from './figures.js';
-import { Cluster } from './load/lib/cluster.js';
-import { Connection } from './load/lib/connection.js';
-import * as writes from './load/scenarios/writes.js';
+import { MEASUREMENTS } from './rows.js';
 
-function syncMs() {
+export function syncMs() {
   const folder = mkdtempSync(join(tmpdir(), 'starling-'));
   const file = openSync(join(folder, 'log'), 'a');
   const times = Array.from({ length: 200 }, () => {
@@ -27,32 +21,20 @@ function syncMs() {
   return median(times);
 }
 
-function serveNothing() {
-  const { caCert, caKey } = createRoot(systemRuntime(console));
-  const server = new grpc.Server({ 'grpc.enable_channelz': 0 });
-  const asIs = (bytes) => bytes;
-  server.register(
-    '/docker.swarmkit.v1.Control/CreateConfig',
-    (_, respond) => respond(null, Buffer.alloc(0)),
-    asIs,
-    asIs,
-    'unary',
-  );
-  const credentials = grpc.ServerCredentials.createSsl(null, [{ private_key: caKey, cert_chain: caCert }]);
-  server.bindAsync('127.0.0.1:0', credentials, (_, port) => process.send(port));
-  process.on('disconnect', () => process.exit());
+async function onBareManager(measure) {
+  const server = fork(new URL('bare-manager.ts', import.meta.url));
+  try {
+    const [address] = await once(server, 'message', { signal: AbortSignal.timeout(60_000) });
+    return await measure(undefined, {
+      generator: (command) => [...command, '--bare', '--addr', address],
+      leaderStatus: () => readFileSync(`/proc/${server.pid}/status`, 'utf8'),
+    });
+  } finally {
+    server.kill();
+  }
 }
 
-export async function measureFloor() {
-  const server = fork(fileURLToPath(import.meta.url), ['serve']);
-  const [port] = await once(server, 'message');
-  const cluster = new Cluster({}, new AbortController().signal);
-  cluster.leader = new Connection(`127.0.0.1:${port}`);
-  const result = {};
-  await writes.run(cluster, { callers: 64, count: 100_000, seconds: 5 }, result);
-  cluster.leader.close();
-  server.disconnect();
-  return { oneCaller: result.rounds[0].perSecond, manyCallers: result.rounds[1].perSecond, syncMs: syncMs() };
-}
-
-if (process.send && process.argv[2] === 'serve') serveNothing();
+/** They need no lab. */
+export const FLOORS = Object.fromEntries(
+  ['latency', 'writes', 'update', 'scale', 'busy'].map((name) => [name, () => onBareManager(MEASUREMENTS[name])]),
+);

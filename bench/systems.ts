@@ -1,9 +1,22 @@
-// The two systems under test, behind one interface: three managers on h1 to h3 of a new lab, with h1 leading.
+// The systems under test, behind one interface: three managers on h1 to h3 of a new lab, with h1 leading.
 import { readFileSync } from 'node:fs';
+import { fileURLToPath } from 'node:url';
 import { eventually } from '../test/support/wait.js';
 import { megabytesIn } from './figures.js';
 
-async function startStock({ hosts: [founder, ...others] }) {
+const WITHOUT_TRUNKS = `--require ${fileURLToPath(new URL('without-trunks.cjs', import.meta.url))}`;
+
+/** Completes a command of the load generator, which runs on h4. */
+const generatorFor =
+  ({ hosts }, { manager, worker }) =>
+  async (command) => {
+    const addresses = hosts.slice(0, 3).map(({ ip }) => `${ip}:2377`);
+    const flags = ['--addr', addresses.join(), '--manager-token', manager, '--worker-token', worker];
+    return [...(await hosts[3].enter()), ...command, ...flags];
+  };
+
+async function startStock(lab) {
+  const [founder, ...others] = lab.hosts;
   await founder.docker('swarm', 'init', '--advertise-addr', founder.ip);
   const token = (role) => founder.docker('swarm', 'join-token', '--quiet', role);
   const tokens = { manager: await token('manager'), worker: await token('worker') };
@@ -12,6 +25,7 @@ async function startStock({ hosts: [founder, ...others] }) {
   await eventually(async () => (await founder.docker('node', 'ls')).match(/Ready/g).length === 3);
   return {
     tokens,
+    generator: generatorFor(lab, tokens),
     docker: (...args) => founder.docker(...args),
     leaderStatus: () => founder.exec('sh', '-c', 'cat "/proc/$(cat /run/docker.pid)/status"'),
   };
@@ -20,14 +34,22 @@ async function startStock({ hosts: [founder, ...others] }) {
 async function startStarling(lab) {
   const [founder] = lab.hosts;
   await lab.formCluster({ managers: 3 });
+  const tokens = await founder.swarmd.tokens();
   return {
-    tokens: await founder.swarmd.tokens(),
+    tokens,
+    generator: generatorFor(lab, tokens),
     docker: (...args) => founder.starling(...args),
     leaderStatus: async () => readFileSync(`/proc/${founder.swarmd.pid}/status`, 'utf8'),
   };
 }
 
-export const SYSTEMS = { stock: startStock, starling: startStarling };
+async function startWithoutTrunks(lab) {
+  const { NODE_OPTIONS = '' } = process.env;
+  process.env.NODE_OPTIONS = `${NODE_OPTIONS} ${WITHOUT_TRUNKS}`;
+  return startStarling(lab).finally(() => Object.assign(process.env, { NODE_OPTIONS }));
+}
+
+export const SYSTEMS = { stock: startStock, starling: startStarling, 'no-trunk': startWithoutTrunks };
 
 export async function leaderPeakMegabytes(system) {
   return megabytesIn(await system.leaderStatus(), 'VmHWM');

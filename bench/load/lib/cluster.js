@@ -25,10 +25,11 @@ export class Cluster {
   }
 
   async connect() {
-    const { addrs, managerToken: token } = this.#options;
+    const { addrs, bare, managerToken: token } = this.#options;
     const { signal } = this;
     const key = await newKey();
     this.identity = await retry(2 * addrs.length, signal, async (attempt) => {
+      if (bare) return {};
       const addr = addrs[(attempt - 1) % addrs.length];
       // Drained, so that no global service gives this node a task.
       return join({
@@ -66,20 +67,15 @@ export class Cluster {
 
   /** Resolves to the milliseconds from the first join until every agent has a session. Making keys is not timed. */
   async startAgents(count) {
-    const { addrs, workerToken: token } = this.#options;
+    const { addrs, bare, workerToken: token } = this.#options;
     const { signal } = this;
-    if (!token) throw new Error('this scenario needs --worker-token');
+    if (!token && !bare) throw new Error('this scenario needs --worker-token');
     const keys = await pool(range(count), 4, signal, newKey);
     const stranger = { ca: this.identity.ca };
     const start = now();
     await pool(range(count), JOINS_AT_ONCE, signal, async (index) => {
-      const identity = await join({
-        addr: addrs[index % addrs.length],
-        stranger,
-        token,
-        ...keys[index],
-        signal,
-      });
+      const addr = addrs[index % addrs.length];
+      const identity = bare ? {} : await join({ addr, stranger, token, ...keys[index], signal });
       const agent = new Agent({
         addrs,
         index,
