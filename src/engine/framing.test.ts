@@ -1,7 +1,8 @@
+import { Readable } from 'node:stream';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { logLines } from '../agent/executors/docker/logs.js';
-import { Demultiplexer, jsonLines, LineSplitter } from './framing.js';
+import { Demultiplexer, jsonLines, LineSplitter, readWhole } from './framing.js';
 
 const RUNS = { seed: 1, numRuns: Number(process.env.FUZZ_RUNS ?? 200) };
 const bytes = fc.uint8Array({ maxLength: 60 }).map((array) => Buffer.from(array));
@@ -96,4 +97,13 @@ test('a broken log stream is an error that says so', async () => {
     await all(logLines(chunks, tty)).catch((error) => expect(error.message).toContain('Docker Engine'));
   });
   await fc.assert(property, RUNS);
+});
+
+test('a whole body is read up to its limit, and one that is cut short is an error', async () => {
+  const body = () => Readable.from([Buffer.from('ab'), Buffer.from('cd')]);
+  expect(String(await readWhole(body(), 4))).toBe('abcd');
+  expect(await readWhole(body(), 3)).toBeUndefined();
+  const broken = new Readable({ read: () => broken.destroy() });
+  await expect(readWhole(broken, 4)).rejects.toThrow('it closed the connection');
+  await expect(readWhole(broken, 4)).rejects.toThrow('it closed the connection');
 });
