@@ -29,8 +29,9 @@ export class OwnTasks {
   /** A process is watched only if it is in the task's namespace: the Engine may count PIDs in another way than we do. */
   async watch(taskId: string, pid: number): Promise<void> {
     const sandbox = this.endpoints.all().find((endpoint) => endpoint.taskId === taskId)?.sandbox;
+    if (!sandbox) return;
     const found = await stat(`/proc/${pid}/ns/net`).catch(() => undefined);
-    if (!sandbox || String(found?.ino) !== (await namespaceIdentity(sandbox)) || this.#endedAt.has(taskId)) return;
+    if (String(found?.ino) !== (await namespaceIdentity(sandbox)) || this.#endedAt.has(taskId)) return;
     this.pids.set(taskId, pid);
     this.changed.emit();
   }
