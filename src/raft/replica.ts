@@ -176,12 +176,15 @@ export class Replica {
     const { core } = this;
     const { log } = core;
     if (core.voters.length === 1 && core.voters[0] === core.id && !core.election) core.campaign();
-    // The disk can work while the last entries are applied.
-    this.#saver.run(false);
+    // A follower's answer takes longer than a leader's own disk, so the leader lets new entries leave first. A
+    // follower starts its disk first, and applies older entries meanwhile.
+    const sendsFirst = Boolean(core.leader?.followers.size) && log.lastIndex !== this.#lastIndex;
+    if (sendsFirst) this.options.runtime.clock.defer(this.wake);
+    else this.#saver.run(false);
     this.#applier.run();
     if (this.signal.aborted) return;
     const quiet = this.#ticksSinceCommit >= SAVE_COMMIT_AFTER_TICKS && log.commit === this.#lastCommit;
-    this.#saver.run(this.#applier.needsCommitSaved || (quiet && log.commit > core.savedCommit));
+    if (!sendsFirst) this.#saver.run(this.#applier.needsCommitSaved || (quiet && log.commit > core.savedCommit));
     for (const message of core.takeMessages()) if (!this.diskFull) this.#send(message);
     this.#noteProgress();
     this.#followLeadership();
