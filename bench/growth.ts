@@ -102,7 +102,7 @@ function million() {
     console.log(
       `1,000,000 tasks run on 10,000 nodes after ${rounded(seconds)} s: ${rounded(1e6 / seconds)} a second, in ${rounded(liveMegabytes())} MB.`,
     );
-    const snapshot = await store.snapshot();
+    const snapshot = Buffer.concat(await store.snapshot());
     const loading = await secondsOf(() => new Store(runtime).restore(store.index, snapshot));
     const leading = await secondsOf(async () => {
       cluster.solo.elect();

@@ -17,8 +17,8 @@ export interface Leadership {
 export interface StateMachine {
   /** Called for every committed index, in order. `data` is absent where the entry is not an InternalRaftRequest. */
   apply(index: number, data?: Buffer): void;
-  /** Captures the state as of the last `apply` at once, and encodes it as a StoreSnapshot in slices. */
-  snapshot(): Promise<Buffer>;
+  /** Captures the state as of the last `apply` at once, and encodes it in slices. Joined, the parts are a StoreSnapshot. */
+  snapshot(): Promise<Buffer[]>;
   /** Replaces the state with a StoreSnapshot. Nothing is applied until this resolves. */
   restore(index: number, snapshot: Buffer): Promise<void>;
   /** This node leads, and has applied its whole log. Called again after a transfer that failed. */

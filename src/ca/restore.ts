@@ -119,7 +119,7 @@ export async function restoreCluster(place: KeyPlace, { file, key, hostname }: R
 
   const lock = { unlockKey: unlockKeyOf(cluster), clusterVersion: versionOf(cluster) };
   return {
-    image: { index, snapshot: await encodeSnapshot(runtime.clock, tables), removed },
+    image: { index, snapshot: Buffer.concat(await encodeSnapshot(runtime.clock, tables)), removed },
     former,
     takenAt: backup.takenAt,
     saveKeys: () => createKeys(place, caCert, { cert, key: pair.pem, lock }),

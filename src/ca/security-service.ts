@@ -1,6 +1,7 @@
 // Our own additions to the CA: backups, the data key, and expired certificates.
 import { type Binding, bind } from '../api/calls.js';
 import { type BackupChunk, ExpiredCADefinition, SecurityDefinition } from '../api/starling.js';
+import { concatSliced } from '../runtime/waiting.js';
 import type { Guard } from './anonymous-limits.js';
 import { encodeBackup } from './backup-file.js';
 import { isoTime } from './certificate.js';
@@ -21,7 +22,7 @@ async function* backUp(term: CaTerm, givenKey: string): AsyncGenerator<BackupChu
     index,
     takenAt: isoTime(runtime.clock.now()),
     managers,
-    snapshot: await store.snapshot(),
+    snapshot: await concatSliced(runtime.clock, await store.snapshot()),
   };
   let about = { key: formatUnlockKey(key), index };
   for (const data of encodeBackup(runtime.random, key, backup)) {

@@ -6,7 +6,7 @@ import { isWildcard, joinHostPort, splitHostPort } from '../model/address.js';
 import type { Ending, RaftOptions } from '../raft/types.js';
 import { Listeners } from '../runtime/signals.js';
 import { supervise } from '../runtime/supervise.js';
-import { deferred, sleep } from '../runtime/waiting.js';
+import { concatSliced, deferred, sleep } from '../runtime/waiting.js';
 import { Unreadable } from './cipher.js';
 import { type EtcdClient, isPresent, unchangedSince } from './client.js';
 import { ALIVE, type Keyspace, LEADER, MEMBERS, type MemberRecord } from './keyspace.js';
@@ -219,7 +219,7 @@ export class EtcdMember {
       return;
     this.#snapshotting = true;
     try {
-      const image = { index, snapshot: await options.machine.snapshot() };
+      const image = { index, snapshot: await concatSliced(options.runtime.clock, await options.machine.snapshot()) };
       await leadership.commit(await stageSnapshot(keyspace, image, (operations) => leadership.commit(operations)));
       // The watch must show the new snapshot before the next is weighed against it.
       await sleep(options.runtime.clock, RETRY_MS, leadership.signal);

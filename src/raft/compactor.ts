@@ -39,7 +39,8 @@ export class Compactor {
 
   run(): void {
     if (this.#work || this.parts.saver.ownSnapshot) return;
-    if (this.#mayRetireKeys) this.#start(this.#retireKeys());
+    if (this.parts.storage.hasReplaced) this.#start(this.parts.storage.removeReplaced());
+    else if (this.#mayRetireKeys) this.#start(this.#retireKeys());
     else if (this.#snapshotDue()) this.#start(this.#snapshot());
   }
 
@@ -85,7 +86,7 @@ export class Compactor {
     }
   }
 
-  /** The log is whole without either job, so a failure only puts it off. */
+  /** The log is whole without any of these jobs, so a failure only puts it off. */
   #start(job: Promise<void>): void {
     const { runtime } = this.options;
     this.#work = job

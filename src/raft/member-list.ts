@@ -48,11 +48,17 @@ export class MemberList {
     return this.members.find((member) => member.nodeId === nodeId);
   }
 
-  pack(position: Position, store: Buffer): SnapshotImage {
+  pack(position: Position, store: readonly Buffer[]): SnapshotImage {
     const writer = new BinaryWriter().uint32(MEMBERSHIP_TAG).fork();
     ClusterSnapshot.encode({ members: [...this.members], removed: [...this.removed] }, writer).join();
-    const heading = writer.uint32(STORE_TAG).uint32(store.length).finish();
-    return { metadata: { ...position, confState: ConfState.create({ voters: this.voters }) }, parts: [heading, store] };
+    const heading = writer
+      .uint32(STORE_TAG)
+      .uint32(store.reduce((sum, { length }) => sum + length, 0))
+      .finish();
+    return {
+      metadata: { ...position, confState: ConfState.create({ voters: this.voters }) },
+      parts: [heading, ...store],
+    };
   }
 
   after(entry: Entry): MemberList {

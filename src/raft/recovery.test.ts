@@ -141,7 +141,7 @@ test('the only manager can force a new cluster from what comes before the damage
 test("a cluster that is founded from a backup goes on above the backup's index", async () => {
   const source = await Quorum.of(1);
   await source.put('kept');
-  const snapshot = await source.run(source.leader.store.snapshot());
+  const snapshot = Buffer.concat(await source.run(source.leader.store.snapshot()));
   const quorum = new Quorum();
   const [a, b] = [quorum.add(), quorum.add()];
   await quorum.run((await quorum.run(a.open())).found({ index: 5000, snapshot }));

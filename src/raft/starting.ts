@@ -40,7 +40,7 @@ export async function foundFrom(
 ): Promise<Start> {
   await options.machine.restore(index + 1, snapshot);
   await storage.markBlank();
-  return foundAlone(options, storage, { index: index + 1, term: 1 }, snapshot, new MemberList([], new Set(removed)));
+  return foundAlone(options, storage, { index: index + 1, term: 1 }, [snapshot], new MemberList([], new Set(removed)));
 }
 
 /** Entries past the known commit index are kept too: the lost majority may have acknowledged them. */
@@ -64,7 +64,7 @@ async function foundAlone(
   options: RaftOptions,
   storage: Storage,
   base: Position,
-  store: Buffer,
+  store: readonly Buffer[],
   former: MemberList,
 ): Promise<Start> {
   const founder = memberFor(options, former);

@@ -8,5 +8,5 @@ export const probes = {
   refusal: new Listeners<[{ path: string; refusal: unknown }]>(),
   proposal: new Listeners<[{ bytes: number; actions: number; committed: Promise<void> }]>(),
   step: new Listeners<[{ stage: string; ms: number }]>(),
-  snapshot: new Listeners<[Promise<Buffer>]>(),
+  snapshot: new Listeners<[Promise<unknown>]>(),
 };

@@ -51,7 +51,7 @@ test('a removal keeps its time through a replay and a snapshot, and then nothing
 
   const store = new Store(runtime);
   const restored = new EventHistory(clock, store, forever);
-  await clock.run(store.restore(solo.store.index, await clock.run(solo.store.snapshot())));
+  await clock.run(store.restore(solo.store.index, Buffer.concat(await clock.run(solo.store.snapshot()))));
   expect(restored.after(0)).toEqual(stored());
 
   const guessed = replayed(beforeStoring)[1];

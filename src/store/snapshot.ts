@@ -4,7 +4,7 @@ import { BinaryReader, BinaryWriter } from '../api/wire.js';
 import { Tables } from '../model/tables.js';
 import type { View } from '../model/view.js';
 import type { Clock } from '../runtime/clock.js';
-import { concatSliced, forEachSliced } from '../runtime/waiting.js';
+import { forEachSliced } from '../runtime/waiting.js';
 import { writeObject } from './actions.js';
 
 /** In the order of their field numbers, from 1. */
@@ -22,7 +22,8 @@ const FIELD_ORDER: readonly Kind[] = [
 ];
 const CHUNK_BYTES = 256 * 1024;
 
-export async function encodeSnapshot(clock: Clock, view: View): Promise<Buffer> {
+/** In parts, since a manager that only saves or sends it has no need of a second copy. */
+export async function encodeSnapshot(clock: Clock, view: View): Promise<Buffer[]> {
   const captured = KINDS.map((kind) => ({ kind, objects: view.all(kind) }));
   const chunks: Buffer[] = [];
   let writer = new BinaryWriter();
@@ -34,7 +35,7 @@ export async function encodeSnapshot(clock: Clock, view: View): Promise<Buffer> 
       writer = new BinaryWriter(CHUNK_BYTES + 4096);
     });
   }
-  return concatSliced(clock, [...chunks, writer.finish()]);
+  return [...chunks, writer.finish()];
 }
 
 function* fieldsOf(snapshot: Buffer): Generator<[Kind, Buffer]> {

@@ -265,7 +265,7 @@ describe('the head', () => {
     await clock.advance();
     const [follower, restored] = [new Store(runtime), new Store(runtime)];
     for (const [i, entry] of solo.entries.entries()) follower.apply(i + 1, entry);
-    await restored.restore(store.index, await store.snapshot());
+    await restored.restore(store.index, Buffer.concat(await store.snapshot()));
     const contents = ({ committed }) =>
       committed
         .all('task')
@@ -309,7 +309,7 @@ it('writes every kind into the field of a StoreSnapshot that stock reads it from
     for (const kind of KINDS)
       tx.create(kind, CODECS[kind].create({ id: kind, kind: 'extension', annotations: { name: kind } }));
   });
-  const snapshot = StoreSnapshot.decode(await store.snapshot());
+  const snapshot = StoreSnapshot.decode(Buffer.concat(await store.snapshot()));
   for (const kind of KINDS) expect(ids(snapshot[`${kind}s`])).toEqual([kind]);
 });
 

@@ -92,7 +92,7 @@ export class Store implements StateMachine {
     this.#watches.publish(commit);
   }
 
-  snapshot(): Promise<Buffer> {
+  snapshot(): Promise<Buffer[]> {
     const encoded = encodeSnapshot(this.runtime.clock, this.#tables);
     probes.snapshot.emit(encoded);
     return encoded;

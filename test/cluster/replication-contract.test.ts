@@ -109,7 +109,7 @@ for (const kind of ['raft', 'etcd']) {
       const [source] = await new LiveQuorum().form(1);
       await source.put('kept');
       const quorum = new LiveQuorum(etcd);
-      const [a, b] = await quorum.form(2, { index: 5000, snapshot: await source.store.snapshot() });
+      const [a, b] = await quorum.form(2, { index: 5000, snapshot: Buffer.concat(await source.store.snapshot()) });
       await a.put('new');
       await quorum.level();
       expect(b.names()).toEqual(['kept', 'new']);

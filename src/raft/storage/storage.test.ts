@@ -145,6 +145,20 @@ test('opens the files of format version 1', async () => {
   await raft.stop();
 });
 
+test('a checkpoint leaves the files that it replaces for later, or for the next start', async () => {
+  for (const remove of [(storage) => storage.removeReplaced(), (_, open) => open().load()]) {
+    const { disk, open } = await written([]);
+    const storage = open();
+    await storage.load();
+    const before = await disk.mount().list('/raft');
+    const snapshot = await storage.writeSnapshot({ metadata: { index: 20, term: 1 }, parts: [Buffer.from('newer')] });
+    await storage.checkpoint({ snapshot, state: { term: 1, vote: '0', commit: 20 }, entries: [] });
+    expect(await disk.mount().list('/raft')).toEqual(expect.arrayContaining(before));
+    await remove(storage, open);
+    expect((await disk.mount().list('/raft')).filter((name) => before.includes(name))).toEqual(['manifest.json']);
+  }
+});
+
 test('a checkpoint that found the disk full at any step can be tried again', async () => {
   for (let step = 1, failed = true; failed; step++) {
     const { disk, open } = await written([]);

@@ -37,7 +37,7 @@ export interface Checkpoint extends SegmentContents {
   readonly identity?: Pick<Manifest, 'raftId' | 'peers'>;
 }
 
-/** One manager's Raft files. Only `writeSnapshot` may run beside another call. */
+/** One manager's Raft files. Only `writeSnapshot` and `removeReplaced` may run beside another call. */
 export class Storage {
   damage: string | undefined;
   #manifest: Manifest | undefined;
@@ -45,6 +45,9 @@ export class Storage {
   #lastSerial = 0;
   /** Of a checkpoint that failed. The manifest on disk may name it already, so a retry must use it again. */
   #unfinishedSerial: number | undefined;
+
+  /** Files that a checkpoint has replaced. Those that a crash leaves are swept at the next start. */
+  readonly #replaced = new Set<string>();
 
   constructor(private readonly folder: Folder) {}
 
@@ -111,21 +114,34 @@ export class Storage {
     this.#unfinishedSerial ??= ++this.#lastSerial;
     const serial = this.#unfinishedSerial;
     const segment = await Segment.create(this.folder, serial, contents);
-    // An attempt that failed while it tidied up has listed the new snapshot already.
+    // An attempt that failed at its very end has listed the new snapshot already.
     const old = identity ? [] : (before?.snapshots ?? []).filter((file) => file.serial !== snapshot?.serial);
     const kept = old.filter(({ keyId }) => keyId === snapshot?.keyId).slice(0, keepOldSnapshots);
     const { raftId, peers } = identity ?? (before as Manifest);
     await this.#commit({ raftId, segment: serial, snapshots: snapshot ? [snapshot, ...kept] : [], peers });
     this.#unfinishedSerial = undefined;
+    for (const file of old)
+      if (!kept.includes(file)) this.#replaced.add(fileName(this.folder, 'snapshot', file.serial).path);
+    if (before && !identity) this.#replaced.add(fileName(this.folder, 'log', before.segment).path);
     await this.#segment?.close();
     this.#segment = segment;
     const damaged = this.damage !== undefined;
     this.damage = undefined;
     if (damaged) await this.#setAsideUnlisted();
     // A snapshot that is being written now is not listed either, so only a fresh start may sweep the folder.
-    if (identity) return this.#sweep();
-    for (const file of old) if (!kept.includes(file)) await this.discardSnapshot(file);
-    await this.#sweep((name) => name.endsWith('.log'));
+    if (identity) await this.#sweep();
+  }
+
+  get hasReplaced(): boolean {
+    return this.#replaced.size > 0;
+  }
+
+  /** It is no part of `checkpoint`, since removing a large file is slow, and appends wait for a checkpoint. */
+  async removeReplaced(): Promise<void> {
+    const paths = [...this.#replaced];
+    for (const path of paths) await this.folder.disk.remove(path);
+    await this.folder.disk.syncFolder(this.folder.folder);
+    for (const path of paths) this.#replaced.delete(path);
   }
 
   savePeers(peers: readonly KnownPeer[]): Promise<void> {
@@ -225,8 +241,8 @@ export class Storage {
     return names.filter((name) => name === BLANK || !listed.includes(serialOf(name) ?? segment));
   }
 
-  async #sweep(mayGo: (name: string) => boolean = () => true): Promise<void> {
-    const names = (await this.#unlisted()).filter(mayGo);
+  async #sweep(): Promise<void> {
+    const names = await this.#unlisted();
     for (const name of names) await this.folder.disk.remove(this.#pathOf(name));
     if (names.length > 0) await this.folder.disk.syncFolder(this.folder.folder);
   }
