@@ -119,11 +119,15 @@ test("clients of the other nodes lose no request when the leader's power is cut,
   const seen = await during(async () => {
     await allServe('green');
     expect(await managers()).toContain('h1 Leader');
+    // The next swarmd of h2 never hears from h1, and must notice its loss all the same.
+    await h2.exec('systemctl', 'stop', 'starling');
     await h1.crash();
+    await h2.exec('systemctl', 'start', 'starling');
     await allServe('green', [h2, h3]);
     await eventuallyPasses(async () => expect(await managers()).toMatch(/h[23] Leader/), WAIT);
   });
   expect(seen).toEqual(['200 green']);
+  expect(await h2.exec('journalctl', '--unit', 'starling')).not.toContain('a node answers again');
   await h1.boot();
   await allServe('green', [h1]);
 });

@@ -29,6 +29,8 @@ export class Traffic implements Rotation {
   #rounds = 0;
   /** By node, what an earlier swarmd last heard to be out. */
   #remembered = new Map<string, readonly string[]>();
+  /** The peers that had answered an earlier swarmd. */
+  #answered = new Set<string>();
   #saved = JSON.stringify(NONE_OUT);
   readonly #saving: Reconciler;
 
@@ -39,7 +41,15 @@ export class Traffic implements Rotation {
     const { runtime, signal, nodeId, directory, kernel, endpoints, names } = parts;
     this.#saving = new Reconciler(runtime, signal, `write ${OUT_FILE}`, () => saveOut(OUT_FILE, this.#out()));
     this.own = new OwnTasks(runtime.clock, nodeId, directory, endpoints);
-    this.#peers = new Peers(runtime, signal, nodeId, directory, kernel, () => parts.feed.session !== undefined);
+    this.#peers = new Peers(
+      runtime,
+      signal,
+      nodeId,
+      directory,
+      kernel,
+      () => parts.feed.session !== undefined,
+      (peerId) => this.#answered.has(peerId),
+    );
     for (const source of [this.own, endpoints]) source.changed.add(() => this.#judgeSoon(nodeId), signal);
     this.#peers.changed.add((peerId) => this.#peerChanged(peerId), signal);
     this.#peers.probed.add(() => this.#report(), signal);
@@ -50,6 +60,7 @@ export class Traffic implements Rotation {
   async load(): Promise<void> {
     const saved = await loadOut(OUT_FILE);
     this.#remembered = new Map(saved.peers);
+    this.#answered = new Set(saved.answering);
     for (const [taskId, reason] of saved.own) this.own.setOut(taskId, reason, true);
     this.#saved = JSON.stringify(saved);
   }
@@ -81,13 +92,19 @@ export class Traffic implements Rotation {
     const peers = [...new Set([...this.#peers.ids(), ...unheard])].map(
       (id) => [id, this.#verdictOn(id)?.hostStatus?.out ?? []] as const,
     );
-    return { own: this.own.reasons(), peers: peers.filter(([, out]) => out.length > 0) };
+    // The peers are chosen only in the first round, and until then a node's tasks say that it will be one.
+    for (const id of this.#answered)
+      if (!this.#peers.peer(id) && this.#tasksOn(id).length === 0) this.#answered.delete(id);
+    const heard = [...this.#peers.ids()].filter((id) => this.#peers.peer(id)?.hostStatus);
+    const answering = [...new Set([...this.#answered, ...heard])];
+    return { own: this.own.reasons(), peers: peers.filter(([, out]) => out.length > 0), answering };
   }
 
   #save(): void {
     const { known, restored } = this.parts.directory;
+    if (!(known || restored)) return;
     const text = JSON.stringify(this.#out());
-    if (text === this.#saved || !(known || restored)) return;
+    if (text === this.#saved) return;
     this.#saved = text;
     void this.#saving.request();
   }

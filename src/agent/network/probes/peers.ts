@@ -39,6 +39,7 @@ export class Peers {
     private readonly directory: Directory,
     private readonly kernel: Namespaces,
     hasLeader: () => boolean,
+    hasAnswered: (peerId: string) => boolean = () => false,
   ) {
     this.#prober = new Prober({
       nodeId,
@@ -49,7 +50,8 @@ export class Peers {
         const route = this.#routes.get(peerId);
         return route !== undefined && this.#sockets.send(route.view.network.id, route.address, ANSWER_PORT, bytes);
       },
-      mustAnswer: (peerId) => !hasLeader() && (this.#routes.get(peerId)?.view.members.get(peerId)?.version ?? 0) > 0,
+      mustAnswer: (peerId) =>
+        hasAnswered(peerId) || (!hasLeader() && (this.#routes.get(peerId)?.view.members.get(peerId)?.version ?? 0) > 0),
       changed: (peerId) => this.changed.emit(peerId),
     });
     let complaint = '';

@@ -38,7 +38,10 @@ export interface ProberHost {
   keys(): readonly Buffer[];
   /** False if this host cannot send there yet, which is not held against the peer. */
   send(peerId: string, bytes: Buffer): boolean;
-  /** Whether a peer counts as silent even if it has never answered: it is of a release that does, and no leader will judge it. */
+  /**
+   * Whether a peer counts as silent even if it has not answered this prober: it answered the last one, or it is of a
+   * release that does and no leader will judge it.
+   */
   mustAnswer(peerId: string): boolean;
   /** The peer's tasks must be judged again. */
   changed(peerId: string): void;

@@ -6,6 +6,7 @@ test('format 1 opens, and any other file counts as empty', async () => {
   expect(await loadOut(fileURLToPath(new URL('fixtures/out-1.json', import.meta.url)))).toEqual({
     own: [['task1', 'not ready']],
     peers: [['node2', ['task2']]],
+    answering: [],
   });
   expect(await loadOut(fileURLToPath(import.meta.url))).toEqual(NONE_OUT);
 });
