@@ -45,7 +45,7 @@ import { witnessesOf } from './witnesses.js';
 /** Agents that started together drift apart by up to this share of a period on each heartbeat. */
 const HEARTBEAT_JITTER = 0.1;
 /** In messages, of which this many take a few milliseconds. */
-const MESSAGES_PER_TURN = 16;
+const MESSAGES_PER_TURN = 8;
 const STATUSES_PER_MESSAGE = 8;
 /** An agent sends one at a time. One that floods the queue would delay every other. */
 export const MAX_WAITING_REPORTS = 64;

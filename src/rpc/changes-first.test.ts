@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { SimulatedClock } from '../../test/support/runtime.js';
-import { LONGEST_CLAIM_MS, LONGEST_PAUSE_MS } from '../runtime/right-of-way.js';
+import { LONGEST_CLAIM_MS, LONGEST_PAUSE_MS, SHORT_PAUSE_MS } from '../runtime/right-of-way.js';
 import { Turnstile } from '../runtime/turnstile.js';
 import { deferred, nextTurn } from '../runtime/waiting.js';
 import { RAW_METHODS } from './catalog.js';
@@ -47,7 +47,7 @@ test('a change that hangs slows a job and a turnstile, never stops them, and soo
   const turnstile = new Turnstile(clock, 1);
   open('Control/CreateService');
   expect(await pause()).toBe(LONGEST_PAUSE_MS);
-  expect(await pause(() => turnstile.pass() ?? turnstile.pass())).toBe(LONGEST_PAUSE_MS);
+  expect(await pause(() => turnstile.pass() ?? turnstile.pass())).toBe(SHORT_PAUSE_MS);
   await clock.advance(LONGEST_CLAIM_MS);
   expect(await pause()).toBe(0);
 });

@@ -2,8 +2,10 @@
 // jobs pause while a caller waits for one.
 import type { Clock, Timer } from './clock.js';
 
-/** After this long the jobs get a slice anyway, so that callers who never stop cannot starve them. */
-export const LONGEST_PAUSE_MS = 10;
+/** After this long the jobs get a slice anyway. */
+export const LONGEST_PAUSE_MS = 60;
+/** From then on they get one this often, so that callers who never stop cannot starve them. */
+export const SHORT_PAUSE_MS = 10;
 /** A call that takes longer is waiting for something else than this thread. */
 export const LONGEST_CLAIM_MS = 200;
 
@@ -11,6 +13,7 @@ class RightOfWay {
   readonly #claims = new Set<{ readonly until: number }>();
   readonly #paused: (() => void)[] = [];
   #timer: Timer | undefined;
+  #pauseMs = LONGEST_PAUSE_MS;
 
   constructor(private readonly clock: Clock) {}
 
@@ -29,7 +32,9 @@ class RightOfWay {
     return () => {
       this.#claims.delete(claim);
       // The answer takes two more turns to leave.
-      if (this.#timer && !this.isClaimed) this.clock.defer(() => this.clock.defer(this.#resume));
+      if (this.isClaimed) return;
+      this.#pauseMs = LONGEST_PAUSE_MS;
+      if (this.#timer) this.clock.defer(() => this.clock.defer(this.#resume));
     };
   }
 
@@ -38,7 +43,10 @@ class RightOfWay {
     this.clock.defer(() => {
       if (!this.#timer && !this.isClaimed) return slice();
       this.#paused.push(slice);
-      this.#timer ??= this.clock.after(LONGEST_PAUSE_MS, this.#resume);
+      this.#timer ??= this.clock.after(this.#pauseMs, () => {
+        this.#pauseMs = SHORT_PAUSE_MS;
+        this.#resume();
+      });
     });
   }
 

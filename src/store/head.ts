@@ -16,7 +16,7 @@ import { OpenTransaction } from './transaction.js';
 import type { Head, Stage, Transaction } from './view.js';
 
 /** Stages stop well before callers must wait, so a small write is never queued behind a large plan. */
-const STAGE_BYTES_IN_FLIGHT = 128 * 1024;
+const STAGE_BYTES_IN_FLIGHT = 48 * 1024;
 const MAX_BYTES_IN_FLIGHT = 8 * 1024 * 1024;
 /** Past this many entries the open batch stays open, and grows with the load. */
 const MAX_ENTRIES_IN_FLIGHT = 4;

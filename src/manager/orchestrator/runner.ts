@@ -25,7 +25,7 @@ import { SlotIndex } from './slot-index.js';
 
 const RETRY_MS = 5000;
 /** Fewer than the later stages get through in a step, so that a new task is replicated once, already assigned. */
-const WRITES_PER_TURN = 96;
+const WRITES_PER_TURN = 48;
 /** The key of the timer that belongs to no slot. */
 const WHOLE_SERVICE = -1;
 
