@@ -19,6 +19,7 @@ if (!process.env.BENCH_INSIDE) {
   );
 }
 execFileSync('mount', ['-t', 'tmpfs', 'tmpfs', '/run']);
+execFileSync('sysctl', ['--write', 'net.ipv4.ip_forward=1']);
 execFileSync('ip', ['-batch', '-'], {
   input: 'link add eth0 up type veth peer name wire\nlink set wire up\naddress add 192.0.2.1/24 dev eth0\n',
 });
