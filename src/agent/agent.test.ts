@@ -92,26 +92,6 @@ describe('a task', () => {
     expect(clock.monotonic()).toBe(0);
   });
 
-  test('that runs while many others start shares its report, and the last ones wait for nothing', async () => {
-    const gates = new Map([...'abcdef'].map((id) => [id, deferred()]));
-    machine.before = (step, { id }) => (step === 'start' ? gates.get(id).promise : undefined);
-    managers.assign(...[...gates.keys()].map((id) => taskOf(id)));
-    await clock.advance(1000);
-    const running = async (ids) => {
-      for (const id of ids) gates.get(id).resolve();
-      await clock.advance();
-      return [...gates.keys()].filter((id) => managers.state(id) === 'RUNNING').join('');
-    };
-    expect(await running('a')).toBe('');
-    await clock.advance(500);
-    expect([await running(''), await running('b'), await running('c'), await running('def')]).toEqual([
-      'a',
-      'a',
-      'abc',
-      'abcdef',
-    ]);
-  });
-
   test('is prepared but not started while it is wanted ready', async () => {
     managers.assign(taskOf('a', {}, { desiredState: TaskState.READY }));
     await clock.advance(60_000);

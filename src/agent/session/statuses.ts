@@ -1,5 +1,5 @@
 // Tells the manager what has become of the tasks: the newest status of each, in batches.
-import { DispatcherDefinition, TaskState } from '../../api/swarmkit.js';
+import { DispatcherDefinition } from '../../api/swarmkit.js';
 import type { Clock, Timer } from '../../runtime/clock.js';
 import { onAbort } from '../../runtime/signals.js';
 import { nextTurn, Wakeup } from '../../runtime/waiting.js';
@@ -11,8 +11,6 @@ import { CALL_TIMEOUT_MS, type Session } from './session.js';
 const MAX_BATCH = 500;
 /** Each report is a write on every manager, so a status that nothing waits for is given this long to be overtaken. */
 const PASSING_MS = 500;
-/** While the node is busy with this many other starts, those that end share reports in the same way. */
-const CROWD = 4;
 
 /**
  * Starts after a complete set of assignments, which shows what the managers have stored: a status that an earlier
@@ -22,7 +20,6 @@ export async function reportStatuses(clock: Clock, worker: Worker, { id, channel
   const dispatcher = channel.client(DispatcherDefinition);
   const wakeup = new Wakeup();
   const unsent = new Set([...worker.drivers.values()].filter(isAhead));
-  const starting = new Set<TaskDriver>();
   let due = unsent.size > 0;
   let timer: Timer | undefined;
   const send = (): void => {
@@ -31,11 +28,7 @@ export async function reportStatuses(clock: Clock, worker: Worker, { id, channel
   };
   worker.statusChanged.add((driver) => {
     unsent.add(driver);
-    const { state, err } = driver.status;
-    const early = state === TaskState.RUNNING && !err && starting.has(driver) && starting.size > CROWD;
-    if (driver.passing && state === TaskState.STARTING) starting.add(driver);
-    else starting.delete(driver);
-    if (!driver.passing && !early) send();
+    if (!driver.passing) send();
     else timer ??= clock.after(PASSING_MS, send);
   }, signal);
   onAbort(signal, () => timer?.cancel());
