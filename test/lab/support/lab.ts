@@ -28,7 +28,8 @@ export class Host {
       dir: this.dir,
       address: `${this.ip}:2377`,
       args: ['--listen-engine-api', `unix://${this.starlingSocket}`],
-      wrapper: () => this.enter(),
+      // Linux shares the cores among sessions first. So swarmd has its own, as each Engine does, and as under systemd.
+      wrapper: async () => [...(await this.enter()), 'setsid'],
     });
   }
 
