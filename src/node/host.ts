@@ -48,8 +48,6 @@ export interface Host {
   readonly plugins?: Plugins;
   readonly engine?: ManagerOptions['engine'];
   readonly dial: SecureDialer;
-  /** For Raft, where there is a cheaper way than `dial`. */
-  readonly dialPeer?: SecureDialer;
   forwardTo(address: string, options: DialOptions): Forwarder;
   listen(address: string, clusterId: string, options: ListenerOptions): Promise<Listener>;
   /** Lets stock workers find their gossip peers through this manager. */

@@ -286,7 +286,7 @@ export class ManagerRole {
         address,
         disk: directory.disk,
         folder: directory.raft,
-        dial: (peer) => (host.dialPeer ?? host.dial)(peer, { latest: () => keys.tls }),
+        dial: (peer) => host.dial(peer, { latest: () => keys.tls }),
         connect: (peer) => host.forwardTo(peer, { latest: () => keys.tls }),
       });
       listener.useCertificates(keys.tls);

@@ -55,7 +55,6 @@ export function systemHost(
     engine: config.current.executor === 'docker' ? new Engine(config.current['engine-addr']) : undefined,
     dial,
     forwardTo: (address, options) => forwarderOn(new PeerConnection(address, options)),
-    dialPeer: (address, options) => new PeerConnection(address, options),
     listen: listenRemote,
     guessOwnHost,
     relayGossip: startGossipRelay,

@@ -1,4 +1,4 @@
-// One manager's connection to another: a trunk where the other takes one, and otherwise gRPC.
+// For the calls that a manager passes on to another: a trunk where the other takes one, and otherwise gRPC.
 import { connect, type TLSSocket } from 'node:tls';
 import type { Client, ServiceDefinition } from '../../api/calls.js';
 import { ApiError, Code } from '../../api/errors.js';
