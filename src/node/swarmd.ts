@@ -4,9 +4,7 @@ import { Command } from 'commander';
 import { ApiError, messageOf } from '../api/errors.js';
 import { packageVersion } from '../runtime/package.js';
 import { addSettingFlags } from './config/flags.js';
-
-/** Under a high limit, V8 would let a heap grow to four times what is in use before it collects. */
-const HEAP_GROWTH = '--heap-growing-percent=50';
+import { heapFlags } from './heap-flags.js';
 
 export const EXAMPLES = `
 Examples:
@@ -27,7 +25,7 @@ export function program(): Command {
     if (!given().validate) {
       const { runDaemon } = await import('./daemon.js');
       // Only now, since Node takes no bytecode of its own modules once a flag has changed.
-      setFlagsFromString(HEAP_GROWTH);
+      for (const flag of heapFlags(process.versions.v8)) setFlagsFromString(flag);
       return runDaemon(given());
     }
     (await import('./validate.js')).validate(given());

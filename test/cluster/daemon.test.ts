@@ -3,6 +3,7 @@ import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { totalmem } from 'node:os';
 import { join } from 'node:path';
 import { afterAll, beforeAll, expect, it } from 'vitest';
+import { heapFlags } from '../../src/node/heap-flags.js';
 import { LoopbackCluster } from '../support/cluster.js';
 import { attempt, SWARMD } from '../support/commands.js';
 import { eventually } from '../support/wait.js';
@@ -50,6 +51,11 @@ it('keeps the young generation small, unless NODE_OPTIONS gives its size', async
     (await attempt([SWARMD, '--version'], { env: { NODE_OPTIONS: `--require ${tell} ${options}` } })).stderr;
   expect(await flags('')).toContain('--max-semi-space-size=8');
   expect(await flags('--max-semi-space-size=32')).toMatch(/^--max-old-space-size=\d+(,--v8-pool-size=\d)?$/m);
+});
+
+it('sets only flags that this version of V8 knows', async () => {
+  const { code, stderr } = await attempt([process.execPath, ...heapFlags(process.versions.v8), '-e', '0']);
+  expect({ code, stderr }).toEqual({ code: 0, stderr: '' });
 });
 
 it('reloads on SIGHUP, and a bad file changes nothing', async () => {
