@@ -1,7 +1,9 @@
 // One gRPC call, as the HTTP/2 stream that carries it.
+
 import type { IncomingHttpHeaders, OutgoingHttpHeaders, ServerHttp2Stream } from 'node:http2';
 import { ApiError, Code, unimplemented } from '../api/errors.js';
 import { systemClock, type Timer } from '../runtime/clock.js';
+import type { Turnstile } from '../runtime/turnstile.js';
 import { framed, MessageReader, malformed, statusText, timeoutMsOf } from './grpc-framing.js';
 import type { Method } from './local.js';
 import { GONE, type Identify, IncomingCall, PIECE_BYTES, piecesOf, type ServingOptions, statusOf } from './serving.js';
@@ -24,6 +26,7 @@ export class GrpcCall {
     private readonly stream: ServerHttp2Stream,
     private readonly headers: IncomingHttpHeaders,
     private readonly options: ServingOptions,
+    private readonly openings: Turnstile,
   ) {
     this.#path = headers[':path'] ?? '';
     this.#reader = new MessageReader(options.maxMessageBytes, this.#header('grpc-encoding'));
@@ -39,6 +42,8 @@ export class GrpcCall {
       const timeout = this.#header('grpc-timeout');
       if (timeout !== undefined) this.#deadline = systemClock.after(timeoutMsOf(timeout), () => this.#fail(LATE));
       const input = method.requestStream ? this.#requests() : await this.#request();
+      const turn = method.responseStream && !method.requestStream && this.openings.pass();
+      if (turn) await turn;
       if (this.#over) return;
       const output = this.options.invoke(method, input, call);
       if (method.responseStream) {

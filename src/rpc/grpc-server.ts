@@ -1,4 +1,5 @@
 // The serving side of gRPC, on connections whose TLS is already done.
+
 import {
   createServer,
   type Http2Server,
@@ -7,6 +8,8 @@ import {
   type ServerHttp2Stream,
 } from 'node:http2';
 import type { Duplex } from 'node:stream';
+import { systemClock } from '../runtime/clock.js';
+import { Turnstile } from '../runtime/turnstile.js';
 import { RAW_METHODS } from './catalog.js';
 import { GrpcCall } from './grpc-call.js';
 import type { Method } from './local.js';
@@ -16,6 +19,8 @@ const RAFT_WINDOW_BYTES = 4 * 1024 * 1024;
 const RAFT_CALL = /\.Raft(Peer)?\//;
 /** In megabytes. Node counts the answers that wait to be sent, and refuses new calls beyond it. */
 const MAX_SESSION_MEMORY = 1024;
+/** Nodes that return together each open several streams, which a follower must also pass on. */
+const OPENINGS_PER_TURN = 8;
 
 export interface GrpcServerOptions extends ServingOptions {
   /** By path, beside every method in proto/. */
@@ -41,6 +46,7 @@ function ignore(): void {}
 /** A request is decoded only after its caller has been authorised. */
 export class GrpcServer {
   readonly #http2: Http2Server;
+  readonly #openings = new Turnstile(systemClock, OPENINGS_PER_TURN);
   readonly #sessions = new Set<ServerHttp2Session>();
 
   constructor(private readonly options: GrpcServerOptions) {
@@ -74,6 +80,6 @@ export class GrpcServer {
     }
     const path = headers[':path'] ?? '';
     const method = RAW_METHODS.get(path) ?? this.options.moreMethods?.get(path);
-    void new GrpcCall(stream, headers, this.options).serve(method, identify);
+    void new GrpcCall(stream, headers, this.options, this.#openings).serve(method, identify);
   }
 }

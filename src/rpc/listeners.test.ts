@@ -1,4 +1,6 @@
 // The real TLS listener and client, with real certificates.
+import { once } from 'node:events';
+import { connect as connectTcp, createServer } from 'node:net';
 import { afterAll, beforeAll, beforeEach, describe, expect, it } from 'vitest';
 import { certifier } from '../../test/support/certifier.js';
 import { recordingLogger } from '../../test/support/runtime.js';
@@ -12,6 +14,7 @@ import {
   NodeCADefinition,
   Task,
 } from '../api/swarmkit.js';
+import { splitHostPort } from '../model/address.js';
 import { systemRuntime } from '../runtime/runtime.js';
 import { dial } from './connection.js';
 import { decoding } from './decoding.js';
@@ -28,6 +31,8 @@ const removed = new Set();
 const connections = [];
 const seen = { produced: 0, uploads: [] };
 let listener;
+/** Of the event loop, while a test counts them. */
+let turn = 0;
 let guard;
 
 function connect(options, open = dial) {
@@ -49,6 +54,9 @@ beforeAll(async () => {
       }),
     }),
     bind(DispatcherDefinition, {
+      async *assignments() {
+        yield { appliesTo: `${turn}`, resultsIn: '', type: 0, changes: [] };
+      },
       async *tasks({ sessionId }) {
         for (let i = 0; sessionId === 'endless' || i < 3; i++) {
           seen.produced++;
@@ -175,5 +183,46 @@ describe.each([
     await expect(broker.publishLogs(upload('bad', true))).rejects.toMatchObject({ code: Code.Canceled });
     await eventually(() => seen.uploads.length === 3, 10_000);
     expect(seen.uploads).toEqual(['good', 'bad', 'cancelled']);
+  });
+});
+
+describe('a crowd', () => {
+  it('opens its streams a few in each turn of the event loop, and all are served', async () => {
+    const connection = connect(certify('w', 'swarm-worker'));
+    await whoAmI(connection);
+    let counter = setImmediate(function count() {
+      turn++;
+      counter = setImmediate(count);
+    });
+    const turnOfOpening = async () => {
+      for await (const { appliesTo } of connection.client(DispatcherDefinition).assignments({ sessionId: '' }))
+        return Number(appliesTo);
+    };
+    const turns = await Promise.all(Array.from({ length: 200 }, turnOfOpening)).finally(() => clearImmediate(counter));
+    expect(turns.every((each) => each > 0)).toBe(true);
+    expect(Math.max(...turns.map((one) => turns.filter((other) => other === one).length))).toBeLessThanOrEqual(16);
+  });
+
+  it('loses no call when its handshakes end together, so that its connections wait to be served', async () => {
+    const names = Array.from({ length: 12 }, (_, i) => `w${i}`);
+    const held = [];
+    // Passes on each client's greeting, and the ends of all the handshakes at once.
+    const relay = createServer((client) => {
+      const server = connectTcp(splitHostPort(listener.address));
+      for (const socket of [client, server]) socket.on('error', () => {});
+      server.pipe(client);
+      client.once('data', (greeting) => {
+        server.write(greeting);
+        client.once('data', (ending) => {
+          client.pause().unshift(ending);
+          if (held.push([client, server]) === names.length) for (const [from, to] of held) from.pipe(to);
+        });
+      });
+    });
+    await once(relay.listen(0, '127.0.0.1'), 'listening');
+    const callers = names.map((name) => dial(`127.0.0.1:${relay.address().port}`, certify(name, 'swarm-worker')));
+    connections.push(...callers, relay);
+    const answers = await Promise.all(callers.map((caller) => whoAmI(caller)));
+    expect(answers).toEqual(names.map((name) => `${name} via undefined`));
   });
 });

@@ -135,6 +135,7 @@ export async function listenRemote(address: string, clusterId: string, options: 
   const trusted = new TrustedConnections(options.log, options.tls.ca);
   const anonymous = new AnonymousConnections();
   const holders = new TokenHolders(options);
+  const newcomers = new Turnstile(systemClock, HANDSHAKES_PER_TURN);
   const forNodes = new GrpcServer({ ...options, ...NODE_LIMITS });
   const forStrangers = new GrpcServer({ ...options, ...STRANGER_LIMITS });
   const forTokens = new GrpcServer({ ...options, ...TOKEN_LIMITS });
@@ -146,9 +147,12 @@ export async function listenRemote(address: string, clusterId: string, options: 
     socket.once('close', () => callees.delete(trunk));
   }
 
-  const server = tlsServer(options, true).on('secureConnection', (socket) => {
+  const server = tlsServer(options, true).on('secureConnection', async (socket) => {
     socket.on('error', () => socket.destroy());
-    if (!socket.remoteAddress) return socket.destroy();
+    // Handshakes that began one by one may end together, and what follows costs as much again.
+    const turn = newcomers.pass();
+    if (turn) await turn;
+    if (socket.destroyed || !socket.remoteAddress) return socket.destroy();
     socket.setKeepAlive(true, KEEPALIVE_MS).disableRenegotiation();
     const peer = peerOf(socket);
     if (peer.identity) trusted.add(socket, peer);
