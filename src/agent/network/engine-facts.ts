@@ -37,6 +37,8 @@ export class EngineFacts {
   ) {
     events.connected.add(() => {
       this.#known = undefined;
+      // The answer costs the Engine several processes, which the first containers would each start and wait for.
+      this.get(LOOK_UP_TIMEOUT_MS).catch(() => {});
     }, signal);
   }
 
