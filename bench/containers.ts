@@ -86,10 +86,10 @@ function createService({ docker }, ...flags) {
 }
 
 /** Services of one replica on the stack's own overlay. The first publishes a port. */
-function writeStackFile({ hosts }) {
+function writeStackFile({ hosts }, port, image) {
   const services = Array.from({ length: SERVICES }, (_, i) => [
     `service${i}`,
-    { image: FIRST_IMAGE, command: SERVER, ...(i === 0 && { ports: [`${PORT}:80`] }) },
+    { image, command: SERVER, ...(i === 0 && { ports: [`${port}:80`] }) },
   ]);
   const file = join(hosts[0].dir, 'stack.json');
   writeFileSync(file, JSON.stringify({ version: '3.8', services: Object.fromEntries(services) }));
@@ -114,10 +114,14 @@ export const CONTAINER_MEASUREMENTS = {
     return { bridge: await untilRunning(lab, FIRST_IMAGE, REPLICAS, create) };
   },
   async stack(lab, { docker }) {
-    const flags = ['--detach=true', '--resolve-image', 'never', '--compose-file', writeStackFile(lab)];
-    const stack = await untilRunning(lab, FIRST_IMAGE, SERVICES, () => docker('stack', 'deploy', ...flags, 'shop'));
+    const deploy = (name, port, image) => {
+      const flags = ['--detach=true', '--resolve-image', 'never', '--compose-file', writeStackFile(lab, port, image)];
+      return untilRunning(lab, image, SERVICES, () => docker('stack', 'deploy', ...flags, name));
+    };
+    const stack = await deploy('shop', PORT, FIRST_IMAGE);
     await checkPort(lab);
-    return { stack };
+    // The first also starts each host's name server and mesh, which stock does when a node joins.
+    return { stack, secondStack: await deploy('blog', PORT + 1, SECOND_IMAGE) };
   },
 };
 
@@ -126,6 +130,7 @@ export const CONTAINER_FIGURES = {
   containerUpdate: { work: 'Their rolling update, 10 at a time', unit: 's' },
   bridge: { work: "30 containers on one host's default bridge", unit: 's' },
   stack: { work: 'A stack of 20 services, from deploy to running', unit: 's' },
+  secondStack: { work: 'A second such stack beside it', unit: 's' },
 };
 
 async function createBare(engine, Image, NetworkMode) {
