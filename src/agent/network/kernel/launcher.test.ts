@@ -1,6 +1,8 @@
-import { existsSync } from 'node:fs';
+import { existsSync, mkdtempSync, rmSync, symlinkSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
 import fc from 'fast-check';
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
 import { eventually } from '../../../../test/support/wait.js';
 import { onHost, TOOL_ENV } from './commands.js';
 import { Launcher } from './launcher.js';
@@ -46,6 +48,17 @@ test('a command that hangs is ended, and the next one runs', async () => {
   expect(ended).toBe('SIGTERM');
   await eventually(async () => !(await launcher.run(['cat', `/proc/${Number(output)}/cmdline`])).output);
   expect((await impatient.run(['true'])).ended).toBe('0');
+});
+
+test.each(['dash', 'bash'])('%s does not repeat the input of a command that is killed', async (shell) => {
+  const folder = mkdtempSync(join(tmpdir(), 'starling-shell-'));
+  onTestFinished(() => rmSync(folder, { recursive: true }));
+  const path = (await onHost.run(['sh', '-c', `command -v ${shell} || command -v sh`])).trim();
+  symlinkSync(path, join(folder, 'sh'));
+  const own = new Launcher({ ...TOOL_ENV, PATH: `${folder}:${TOOL_ENV.PATH}` }, 60_000);
+  const outcome = await own.run(['sh', '-c', 'cat >/dev/null; echo why >&2; kill -KILL $$'], 'PrivateKey = secret');
+  expect(outcome.errors).toContain('why');
+  expect([outcome.ended, outcome.errors.includes('secret')]).toEqual(['137', false]);
 });
 
 test('a failure names the program and its cause', async () => {

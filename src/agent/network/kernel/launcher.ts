@@ -42,11 +42,15 @@ export class Launcher {
     });
   }
 
-  /** The braces keep a shell from running half a line, should swarmd die while it writes one. */
+  /**
+   * The braces keep a shell from running half a line, should swarmd die while it writes one. The input may be a key,
+   * and bash prints the text of a job that is killed, so the job has it from a variable.
+   */
   #script(command: readonly string[], input: string): string {
     const program = `exec ${command.map(shellQuote).join(' ')}`;
-    const job = input ? `printf %s ${shellQuote(input)} 2>/dev/null | ${program}` : `${program} </dev/null`;
-    return `{ ${TRAP}; ${job} & wait $!; printf '%3d%s' $? ${this.#mark}; printf %s ${this.#mark} >&2; }\n`;
+    const job = input ? `printf %s "$input" 2>/dev/null | ${program}` : `${program} </dev/null`;
+    const answer = `printf '%3d%s' $? ${this.#mark}; printf %s ${this.#mark} >&2`;
+    return `{ ${TRAP}; input=${shellQuote(input)}; ${job} & input=; wait $! 2>/dev/null; ${answer}; }\n`;
   }
 
   readonly #isWhole = ({ output, errors }: Answer): boolean =>
