@@ -1,14 +1,17 @@
 // Our programs against the real kernel, in a namespace with no Engine.
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { mkdtempSync, readFileSync, rmSync, symlinkSync } from 'node:fs';
+import { constants, mkdtempSync, readFileSync, rmSync, symlinkSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { closeSockets, openSockets } from '../../../src/agent/network/dns/sockets.js';
 import { Commands, TOOL_ENV } from '../../../src/agent/network/kernel/commands.js';
+import { Flows } from '../../../src/agent/network/kernel/flows.js';
 import { KeptCommands } from '../../../src/agent/network/kernel/kept-commands.js';
+import { meshLayout } from '../../../src/agent/network/kernel/mesh-layout.js';
 import { addressesOf, lookInside } from '../../../src/agent/network/kernel/sandbox.js';
+import { disguiseLookalikes } from '../../../src/agent/network/kernel/task-routes.js';
 import { MeshTasks } from '../../../src/agent/network/mesh-tasks.js';
 import { Network, Task } from '../../../src/api/swarmkit.js';
 import { run } from '../../support/commands.js';
@@ -36,6 +39,11 @@ async function onlyWith(...programs) {
     TOOL_ENV.PATH = PATH;
     rmSync(folder, { recursive: true });
   });
+}
+
+function isNonBlocking({ _handle: { fd } }) {
+  const [, flags] = /flags:\s+(\d+)/.exec(readFileSync(`/proc/self/fdinfo/${fd}`, 'utf8'));
+  return (Number.parseInt(flags, 8) & constants.O_NONBLOCK) !== 0;
 }
 
 test('a burst of changes goes through one process of each tool, and those end afterwards', async () => {
@@ -76,6 +84,8 @@ test.each(['perl', 'nsenter'])('sockets are opened in a namespace with %s alone'
   onTestFinished(() => closeSockets(sockets));
   for (const kind of ['udp', 'tcp'])
     expect(readFileSync(`/proc/${pid}/net/${kind}`, 'utf8')).toContain('00000000:0035');
+  // An accept that blocks would stop every answer once the process is out of files.
+  expect(isNonBlocking(sockets.tcp)).toBe(true);
   const heard = [once(sockets.udp, 'message'), once(sockets.tcp, 'connection')];
   const send = 'echo question >/dev/udp/127.0.0.1/53; : >/dev/tcp/127.0.0.1/53';
   await run(['nsenter', `--net=${path}`, 'bash', '-c', send]);
@@ -111,4 +121,34 @@ test("one process in a task's container gives it its ingress address and its way
   expect(await inside.run(['ip', 'route', 'get', '192.0.2.9', 'from', '10.0.0.5'])).toContain('via 10.0.0.1 dev eth1');
   expect((await inside.run(['ip', 'rule'])).match(/21364/g)).toHaveLength(1);
   expect(await kept.run(['nft', 'list ruleset'])).toContain('ip saddr { 10.0.0.0, 10.0.0.5, 10.0.0.255 } snat');
+});
+
+test.each([
+  ['keeps its address', []],
+  ['is given the address of the mesh', ['10.9.0.7/24']],
+])('a UDP flow is looked for when its task goes, if its client %s', async (_, moreAddresses) => {
+  const [ingress, client] = [await newNamespace(), await newNamespace()];
+  const [kept, outside] = [new KeptCommands(ingress.path), new Commands(client.path)];
+  await kept.sysctl(['net.ipv4.ip_forward=1']);
+  await kept.batch('ip', [
+    `link add host0 up type veth peer name eth0 netns ${client.pid}`,
+    'address add 10.9.0.1/24 dev host0',
+    'link add br0 up type veth peer name task0',
+    'link set task0 up',
+    'address add 10.0.0.1/24 dev br0',
+  ]);
+  await outside.batch('ip', ['link set eth0 up', 'address add 10.9.0.2/24 dev eth0']);
+  const balance = 'add rule inet starling balance udp dport 53 dnat ip to 10.0.0.5';
+  await kept.batch('nft', [meshLayout('node').table(), balance]);
+  await disguiseLookalikes(kept, '10.0.0.5', ['10.0.0.5/24', ...moreAddresses]);
+  let looked;
+  const flows = new Flows(kept, async (_view, _node, _departed, protocols) => {
+    looked = protocols;
+    return new Set();
+  });
+  await flows.end();
+  await outside.run(['bash', '-c', 'echo question >/dev/udp/10.9.0.1/53']);
+  await eventually(async () => (await kept.run(['conntrack', '--dump', '--dst-nat'])).includes('10.0.0.5'));
+  await flows.end();
+  expect(looked).toEqual(['udp']);
 });

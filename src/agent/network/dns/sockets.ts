@@ -34,7 +34,8 @@ const SYSTEM_CALLS: Readonly<Record<string, readonly string[]>> = {
 
 /**
  * Perl can go from namespace to namespace, and starts in a fraction of Node's time. It sends each socket as Node's
- * `process.send` would, and waits for the acknowledgement. The numbers are Linux's: AF_INET, SCM_RIGHTS and the like.
+ * `process.send` would, and waits for the acknowledgement. The numbers are Linux's: AF_INET, SOCK_NONBLOCK, SCM_RIGHTS
+ * and the like.
  */
 const BINDER = String.raw`
 my ($setns, $sendmsg) = splice @ARGV, 0, 2;
@@ -42,7 +43,7 @@ open my $parent, '+<&=', 3 or die $!;
 for (my $i = 0; my ($path, $kind, $host, $port) = splice @ARGV, 0, 4; $i++) {
   my ($place, $socket); my $tcp = $kind eq 'tcp';
   my $bound = open($place, '<', $path) && syscall($setns + 0, fileno $place, 0) == 0
-    && socket($socket, 2, $tcp ? 1 : 2, 0) && (!$tcp || setsockopt($socket, 1, 2, 1))
+    && socket($socket, 2, ($tcp ? 1 : 2) | 2048, 0) && (!$tcp || setsockopt($socket, 1, 2, 1))
     && bind($socket, pack 'S n C4 x8', 2, $port, split /\./, $host) && (!$tcp || listen($socket, 511));
   if (!$bound) { syswrite $parent, qq([$i,"cannot bind $host:$port: $!"]\n); next }
   my $type = $tcp ? '"net.Server"' : '"dgram.Socket","dgramType":"udp4"';

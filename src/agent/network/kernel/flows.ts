@@ -9,10 +9,11 @@ import { PROXY_TARGETS } from './proxy-targets.js';
 const PROTOCOLS = ['udp', 'tcp'] as const;
 type Protocol = (typeof PROTOCOLS)[number];
 
-/** For the start of a table's chain `source`, which sees the first packet of each flow. */
-export const COUNT_FLOWS = PROTOCOLS.map(
-  (name) => `ct status dnat meta l4proto ${name} counter comment "${name} flows"`,
-).join('\n');
+/** It sees the first packet of each flow, and comes before every chain that translates, which skips the rest. */
+export const FLOW_COUNTERS = `chain tally {
+  type nat hook postrouting priority 80
+  ${PROTOCOLS.map((name) => `ct status dnat meta l4proto ${name} counter comment "${name} flows"`).join('\n')}
+}`;
 
 /**
  * A busy UDP flow never times out, and would stay with a stopped task for ever. An unanswered SYN would send its
@@ -66,7 +67,7 @@ export class Flows {
 
   async end(view: OverlayView, nodeId: string, departed: ReadonlySet<string>): Promise<void> {
     const quiet = this.#quiet;
-    const listing = await this.commands.listChain(`${TABLE} source`);
+    const listing = await this.commands.listChain(`${TABLE} tally`);
     const countOf = (protocol: Protocol): string | undefined =>
       new RegExp(`packets (\\d+) .*"${protocol} flows"`).exec(listing)?.[1];
     const unsure = PROTOCOLS.filter((protocol) => !quiet.has(protocol) || quiet.get(protocol) !== countOf(protocol));

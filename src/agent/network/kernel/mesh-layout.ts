@@ -7,7 +7,7 @@ import { formatIp } from '../../../model/ip.js';
 import { protocolName } from '../../../model/networks.js';
 import { subnetsOf } from '../../../model/subnets.js';
 import { address, element, neighbour, returnRule, route, tunnel } from './entries.js';
-import { COUNT_FLOWS } from './flows.js';
+import { FLOW_COUNTERS } from './flows.js';
 import { ACCEPT_PROBES, BRIDGE, ipv4Of, ipv6Of, MESH_LINK, macOf, numberOf, TABLE, VXLAN } from './names.js';
 import type { Frontend, FrontendKind, Layout } from './plan.js';
 import { PROXY_TARGETS, proxyTargetOf } from './proxy-targets.js';
@@ -83,9 +83,9 @@ const MESH_TABLE = `table ${TABLE} {
     iifname "${VXLAN}" oifname "${BRIDGE}" ct mark != 0 accept
     iifname "${BRIDGE}" oifname "${MESH_LINK.inner}" ct state new meta l4proto udp accept
   }
+  ${FLOW_COUNTERS}
   chain source {
     type nat hook postrouting priority 100
-    ${COUNT_FLOWS}
     iifname "${BRIDGE}" oifname "${MESH_LINK.inner}" masquerade
   }
   chain input {

@@ -4,7 +4,7 @@ import { subnetsOf } from '../../../model/subnets.js';
 import type { OverlayView } from '../directory.js';
 import type { Entry } from './desired-entries.js';
 import { address, bridgePort, neighbour, tunnel } from './entries.js';
-import { COUNT_FLOWS } from './flows.js';
+import { FLOW_COUNTERS } from './flows.js';
 import { ACCEPT_PROBES, ipv4Of, macOf, TABLE } from './names.js';
 import type { FrontendKind, Layout } from './plan.js';
 
@@ -37,9 +37,9 @@ function table(own: readonly string[], gateways: readonly string[]): string {
       meta l4proto != { tcp, udp, sctp } accept
       ${each((_, family) => `${PROTOCOL[family]} daddr vmap @frontends_${PROTOCOL[family]}`)}
     }
+    ${FLOW_COUNTERS}
     chain source {
       type nat hook postrouting priority 100
-      ${COUNT_FLOWS}
       meta mark set 0
       ${each((ip, family) => `meta nfproto ipv${family} ct status dnat snat ${PROTOCOL[family]} to ${ip}`)}
     }
