@@ -25,6 +25,8 @@ export class Batch {
   readonly committed = deferred();
   readonly writes: Write[] = [];
   bytes = 0;
+  /** The part of `bytes` that the leader's own stages added. */
+  stageBytes = 0;
   #lastMeta: Meta;
   /** Where each object was last written. */
   readonly #positions: Partial<Record<Kind, Map<string, number>>> = {};

@@ -15,7 +15,7 @@ import type { StageRests } from './stage-rests.js';
 import { OpenTransaction } from './transaction.js';
 import type { Head, Stage, Transaction } from './view.js';
 
-/** Stages stop well before callers must wait, so a small write is never queued behind a large plan. */
+/** Stages stop at this much of their own writes, so a small write is never queued behind a large plan. */
 const STAGE_BYTES_IN_FLIGHT = 48 * 1024;
 const MAX_BYTES_IN_FLIGHT = 8 * 1024 * 1024;
 /** Past this many entries the open batch stays open, and grows with the load. */
@@ -42,6 +42,7 @@ export class LeaderHead extends Overlay implements Head {
   /** It grows to the largest batch of the term, which is a few megabytes at most. */
   readonly #draft = new BinaryWriter();
   #bytesInFlight = 0;
+  #stageBytesInFlight = 0;
   #open: Batch | undefined;
   #room: Deferred<void> | undefined;
   /** Runs while small writes gather behind the entry that is in flight. It is `over` once they may wait no longer. */
@@ -49,6 +50,7 @@ export class LeaderHead extends Overlay implements Head {
   #scheduled = false;
   #continuing = false;
   #stagesHaveWork = false;
+  #stepping = false;
   #writing = false;
   #draining = false;
 
@@ -101,6 +103,7 @@ export class LeaderHead extends Overlay implements Head {
     this.#stopGathering();
     this.#inFlight.push(batch);
     this.#bytesInFlight += batch.bytes;
+    this.#stageBytesInFlight += batch.stageBytes;
     this.leadership.propose(batch.encode());
     probes.proposal.emit({ bytes: batch.bytes, actions: batch.writes.length, committed: batch.committed.promise });
   }
@@ -143,6 +146,7 @@ export class LeaderHead extends Overlay implements Head {
   retire(batch: Batch): void {
     this.#inFlight.shift();
     this.#bytesInFlight -= batch.bytes;
+    this.#stageBytesInFlight -= batch.stageBytes;
     for (const { kind, object } of batch.writes) this.settle(kind, object.id, batch.index);
     batch.committed.resolve();
     this.#room?.resolve();
@@ -195,7 +199,9 @@ export class LeaderHead extends Overlay implements Head {
 
   #accept(tx: OpenTransaction, batch: Batch): void {
     this.#open = batch;
+    const { bytes } = batch;
     for (const write of tx.writes) batch.add(write);
+    if (this.#stepping) batch.stageBytes += batch.bytes - bytes;
     for (const stage of this.#stages) {
       for (const change of tx.changes) {
         try {
@@ -267,7 +273,7 @@ export class LeaderHead extends Overlay implements Head {
   }
 
   #stagesMayRun(): boolean {
-    const room = this.#bytesInFlight < STAGE_BYTES_IN_FLIGHT;
+    const room = this.#stageBytesInFlight < STAGE_BYTES_IN_FLIGHT;
     return this.#stagesHaveWork && room && !this.#draining && !this.signal.aborted;
   }
 
@@ -277,6 +283,7 @@ export class LeaderHead extends Overlay implements Head {
     try {
       const { clock } = this.runtime;
       const start = clock.monotonic();
+      this.#stepping = true;
       const worked = stage.step();
       if (worked) probes.step.emit({ stage: stage.name, ms: clock.monotonic() - start });
       return worked;
@@ -286,6 +293,7 @@ export class LeaderHead extends Overlay implements Head {
       this.#rest(stage, RETRY_FAILED_STAGE_MS);
       return false;
     } finally {
+      this.#stepping = false;
       if (this.signal.aborted) this.rests.endedTerm(stage.name);
     }
   }

@@ -139,6 +139,31 @@ describe('the head', () => {
     expect(clock.pendingTimers).toBe(0);
   });
 
+  it('pauses the stages for their own writes that wait to commit, and not for those of callers', async () => {
+    const { solo, clock } = setUp();
+    const { head } = solo;
+    let [wanted, made] = [0, 0];
+    function step() {
+      if (made === wanted) return false;
+      head.write((tx) => tx.create('config', config(`stage${made++}`, undefined, 100_000)));
+      return true;
+    }
+    head.addStage({ name: 'test', changed() {}, step });
+    solo.hold();
+    const large = head.transact((tx) => tx.create('config', config('large', 'large', 200_000)));
+    await clock.advance(1);
+    for (const expected of [1, 1]) {
+      wanted++;
+      head.wake();
+      await clock.advance(1000);
+      expect(made).toBe(expected);
+    }
+    solo.release();
+    await clock.run(large);
+    await clock.advance(1);
+    expect(made).toBe(2);
+  });
+
   it('leaves nothing in an entry of a write that could not be encoded', async () => {
     const { solo, clock } = setUp();
     const broken = { ...config('broken'), spec: { annotations: { name: 'broken', labels: {}, indices: 7 } } };
