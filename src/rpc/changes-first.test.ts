@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { SimulatedClock } from '../../test/support/runtime.js';
-import { LONGEST_CLAIM_MS, LONGEST_PAUSE_MS, SHORT_PAUSE_MS } from '../runtime/right-of-way.js';
+import { LONGEST_CLAIM_MS, LONGEST_PAUSE_MS } from '../runtime/right-of-way.js';
 import { Turnstile } from '../runtime/turnstile.js';
 import { deferred, nextTurn } from '../runtime/waiting.js';
 import { RAW_METHODS } from './catalog.js';
@@ -47,7 +47,25 @@ test('a change that hangs slows a job and a turnstile, never stops them, and soo
   const turnstile = new Turnstile(clock, 1);
   open('Control/CreateService');
   expect(await pause()).toBe(LONGEST_PAUSE_MS);
-  expect(await pause(() => turnstile.pass() ?? turnstile.pass())).toBe(SHORT_PAUSE_MS);
+  expect(await pause(() => turnstile.pass() ?? turnstile.pass())).toBe(LONGEST_PAUSE_MS);
   await clock.advance(LONGEST_CLAIM_MS);
   expect(await pause()).toBe(0);
+});
+
+test.each([5, 50, 150])('changes in a row that take %i ms each leave the jobs a third of the time', async (ms) => {
+  const { clock, open } = setUp();
+  (function change() {
+    const answer = open('Control/UpdateService');
+    clock.after(ms, answer.resolve);
+    answer.promise.then(change);
+  })();
+  const [total, slice] = [10_000, 1];
+  let worked = 0;
+  while (clock.monotonic() < total) {
+    await clock.run(nextTurn(clock));
+    await clock.advance(slice);
+    worked += slice;
+  }
+  expect(worked / total).toBeGreaterThan(0.3);
+  expect(worked / total).toBeLessThan(0.5);
 });

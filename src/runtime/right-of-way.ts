@@ -4,8 +4,9 @@ import type { Clock, Timer } from './clock.js';
 
 /** After this long the jobs get a slice anyway. */
 export const LONGEST_PAUSE_MS = 60;
-/** From then on they get one this often, so that callers who never stop cannot starve them. */
-export const SHORT_PAUSE_MS = 10;
+/** Pauses are paid for by the time between them, so callers who never stop still leave the jobs a third of it. */
+const PAUSE_PER_MS = 2;
+const MOST_CREDIT_MS = 200;
 /** A call that takes longer is waiting for something else than this thread. */
 export const LONGEST_CLAIM_MS = 200;
 
@@ -13,7 +14,9 @@ class RightOfWay {
   readonly #claims = new Set<{ readonly until: number }>();
   readonly #paused: (() => void)[] = [];
   #timer: Timer | undefined;
-  #pauseMs = LONGEST_PAUSE_MS;
+  /** How long the jobs may still be paused, as of `#countedAt`. */
+  #creditMs = MOST_CREDIT_MS;
+  #countedAt = Number.NEGATIVE_INFINITY;
 
   constructor(private readonly clock: Clock) {}
 
@@ -32,25 +35,29 @@ class RightOfWay {
     return () => {
       this.#claims.delete(claim);
       // The answer takes two more turns to leave.
-      if (this.isClaimed) return;
-      this.#pauseMs = LONGEST_PAUSE_MS;
-      if (this.#timer) this.clock.defer(() => this.clock.defer(this.#resume));
+      if (!this.isClaimed && this.#timer) this.clock.defer(() => this.clock.defer(this.#resume));
     };
   }
 
   /** As `clock.defer`, for the next slice of a long job. */
   defer(slice: () => void): void {
     this.clock.defer(() => {
-      if (!this.#timer && !this.isClaimed) return slice();
+      if (!this.#timer && (!this.isClaimed || this.#count() < 1)) return slice();
       this.#paused.push(slice);
-      this.#timer ??= this.clock.after(this.#pauseMs, () => {
-        this.#pauseMs = SHORT_PAUSE_MS;
-        this.#resume();
-      });
+      this.#timer ??= this.clock.after(Math.min(this.#creditMs, LONGEST_PAUSE_MS), this.#resume);
     });
   }
 
+  #count(): number {
+    const now = this.clock.monotonic();
+    const change = (now - this.#countedAt) * (this.#timer ? -1 : PAUSE_PER_MS);
+    this.#countedAt = now;
+    this.#creditMs = Math.max(0, Math.min(this.#creditMs + change, MOST_CREDIT_MS));
+    return this.#creditMs;
+  }
+
   readonly #resume = (): void => {
+    this.#count();
     this.#timer?.cancel();
     this.#timer = undefined;
     for (const slice of this.#paused.splice(0)) slice();
