@@ -300,7 +300,8 @@ async function events({ api, keep, update }) {
   await api.post('/volumes/create', { Name: 'watched' });
   for (const kind of ['services', 'secrets', 'configs', 'volumes', 'networks']) await api.delete(`/${kind}/watched`);
   const read = (each) => api.get(`/events?since=${since}&until=${Date.now() / 1000}&${filters(each)}`);
-  await eventually(async () => (await read({ type: ['network'], event: ['remove'] })).text);
+  // Stock's events come a moment after its answers, so that of an earlier network may fall in this span too.
+  await eventually(async () => (await read({ type: ['network'], event: ['remove'] })).text.includes('watched'));
   const lines = (_json, { text }) => jsonLines(text);
   await keep(
     'events: created and removed',
