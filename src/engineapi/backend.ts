@@ -66,6 +66,8 @@ export interface Backend {
   channel(): Channel | undefined;
   /** The same, with `actor` named in the audit log. Close it when done. */
   channelFor(actor: string): Channel | undefined;
+  /** Watch alone, answered from this manager's own store, which costs the leader nothing. */
+  ownWatch?(): Channel | undefined;
   /** For checking access tokens, while a manager runs here. */
   tokenDoor?(): TokenDoor | undefined;
   /** Resolves once `channel` works. A failure leaves nothing behind, unless `forceNewCluster` was set. */

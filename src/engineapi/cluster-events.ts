@@ -68,14 +68,19 @@ export class ClusterEvents {
     void supervise(this.context.runtime, 'cluster events', signal, () => this.#follow(channel, signal));
   }
 
-  /** A broken watch resumes where it was, so a change of leader loses no event. */
+  /**
+   * A broken watch resumes where it was, so a change of leader loses no event. The leader is asked only where the
+   * present begins, since this manager may still be catching up. From there it has the same entries itself.
+   */
   async #follow(channel: Channel, signal: AbortSignal): Promise<void> {
     const { clock, random, log } = this.context.runtime;
+    const own = this.context.backend.ownWatch?.();
     const backoff = new Backoff(random, 20, 1000);
     let resumeFrom: Version | undefined;
     while (!signal.aborted) {
       try {
-        const watch = channel
+        const source = (resumeFrom && own) ?? channel;
+        const watch = source
           .client(WatchDefinition)
           .watch({ entries: ENTRIES, resumeFrom, includeOldObject: true }, { signal });
         for await (const { events, version } of watch) {
@@ -83,6 +88,7 @@ export class ClusterEvents {
           if (events.length > 0 || !resumeFrom) resumeFrom = version;
           this.#seen = resumeFrom?.index;
           for (const event of events) this.#publish(toDockerEvent(event, toTimestamp(clock.now())));
+          if (resumeFrom && own && source !== own) break;
         }
       } catch (error) {
         if (
@@ -90,7 +96,7 @@ export class ClusterEvents {
           !signal.aborted &&
           !hasCode(error, Code.Unavailable, Code.Canceled, Code.ResourceExhausted, Code.Aborted, Code.DeadlineExceeded)
         ) {
-          // That is routine under a stock leader, and after a long quiet spell.
+          // That is routine under a stock leader, and after catching up from a snapshot.
           log.debug(`the watch behind /events cannot resume, and goes on from now: ${messageOf(error)}`);
           resumeFrom = undefined;
         }

@@ -3,6 +3,7 @@
 import type { AuditLog } from '../access/audit-log.js';
 import { auditService } from '../access/audit-service.js';
 import { scoped } from '../access/scope/gate.js';
+import type { Channel } from '../api/calls.js';
 import { notLeading } from '../api/errors.js';
 import { own } from '../api/objects.js';
 import { NodeRole, RaftMembershipDefinition } from '../api/swarmkit.js';
@@ -12,6 +13,7 @@ import type { KeyStore } from '../ca/key-store.js';
 import { followClusterKeys } from '../ca/manager-keys.js';
 import { BACKDATE_MS } from '../ca/signing.js';
 import { revisionSpec } from '../controlapi/revisions/history.js';
+import { ownWatchService } from '../controlapi/watch.js';
 import type { Engine } from '../engine/client.js';
 import { LEVEL } from '../model/capabilities.js';
 import { levelOf } from '../model/levels.js';
@@ -23,7 +25,7 @@ import { changesFirst } from '../rpc/changes-first.js';
 import { decoding } from '../rpc/decoding.js';
 import { Guard } from '../rpc/guard.js';
 import { type Forwarder, LeaderRoute } from '../rpc/leader-route.js';
-import { handlerTable, type Invoke } from '../rpc/local.js';
+import { handlerTable, type Invoke, localChannel } from '../rpc/local.js';
 import { forModule } from '../runtime/runtime.js';
 import { childController } from '../runtime/signals.js';
 import { deferred, sleep } from '../runtime/waiting.js';
@@ -61,6 +63,8 @@ export class Manager {
   /** Authorises a call, and answers it here or through the leader. */
   readonly invoke: Invoke;
   readonly history: EventHistory;
+  /** Watch, answered from this manager's own store. It has no guard, so it is only for this process. */
+  readonly ownWatch: Channel;
   #recorder: EventRecorder | undefined;
   readonly #life = childController();
   readonly #route: LeaderRoute;
@@ -144,6 +148,7 @@ export class Manager {
       (method, input, call) => (local.has(method) ? answer : viaLeader)(method, input, call),
     );
     this.invoke = guard.invoke;
+    this.ownWatch = localChannel(runtime.clock, [ownWatchService(store, signal)], { address: '' });
 
     store.onCommit((commit) => mayChangeRights(commit) && guard.review(), signal);
     store.onRestore(() => guard.review(), signal);

@@ -80,6 +80,10 @@ export class LocalNode implements Backend {
     return this.#member?.channelFor(actor);
   }
 
+  ownWatch(): Channel | undefined {
+    return this.#member?.manager?.ownWatch;
+  }
+
   /** For checking access tokens, while a manager runs here. */
   tokenDoor(): TokenDoor | undefined {
     return this.#member?.tokenDoor;

@@ -14,16 +14,17 @@ import { Queue } from '../../runtime/queue.js';
 import { MAX_QUEUED_BYTES } from './events.js';
 
 /** A manager whose watches the test feeds. Each is listed in `watches`, with its request. */
-async function withWatches(engine, stored = []) {
+async function withWatches(engine, stored = [], hasOwn = false) {
   const watches = [];
-  const watch = (request) => {
+  const watch = (request, { caller, signal }) => {
     const queue = new Queue<WatchMessage>();
-    watches.push({ request, queue });
+    watches.push({ request, queue, signal, of: caller.address || 'leader' });
     return queue;
   };
+  const own = localChannel(systemClock, [bind(WatchDefinition, { watch })], { address: 'own store' });
   const history = bind(EventsDefinition, { listEvents: async () => ListEventsResponse.create({ events: stored }) });
   const channel = localChannel(systemClock, [bind(WatchDefinition, { watch }), history], { address: '' });
-  const started = await startEngineApi({ engine, backend: { channel: () => channel } });
+  const started = await startEngineApi({ engine, backend: { channel: () => channel, ...(hasOwn && { ownWatch: () => own }) } });
   await eventually(() => watches.length > 0);
   return { ...started, watches };
 }
@@ -107,6 +108,21 @@ test('a watch that the leader cannot resume goes on from now', async () => {
   watches[0].queue.end(unavailable('no leader'));
   (await eventually(() => watches[1])).queue.end(new ApiError(Code.Unknown, 'versions are out of order'));
   expect((await eventually(() => watches[2])).request.resumeFrom).toBeUndefined();
+});
+
+test("the leader says where the present begins, and the manager's own store tells the rest", async () => {
+  const { api, watches } = await withWatches(noEvents, [], true);
+  watches[0].queue.push({ events: [], version: { index: 7 } });
+  (await eventually(() => watches[1])).queue.push(created('a', 8, 5000));
+  expect(watches[0].signal.aborted).toBe(true);
+  expect(idsIn((await api.get('/events?since=1&until=9')).text)).toEqual(['a']);
+  watches[1].queue.end(new ApiError(Code.OutOfRange, 'version 8 is too old'));
+  await eventually(() => watches[2]);
+  expect(watches.map(({ of, request }) => [of, request.resumeFrom?.index])).toEqual([
+    ['leader', undefined],
+    ['own store', 7],
+    ['leader', undefined],
+  ]);
 });
 
 test('a client that stops reading is cut off, and holds up nobody', async () => {
