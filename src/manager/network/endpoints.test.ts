@@ -9,7 +9,7 @@ import { capabilityLabels } from '../../model/capabilities.js';
 import { DATA_PATH_LABELS } from '../../model/networks.js';
 import { Queue } from '../../runtime/queue.js';
 import { Catalog } from './catalog.js';
-import { WITHDRAW_WAIT_MS } from './endpoints.js';
+import { GATHER_MS, WITHDRAW_WAIT_MS } from './endpoints.js';
 
 /** An agent that acknowledges each message, unless it is `stuck`. */
 async function follow(leader, nodeId, directory = new Directory()) {
@@ -41,6 +41,7 @@ async function twoTasks() {
   const agents = { a: await follow(leader, 'a'), b: await follow(leader, 'b'), c: await follow(leader, 'c') };
   const onA = await leader.move(await leader.task(web), 'RUNNING', 'a');
   const onB = await leader.move(await leader.task(web), 'STARTING', 'b');
+  await leader.clock.advance(GATHER_MS);
   return { leader, network, web, onA, onB, ...agents };
 }
 
@@ -51,12 +52,45 @@ test('an agent hears only of the networks that it needs, and then only of what c
   expect(a.joined()).toEqual(['net']);
   expect(a.tasksOn(network).map(({ serving }) => serving)).toEqual([true, false]);
   await leader.move(onB, 'RUNNING');
+  await leader.clock.advance(GATHER_MS);
   expect(a.messages.at(-1).overlays).toMatchObject([
     { reset: false, members: [], services: [], tasks: [{ id: onB.id, serving: true }] },
   ]);
   expect(c.messages).toMatchObject([{ complete: true, dataPathPort: 4789, overlays: [{ joined: false }] }]);
   await leader.move(onA, 'FAILED');
   expect(known(a)).toEqual(['ingress']);
+});
+
+test('news that no request depends on is gathered, and all other news takes it along at once', async () => {
+  const { leader, network, web, onA, onB, a, b } = await twoTasks();
+  const serves = (agent, { id }) => agent.tasksOn(network).find((task) => task.id === id)?.serving;
+  const before = a.messages.length;
+  const db = await leader.service('db', [network]);
+  const first = await leader.move(await leader.task(db), 'STARTING', 'b');
+  await leader.move(onB, 'RUNNING');
+  expect([serves(b, first), serves(b, onB), a.messages.length]).toEqual([false, true, before]);
+  await leader.clock.advance(GATHER_MS);
+  expect([serves(a, first), serves(a, onB), a.messages.length]).toEqual([false, true, before + 1]);
+
+  await leader.move(first, 'RUNNING');
+  expect(serves(a, first)).toBe(true);
+  const third = await leader.move(await leader.task(web), 'RUNNING', 'b');
+  expect(serves(a, third)).toBeUndefined();
+  await leader.move(onB, 'FAILED');
+  expect([serves(a, third), serves(a, onB)]).toEqual([true, undefined]);
+
+  // A service that has lost all its tasks needs the next one at once again.
+  await leader.move(first, 'FAILED');
+  expect(serves(a, await leader.move(await leader.task(db), 'RUNNING', 'b'))).toBe(true);
+  expect(serves(a, onA)).toBe(true);
+});
+
+test('a withdrawal does not wait for news that is being gathered', async () => {
+  const { leader, network, onB } = await twoTasks();
+  await leader.service('db', [network]);
+  const start = leader.clock.monotonic();
+  await leader.clock.run(leader.clientOf(EndpointsDefinition, 'b').withdraw({ taskId: onB.id }));
+  expect(leader.clock.monotonic()).toBe(start);
 });
 
 test('every node knows ingress and the attachable networks, and is on ingress only while something is published', async () => {

@@ -34,8 +34,8 @@ export class Follower {
     for (const network of view.all('network')) if (isListed(network)) this.note(network.id);
   }
 
-  /** With no record, only looks again at whether the node needs the network. */
-  note(networkId: string, recordId?: string): void {
+  /** With no record, only looks again at whether the node needs the network. If it `canWait`, the caller wakes us. */
+  note(networkId: string, recordId?: string, canWait = false): void {
     const joined = this.#told.get(networkId) === 'joined';
     const relation = this.#relation(networkId);
     if (!joined && this.#told.get(networkId) === relation) return;
@@ -43,7 +43,7 @@ export class Follower {
     const ids = this.#unheard.get(networkId) ?? new Set();
     this.#unheard.set(networkId, ids);
     if (joined && recordId !== undefined) ids.add(recordId);
-    this.wakeup.wake();
+    if (!canWait || !joined) this.wakeup.wake();
   }
 
   noteKeys(): void {
