@@ -58,6 +58,24 @@ test('a removal keeps its time through a replay and a snapshot, and then nothing
   expect([guessed.approximate, toMillis(guessed.time) <= removedAt]).toEqual([true, true]);
 });
 
+test('a lone change is stored soon, and a burst in few entries, unless it fills a write', async () => {
+  const { clock, solo, write, stored } = cluster();
+  let made = 0;
+  const create = (count) =>
+    write((tx) => {
+      for (let i = 0; i < count; i++) tx.create('service', replicatedService(`s${made++}`, 0));
+    });
+  await create(1);
+  await clock.advance(100);
+  expect(stored()).toHaveLength(1);
+  const before = solo.entries.length;
+  for (let i = 0; i < 10; i++) await create(1).then(() => clock.advance(100));
+  expect([stored().length, solo.entries.length - before]).toEqual([11, 10 + 2]);
+  await create(250);
+  await clock.advance(100);
+  expect(stored()).toHaveLength(made);
+});
+
 test('a new leader stores what the last one did not, once', async () => {
   const { clock, solo, write, lead, stored } = cluster();
   await write((tx) => tx.create('node', readyNode('a')));

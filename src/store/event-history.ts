@@ -72,7 +72,11 @@ export class EventHistory {
   }
 
   hasUnstored(lane: Lane): boolean {
-    return this.#unstored[lane].length > 0;
+    return this.countUnstored(lane) > 0;
+  }
+
+  countUnstored(lane: Lane): number {
+    return this.#unstored[lane].length;
   }
 
   /** For the leader to store, oldest first. They stay here until that is committed. */

@@ -11,6 +11,7 @@ import { Authors } from './authors.js';
 
 /** Who made a change is known here alone, so that is stored soon. Every manager knows all about the rest. */
 const CHANGES_WAIT_MS = 100;
+/** Also for the later changes of a burst, since each write is an entry on every manager. */
 const OTHERS_WAIT_MS = 500;
 const EVENTS_PER_WRITE = 250;
 
@@ -50,6 +51,11 @@ export class EventRecorder {
 
   async #run(wakeup: Wakeup): Promise<void> {
     const { signal } = this.term.head;
+    const { clock } = this.term.runtime;
+    let storedChangesAt = Number.NEGATIVE_INFINITY;
+    const isDue = (): boolean =>
+      this.history.countUnstored('changes') >=
+      (clock.monotonic() - storedChangesAt < OTHERS_WAIT_MS ? EVENTS_PER_WRITE : 1);
     while (!signal.aborted) {
       if (!LANES.some((lane) => this.history.hasUnstored(lane))) {
         await wakeup.wait(signal);
@@ -57,9 +63,10 @@ export class EventRecorder {
       }
       let waited = 0;
       do {
-        await sleep(this.term.runtime.clock, CHANGES_WAIT_MS, signal);
+        await sleep(clock, CHANGES_WAIT_MS, signal);
         waited += CHANGES_WAIT_MS;
-      } while (waited < OTHERS_WAIT_MS && !this.history.hasUnstored('changes'));
+      } while (waited < OTHERS_WAIT_MS && !isDue());
+      if (this.history.hasUnstored('changes')) storedChangesAt = clock.monotonic();
       if (!signal.aborted) await this.flush();
     }
   }
