@@ -1,12 +1,14 @@
 // Between the bytes that arrive at a server and the messages that its handlers take.
 import { invalidArgument, messageOf } from '../api/errors.js';
 import { rpcPolicy } from '../api/rpcs.js';
-import { BinaryReader, type Codec, encode } from '../api/wire.js';
+import { BinaryReader, BinaryWriter, type Codec, encode } from '../api/wire.js';
 import type { Clock } from '../runtime/clock.js';
-import { concatSliced, mapSliced } from '../runtime/waiting.js';
+import { mapSliced } from '../runtime/waiting.js';
 import type { Invoke, Method } from './local.js';
 
 const OBJECTS_PER_SLICE = 200;
+/** One large object in a sample must not reserve gigabytes. */
+const MAX_FIRST_BYTES = 128 * 1024 * 1024;
 
 const MAX_FIELDS = 400_000;
 
@@ -54,10 +56,13 @@ async function encodeInSlices(clock: Clock, codec: Codec<unknown>, response: obj
   const [field, list] = fields[0] ?? [];
   if (fields.length !== 1 || !Array.isArray(list) || list.length <= OBJECTS_PER_SLICE) return encode(codec, response);
   const starts = Array.from({ length: Math.ceil(list.length / OBJECTS_PER_SLICE) }, (_, i) => i * OBJECTS_PER_SLICE);
-  const slices = await mapSliced(clock, starts, (start) =>
-    encode(codec, { [field as string]: list.slice(start, start + OBJECTS_PER_SLICE) }),
+  // One buffer of about the right size, since the slices' own would hold the answer several times over.
+  const sample = encode(codec, { [field as string]: starts.map((start) => list[start]) });
+  const writer = new BinaryWriter(Math.min(Math.ceil(sample.length * OBJECTS_PER_SLICE * 1.25), MAX_FIRST_BYTES));
+  await mapSliced(clock, starts, (start) =>
+    codec.encode({ [field as string]: list.slice(start, start + OBJECTS_PER_SLICE) }, writer),
   );
-  return concatSliced(clock, slices);
+  return writer.finish();
 }
 
 /** Lets handlers answer raw methods too. */
