@@ -94,7 +94,7 @@ export class SavedDirectory {
       const head = Buffer.from(`${JSON.stringify({ format: FORMAT, nodeId })}\n`);
       const body = encode(EndpointsMessage, { ...directory.whole(), probeKeys: [] });
       await this.#writeKeys(directory.probeKeys.map((key) => key.toString('base64')).join('\n'));
-      await writeAtomically(systemDisk, paths.directory, [head, body]);
+      await writeAtomically(systemDisk, paths.directory, Buffer.concat([head, body]));
     } catch (error) {
       this.#dirty = true;
       // On a full disk, none is better than one that grows ever older.

@@ -1,7 +1,7 @@
 // The resolver settings that the Engine gives containers by default. Its API does not tell them.
-import { readFile } from 'node:fs/promises';
 import { isIP } from 'node:net';
 import { resolve } from 'node:path';
+import { readSmallFile } from '../small-files.js';
 import type { ResolvConf } from './resolv-conf.js';
 
 const PID_FILE = '/var/run/docker.pid';
@@ -31,9 +31,8 @@ export function parseEngineSettings(args: readonly string[], config: string): Re
 }
 
 export async function readEngineSettings(): Promise<ResolvConf> {
-  const read = (path: string): Promise<string> => readFile(path, 'utf8').catch(() => '');
-  const process = `/proc/${Number(await read(PID_FILE))}`;
-  const args = (await read(`${process}/cmdline`)).split('\0');
+  const process = `/proc/${Number(readSmallFile(PID_FILE))}`;
+  const args = readSmallFile(`${process}/cmdline`).split('\0');
   const config = valuesOf(args, '--config-file').at(-1) ?? CONFIG_FILE;
-  return parseEngineSettings(args, await read(resolve(`${process}/cwd`, config)));
+  return parseEngineSettings(args, readSmallFile(resolve(`${process}/cwd`, config)));
 }

@@ -91,13 +91,12 @@ export class Names {
 
   async #reconcile(): Promise<void> {
     if (!this.directory.known && !this.directory.restored) return;
-    const isProbed = (): boolean =>
-      [...this.directory.overlays.values()].some((view) => view.hasTasks(this.kernel.nodeId));
     const views = (): OverlayView[] => [...this.directory.overlays.values()].filter((view) => !isIngress(view.network));
     if (!this.#connection || this.#connection.closed) {
       this.#told.clear();
       this.#toldAskers = '';
-      const connection = await this.#process.connect(views().length > 0 || isProbed(), this.watcher, () => {
+      // Even with nothing to serve yet, or the host's first task on an overlay would wait for Node to start.
+      const connection = await this.#process.connect(true, this.watcher, () => {
         if (this.#connection === connection) void this.sync();
       });
       this.#connection = connection;
@@ -119,10 +118,6 @@ export class Names {
     if (!isNew) connection.brief();
     this.#toldAskers = text;
     this.#listening = Object.keys(failures).length === 0 ? where : '';
-    if (zoneIds.length + places.length === 0 && !isProbed()) {
-      this.#connection = undefined;
-      connection.close();
-    }
     await Promise.all(places.map((place) => place.container && this.#redirect(place, failures[place.id])));
     const failed = places.find(({ id, container }) => !container && failures[id]);
     if (failed) throw new Error(`no socket in ${failed.path}: ${failures[failed.id]}`);

@@ -1,6 +1,6 @@
 // The host's resolver settings.
-import { readFile } from 'node:fs/promises';
 import { isIP } from 'node:net';
+import { readSmallFile } from '../small-files.js';
 
 export interface ResolvConf {
   readonly servers: readonly string[];
@@ -25,5 +25,5 @@ export function parseResolvConf(text: string): ResolvConf {
 }
 
 export async function readResolvConf(): Promise<ResolvConf> {
-  return parseResolvConf(await readFile('/etc/resolv.conf', 'utf8').catch(() => ''));
+  return parseResolvConf(readSmallFile('/etc/resolv.conf'));
 }

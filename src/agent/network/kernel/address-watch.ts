@@ -9,6 +9,7 @@ import { Listeners } from '../../../runtime/signals.js';
 import { Reconciler } from '../reconciler.js';
 import { findDataPath, type Interface, type LocalPath, listInterfaces } from './data-path.js';
 import { Monitor } from './monitor.js';
+import { MESH_LINK } from './names.js';
 
 const FORMAT = 1;
 
@@ -70,7 +71,8 @@ export class AddressWatch {
     this.#monitor = new Monitor(signal, ['ip', '-oneline', 'monitor', 'address', 'route'], (line) => {
       // Each container's veth brings link-local addresses and routes.
       if (!/ inet6? .* scope global|^default /.test(line)) return;
-      void this.#reconciler.request();
+      // The mesh's own link is never the data path.
+      if (line.split(/\s+/)[1] !== MESH_LINK.outer) void this.#reconciler.request();
       this.addressesChanged.emit();
     });
   }
@@ -90,7 +92,7 @@ export class AddressWatch {
     const interfaces = await listInterfaces();
     const { address } = this.options;
     try {
-      this.path = await (address ? findDataPath(address, []) : this.#follow(interfaces));
+      this.path = await (address ? findDataPath(address, [], interfaces) : this.#follow(interfaces));
       this.problem = undefined;
     } catch (error) {
       if (!this.path) this.problem = messageOf(error);
@@ -110,7 +112,7 @@ export class AddressWatch {
   async #follow(interfaces: readonly Interface[]): Promise<LocalPath> {
     const { guessedAddress, onMove } = this.options;
     const kept = this.path?.address ?? guessedAddress;
-    if (kept && kept !== '127.0.0.1' && holds(interfaces, kept)) return findDataPath(kept, []);
+    if (kept && kept !== '127.0.0.1' && holds(interfaces, kept)) return findDataPath(kept, [], interfaces);
     const found = await findDataPath(undefined, this.options.managers());
     const old = kept ?? this.#seen?.address;
     if (!old || holds(interfaces, old)) return found;

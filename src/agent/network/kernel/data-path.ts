@@ -70,9 +70,13 @@ async function sourceTowards(manager: string): Promise<string | undefined> {
 }
 
 /** With no choice made, it is the address from which this host reaches a manager. */
-export async function findDataPath(chosen: string | undefined, managers: readonly string[]): Promise<LocalPath> {
+export async function findDataPath(
+  chosen: string | undefined,
+  managers: readonly string[],
+  listed?: readonly Interface[],
+): Promise<LocalPath> {
   const [interfaces, [outward]] = await Promise.all([
-    listInterfaces(),
+    listed ?? listInterfaces(),
     onHost.json<Route>('ip', 'route', 'show', 'default'),
   ]);
   if (chosen) {

@@ -1,6 +1,5 @@
 // A network's namespace and the devices in it.
-import { statfsSync, statSync } from 'node:fs';
-import { stat } from 'node:fs/promises';
+import { existsSync, statfsSync, statSync } from 'node:fs';
 import { own } from '../../../api/objects.js';
 import type { Network } from '../../../api/swarmkit.js';
 import { familyOf } from '../../../model/ip.js';
@@ -57,6 +56,8 @@ export function mtuOf(network: Network, path: LocalPath): number {
   return (Number.isInteger(chosen) && chosen > 0 ? chosen : Math.min(path.mtu, 65_000)) - headers;
 }
 
+export const isOnHost = (device: string): boolean => existsSync(`/proc/sys/net/ipv4/conf/${device}`);
+
 /** Tells one namespace from the next at the same path. Undefined if none is mounted there. */
 export async function namespaceIdentity(path: string): Promise<string | undefined> {
   // These reach no disk, and so cost less than a thread's help.
@@ -89,20 +90,21 @@ function fits(vxlan: Link, { network, path, port }: Shape): boolean {
   return data?.id === vxlanIdsOf(network)[0] && data?.port === port && sameAddress;
 }
 
+/** `links` is empty in a namespace that is new. */
 async function linkToHost(inside: Commands, { network }: Shape, links: readonly Link[], mtu: number): Promise<void> {
   const { outer, outerAddress, inner, innerAddress, prefix } = MESH_LINK;
-  if (!links.some(({ ifname }) => ifname === inner)) {
-    // One from an ingress network that is gone.
-    await onHost.batch('ip', [`link del ${outer}`]).catch(() => {});
-    await onHost.batch('ip', [`link add ${outer} type veth peer name ${inner} netns ${namespaceName(network.id)}`]);
-  }
+  const linked = links.some(({ ifname }) => ifname === inner);
+  // One from an ingress network that is gone.
+  if (!linked && isOnHost(outer)) await onHost.batch('ip', [`link del ${outer}`]).catch(() => {});
   await onHost.batch('ip', [
+    ...(linked ? [] : [`link add ${outer} type veth peer name ${inner} netns ${namespaceName(network.id)}`]),
     `link set ${outer} mtu ${mtu} up`,
     `address replace ${outerAddress}/${prefix} dev ${outer}`,
     `route replace ${PROXY_TARGETS} via ${innerAddress} dev ${outer}`,
   ]);
   await onHost.sysctl([`net.ipv4.conf.${outer}.route_localnet=1`, `net.ipv4.conf.${outer}.forwarding=1`]);
-  const rules = await inside.json<{ priority: number }>('ip', '-4', 'rule', 'show');
+  const rules =
+    links.length > 0 ? await inside.json<{ priority: number }>('ip', '-4', 'rule', 'show') : [{ priority: 0 }];
   const has = (preference: number): boolean => rules.some(({ priority }) => priority === preference);
   await inside.batch('ip', [
     `link set ${inner} mtu ${mtu} up`,
@@ -185,5 +187,5 @@ export async function removeNamespace(networkId: string): Promise<void> {
       outward.map(({ ifname }) => `link del ${ifname}`),
     );
   }
-  if (await stat(path).catch(() => undefined)) await onHost.run(['ip', 'netns', 'del', namespaceName(networkId)]);
+  if (existsSync(path)) await onHost.run(['ip', 'netns', 'del', namespaceName(networkId)]);
 }

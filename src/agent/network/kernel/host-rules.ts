@@ -74,7 +74,6 @@ export class HostRules {
   ) {
     this.#reconciler = new Reconciler(runtime, signal, "set the host's firewall rules", () => this.#reconcile());
     this.#ipv6 = new MeshIpv6(runtime, signal, () => void this.sync());
-    // The monitor also reports our own changes. Those cost one look at the table, and no more.
     this.#monitor = new Monitor(signal, ['nft', 'monitor'], (line) => {
       if (/^delete .*\bDOCKER-USER\b|^(add|delete) chain ip filter FORWARD/.test(line)) void this.repair();
       else if (/^delete .*\bstarling\b/.test(line)) {
@@ -139,7 +138,7 @@ export class HostRules {
       if (routed ? suspect || !before?.routed : before?.routed) await setAccepts('ip6tables', routed);
       // A table that was there when we started had the same ports, as far as anyone can tell.
       if (!intact) await forgetFlows(found ? (before?.udp ?? udp) : new Map(), udp);
-      this.#written = { mesh, routed, udp, script, listing: intact ? found : await listTable() };
+      this.#written = { mesh, routed, udp, script, listing: intact ? found : await this.#readBack(script) };
     } catch (error) {
       this.#suspect = true;
       throw error;
@@ -147,6 +146,14 @@ export class HostRules {
     if (equal(held, this.#held)) return;
     this.#held = held;
     this.changed.emit();
+  }
+
+  /** The monitor also reports our own write. This look covers all that it has said so far. */
+  async #readBack(script: string): Promise<string> {
+    this.#tableSuspect = false;
+    const listing = await listTable();
+    if (script && !listing) throw new Error('our table was gone as soon as it was written');
+    return listing;
   }
 
   /** The published ports that the cluster needs for itself, or that a program of this host has. */

@@ -1,8 +1,8 @@
 // How IPv6 clients reach the mesh on this host: routed to the tasks, or through the relay.
-import { readFileSync } from 'node:fs';
 import { messageOf } from '../../../api/errors.js';
 import type { Runtime } from '../../../runtime/runtime.js';
 import { RelayControl } from '../relay/control.js';
+import { readSmallFile } from '../small-files.js';
 import { onHost } from './commands.js';
 import { MESH_LINK } from './names.js';
 
@@ -11,15 +11,6 @@ export interface Ipv6Entry {
   readonly routed: boolean;
   /** The relay's ports, by published ports such as `80/tcp`. */
   readonly relayed: Readonly<Record<string, number>>;
-}
-
-/** For files of /proc, which cost less to read than a thread's help does. */
-function read(path: string): string {
-  try {
-    return readFileSync(path, 'utf8');
-  } catch {
-    return '';
-  }
 }
 
 export class MeshIpv6 {
@@ -43,18 +34,19 @@ export class MeshIpv6 {
     try {
       const rows =
         ports.length > 0
-          ? read('/proc/net/if_inet6')
+          ? readSmallFile('/proc/net/if_inet6')
               .split('\n')
               .map((row) => row.split(/\s+/))
           : [];
       const global = rows.flatMap(([, , , scope, , device]) => (scope === '00' && device ? device : []));
-      const reachable = global.some((device) => device !== outer) && read('/proc/net/dev').includes(`${outer}:`);
+      const reachable =
+        global.some((device) => device !== outer) && readSmallFile('/proc/net/dev').includes(`${outer}:`);
       if (!reachable) return void (await this.#relay.serve([]));
       if (!global.includes(outer)) {
         // As a deprecated address, it is never the source of the host's own connections.
         await onHost.batch('ip', [`address replace ${outerAddress6}/${prefix6} dev ${outer} nodad preferred_lft 0`]);
       }
-      const routed = tasksHaveIpv6 && read('/proc/sys/net/ipv6/conf/all/forwarding').trim() === '1';
+      const routed = tasksHaveIpv6 && readSmallFile('/proc/sys/net/ipv6/conf/all/forwarding').trim() === '1';
       return { routed, relayed: await this.#relay.serve(ports) };
     } catch (error) {
       const complaint = `published ports do not answer on IPv6: ${messageOf(error)}`;

@@ -1,6 +1,5 @@
 // Our network driver: what the Engine calls to give a container its place on an overlay.
 
-import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { messageOf } from '../../../api/errors.js';
 import { nameOf, own } from '../../../api/objects.js';
@@ -11,7 +10,7 @@ import { subnetsOf } from '../../../model/subnets.js';
 import { sleep } from '../../../runtime/waiting.js';
 import { LOOK_UP_TIMEOUT_MS } from '../engine-facts.js';
 import { ENGINE_TIMEOUT_MS } from '../engine-networks.js';
-import { mtuOf, namespaceIdentity, plugIn } from '../kernel/devices.js';
+import { isOnHost, mtuOf, namespaceIdentity, plugIn } from '../kernel/devices.js';
 import { ipv4Of, macOf } from '../kernel/names.js';
 import type { MeshTasks } from '../mesh-tasks.js';
 import type { Parts } from '../parts.js';
@@ -41,7 +40,6 @@ interface EndpointRequest {
 }
 
 const inner = (endpointId: string): string => `ste${endpointId.slice(0, 12)}`;
-const isOnHost = (device: string): boolean => existsSync(`/proc/sys/net/ipv4/conf/${device}`);
 const outer = (endpointId: string): string => `stc${endpointId.slice(0, 12)}`;
 
 export class Driver {
