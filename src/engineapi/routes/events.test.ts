@@ -24,7 +24,10 @@ async function withWatches(engine, stored = [], hasOwn = false) {
   const own = localChannel(systemClock, [bind(WatchDefinition, { watch })], { address: 'own store' });
   const history = bind(EventsDefinition, { listEvents: async () => ListEventsResponse.create({ events: stored }) });
   const channel = localChannel(systemClock, [bind(WatchDefinition, { watch }), history], { address: '' });
-  const started = await startEngineApi({ engine, backend: { channel: () => channel, ...(hasOwn && { ownWatch: () => own }) } });
+  const started = await startEngineApi({
+    engine,
+    backend: { channel: () => channel, ...(hasOwn && { ownWatch: () => own }) },
+  });
   await eventually(() => watches.length > 0);
   return { ...started, watches };
 }
