@@ -1,6 +1,5 @@
 // The records of every network, kept in step with the committed state.
 import { equal } from '../../api/equal.js';
-import type { OverlayTask } from '../../api/starling.js';
 import type { Network } from '../../api/swarmkit.js';
 import { dataPathOf } from '../../model/networks.js';
 import { isLost, isUnattended } from '../../model/tasks.js';
@@ -14,15 +13,10 @@ export type Table = keyof Records;
 export const TABLES = ['members', 'services', 'tasks'] as const;
 
 /** One network's records. It outlives a removed network until the last of its tasks has stopped. */
-export type Sheet = { readonly [T in Table]: Map<string, Records[T]> } & {
-  readonly network: Network;
-  /** How many tasks of each service serve. */
-  readonly serving: Map<string, number>;
-};
+export type Sheet = { readonly [T in Table]: Map<string, Records[T]> } & { readonly network: Network };
 
 export interface CatalogListener {
-  /** `canWait` says that no request would fail if other nodes heard of it a moment later. */
-  recordChanged(sheet: Sheet, table: Table, id: string, canWait: boolean): void;
+  recordChanged(sheet: Sheet, table: Table, id: string, before: Records[Table] | undefined): void;
   networkChanged(id: string): void;
 }
 
@@ -117,41 +111,26 @@ export class Catalog {
         members: new Map(),
         services: new Map(),
         tasks: new Map(),
-        serving: new Map(),
       };
       this.sheets.set(network.id, sheet);
-      if (!equal(sheet[table].get(id), record)) this.#set(sheet, table, id, record);
+      const records = sheet[table] as Map<string, Records[T]>;
+      const old = records.get(id);
+      if (equal(old, record)) continue;
+      records.set(id, record);
+      this.#changed(sheet, table, id, old);
     }
     for (const networkId of before) {
       const sheet = this.sheets.get(networkId);
-      if (sheet && !after.includes(networkId)) this.#set(sheet, table, id, undefined);
+      if (!sheet || after.includes(networkId)) continue;
+      const old = sheet[table].get(id);
+      sheet[table].delete(id);
+      if (TABLES.every((name) => sheet[name].size === 0)) this.sheets.delete(networkId);
+      this.#changed(sheet, table, id, old);
     }
   }
 
-  #set<T extends Table>(sheet: Sheet, table: T, id: string, record: Records[T] | undefined): void {
-    const records = sheet[table] as Map<string, Records[T]>;
-    const [isNew, taskBefore] = [!records.has(id), sheet.tasks.get(id)];
-    if (record) records.set(id, record);
-    else records.delete(id);
-    if (TABLES.every((name) => sheet[name].size === 0)) this.sheets.delete(sheet.network.id);
-    const task = sheet.tasks.get(id);
-    countServing(sheet, taskBefore, -1);
-    countServing(sheet, task, 1);
+  #changed(sheet: Sheet, table: Table, id: string, old: Records[Table] | undefined): void {
     this.version++;
-    const canWait = task ? onlyAdds(sheet, taskBefore, task) : table === 'services' && isNew;
-    this.listener.recordChanged(sheet, table, id, canWait);
+    this.listener.recordChanged(sheet, table, id, old);
   }
-}
-
-function countServing({ serving }: Sheet, task: OverlayTask | undefined, change: number): void {
-  if (!task?.serving) return;
-  const count = (serving.get(task.serviceId) ?? 0) + change;
-  if (count > 0) serving.set(task.serviceId, count);
-  else serving.delete(task.serviceId);
-}
-
-/** The task took no traffic before, and takes none now that its service could not answer without it. */
-function onlyAdds({ serving }: Sheet, before: OverlayTask | undefined, after: OverlayTask): boolean {
-  if (before?.serving || before?.listed || after.listed) return false;
-  return !after.serving || (serving.get(after.serviceId) ?? 0) > 1;
 }

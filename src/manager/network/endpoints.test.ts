@@ -9,7 +9,8 @@ import { capabilityLabels } from '../../model/capabilities.js';
 import { DATA_PATH_LABELS } from '../../model/networks.js';
 import { Queue } from '../../runtime/queue.js';
 import { Catalog } from './catalog.js';
-import { GATHER_MS, WITHDRAW_WAIT_MS } from './endpoints.js';
+import { WITHDRAW_WAIT_MS } from './endpoints.js';
+import { GATHER_MS } from './gathering.js';
 
 /** An agent that acknowledges each message, unless it is `stuck`. */
 async function follow(leader, nodeId, directory = new Directory()) {
@@ -52,7 +53,6 @@ test('an agent hears only of the networks that it needs, and then only of what c
   expect(a.joined()).toEqual(['net']);
   expect(a.tasksOn(network).map(({ serving }) => serving)).toEqual([true, false]);
   await leader.move(onB, 'RUNNING');
-  await leader.clock.advance(GATHER_MS);
   expect(a.messages.at(-1).overlays).toMatchObject([
     { reset: false, members: [], services: [], tasks: [{ id: onB.id, serving: true }] },
   ]);
@@ -62,34 +62,46 @@ test('an agent hears only of the networks that it needs, and then only of what c
 });
 
 test('news that no request depends on is gathered, and all other news takes it along at once', async () => {
-  const { leader, network, web, onA, onB, a, b } = await twoTasks();
+  const { leader, network, web, onB, a, b } = await twoTasks();
   const serves = (agent, { id }) => agent.tasksOn(network).find((task) => task.id === id)?.serving;
   const before = a.messages.length;
   const db = await leader.service('db', [network]);
   const first = await leader.move(await leader.task(db), 'STARTING', 'b');
-  await leader.move(onB, 'RUNNING');
-  expect([serves(b, first), serves(b, onB), a.messages.length]).toEqual([false, true, before]);
+  expect([serves(b, first), a.messages.length]).toEqual([false, before]);
   await leader.clock.advance(GATHER_MS);
-  expect([serves(a, first), serves(a, onB), a.messages.length]).toEqual([false, true, before + 1]);
+  expect([serves(a, first), a.messages.length]).toEqual([false, before + 1]);
 
-  await leader.move(first, 'RUNNING');
-  expect(serves(a, first)).toBe(true);
+  // The task of web that serves already may not be ready, or its host may be dead.
+  await leader.move(onB, 'RUNNING');
   const third = await leader.move(await leader.task(web), 'RUNNING', 'b');
-  expect(serves(a, third)).toBeUndefined();
+  expect([serves(a, onB), serves(a, third)]).toEqual([true, undefined]);
+  await leader.move(first, 'RUNNING');
+  expect([serves(a, first), serves(a, third)]).toEqual([true, true]);
   await leader.move(onB, 'FAILED');
-  expect([serves(a, third), serves(a, onB)]).toEqual([true, undefined]);
-
-  // A service that has lost all its tasks needs the next one at once again.
-  await leader.move(first, 'FAILED');
-  expect(serves(a, await leader.move(await leader.task(db), 'RUNNING', 'b'))).toBe(true);
-  expect(serves(a, onA)).toBe(true);
+  expect(serves(a, onB)).toBeUndefined();
+  await leader.clock.advance(GATHER_MS);
+  expect(serves(a, await leader.move(await leader.task(web), 'RUNNING', 'b'))).toBe(true);
 });
 
-test('a withdrawal does not wait for news that is being gathered', async () => {
-  const { leader, network, onB } = await twoTasks();
-  await leader.service('db', [network]);
+test("a plain container's address is told at once, since it may be running already", async () => {
+  const { leader, network, web, a } = await twoTasks();
+  const plain = await leader.update('task', await leader.task(web), { serviceId: '' });
+  await leader.move(plain, 'ASSIGNED', 'b');
+  expect(a.tasksOn(network).map(({ id }) => id)).toContain(plain.id);
+});
+
+test('a withdrawal does not wait for news that is gathered before it, or during it', async () => {
+  const { leader, network, onB, a } = await twoTasks();
   const start = leader.clock.monotonic();
-  await leader.clock.run(leader.clientOf(EndpointsDefinition, 'b').withdraw({ taskId: onB.id }));
+  await leader.service('db', [network]);
+  a.stuck = true;
+  const withdrawn = leader.clientOf(EndpointsDefinition, 'b').withdraw({ taskId: onB.id });
+  await leader.clock.advance();
+  expect(a.directory.overlays.get(network.id).services.has('db')).toBe(true);
+  await leader.service('cache', [network]);
+  expect(a.directory.overlays.get(network.id).services.has('cache')).toBe(true);
+  a.catchUp();
+  await leader.clock.run(withdrawn);
   expect(leader.clock.monotonic()).toBe(start);
 });
 

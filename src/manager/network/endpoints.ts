@@ -13,12 +13,12 @@ import type { Term } from '../../store/term.js';
 import { callingNode, ownAttachment } from '../allocator/attachments.js';
 import { Catalog, type CatalogListener, type Sheet, type Table } from './catalog.js';
 import { Follower } from './follower.js';
+import { Gathering } from './gathering.js';
 import { probeKeysOf } from './probe-keys.js';
+import type { Records } from './records.js';
 
 /** How long a stopping task waits for a node that neither answers nor is known to be down. */
 export const WITHDRAW_WAIT_MS = 2000;
-/** Each message costs every node a change of its kernel and its names, so news that can wait is gathered this long. */
-export const GATHER_MS = 100;
 const MAX_NAMES = 64;
 const MAX_NAME_LENGTH = 253;
 
@@ -28,11 +28,11 @@ class Endpoints implements CatalogListener {
   readonly #followers = new Map<string, { readonly follower: Follower; readonly life: AbortController }>();
   /** Tells of a node whose kernel has caught up. */
   readonly #progress = new Listeners<[nodeId: string]>();
-  /** Those that hold news which can wait. */
-  readonly #gathering = new Set<Follower>();
+  readonly #gathering: Gathering;
 
   constructor(private readonly term: Term) {
     const { store, head, runtime } = term;
+    this.#gathering = new Gathering(runtime.clock, head.signal);
     this.#catalog = new Catalog(store.committed, this);
     store.onCommit(({ changes }) => {
       for (const change of changes) {
@@ -44,16 +44,18 @@ class Endpoints implements CatalogListener {
     this.#loaded = supervise(runtime, 'endpoint catalog', head.signal, () => this.#catalog.load(runtime.clock));
   }
 
-  recordChanged({ network, members, services, tasks }: Sheet, table: Table, id: string, canWait: boolean): void {
+  recordChanged(sheet: Sheet, table: Table, id: string, before: Records[Table] | undefined): void {
+    const { network, members, services, tasks } = sheet;
     if (table === 'members') this.#followers.get(id)?.follower.note(network.id, id);
     if (table === 'members' && isIngress(network) && services.size + tasks.size === 0) return;
+    const canWait = this.#gathering.canWait(sheet, table, id, before);
     // A task cannot start until its own node has the record.
     const home = tasks.get(id)?.nodeId;
     for (const nodeId of members.keys()) {
       const follower = this.#followers.get(nodeId)?.follower;
       const waits = canWait && nodeId !== home;
       follower?.note(network.id, id, waits);
-      if (follower && waits) this.#gather(follower);
+      if (follower && waits) this.#gathering.wakeLater(follower.wakeup);
     }
   }
 
@@ -98,7 +100,6 @@ class Endpoints implements CatalogListener {
     if (task.nodeId !== callingNode(call)) throw permissionDenied(`task ${taskId} belongs to another node`);
     const catalog = this.#catalog;
     catalog.withdraw(taskId);
-    this.#sendGathered();
     const { version } = catalog;
     const isDone = (nodeId: string): boolean =>
       this.#followers.get(nodeId)?.follower.hasApplied(version) || isLost(store.committed.get('node', nodeId));
@@ -110,20 +111,9 @@ class Endpoints implements CatalogListener {
       if (behind.has(nodeId) && isDone(nodeId)) behind.delete(nodeId);
       if (behind.size === 0) wait.abort();
     }, wait.signal);
-    await sleep(runtime.clock, WITHDRAW_WAIT_MS, wait.signal);
+    await this.#gathering.suspendedDuring(() => sleep(runtime.clock, WITHDRAW_WAIT_MS, wait.signal));
     wait.abort();
     if (behind.size > 0 && head.signal.aborted) throw unavailable('the leader changed: ask again');
-  }
-
-  #gather(follower: Follower): void {
-    const { runtime, head } = this.term;
-    if (this.#gathering.size === 0) void sleep(runtime.clock, GATHER_MS, head.signal).then(() => this.#sendGathered());
-    this.#gathering.add(follower);
-  }
-
-  #sendGathered(): void {
-    for (const { wakeup } of this.#gathering) wakeup.wake();
-    this.#gathering.clear();
   }
 
   async #readReceipts(follower: Follower, receipts: AsyncIterable<EndpointsReceipt>): Promise<void> {
