@@ -1,4 +1,4 @@
-// The name server's process, which also answers probes. It outlives swarmd, and ends when it is left with nothing to serve.
+// The name server's process, which also answers probes. It outlives swarmd, unless it then has nothing to serve.
 import { existsSync, rmSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { setPriority } from 'node:os';

@@ -91,12 +91,13 @@ export class Names {
 
   async #reconcile(): Promise<void> {
     if (!this.directory.known && !this.directory.restored) return;
+    // Ingress counts even while it is idle, or the host's first task on an overlay would wait for Node to start.
+    const isNeeded = (): boolean => this.directory.networks.size > 0;
     const views = (): OverlayView[] => [...this.directory.overlays.values()].filter((view) => !isIngress(view.network));
     if (!this.#connection || this.#connection.closed) {
       this.#told.clear();
       this.#toldAskers = '';
-      // Even with nothing to serve yet, or the host's first task on an overlay would wait for Node to start.
-      const connection = await this.#process.connect(true, this.watcher, () => {
+      const connection = await this.#process.connect(isNeeded(), this.watcher, () => {
         if (this.#connection === connection) void this.sync();
       });
       this.#connection = connection;
@@ -118,6 +119,10 @@ export class Names {
     if (!isNew) connection.brief();
     this.#toldAskers = text;
     this.#listening = Object.keys(failures).length === 0 ? where : '';
+    if (places.length === 0 && !isNeeded()) {
+      this.#connection = undefined;
+      connection.close();
+    }
     await Promise.all(places.map((place) => place.container && this.#redirect(place, failures[place.id])));
     const failed = places.find(({ id, container }) => !container && failures[id]);
     if (failed) throw new Error(`no socket in ${failed.path}: ${failures[failed.id]}`);
