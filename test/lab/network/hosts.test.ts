@@ -103,12 +103,22 @@ test('rounds of services and networks, with changes of leader, leave nothing beh
   }
   await Promise.all(rounds);
   await eventuallyPasses(async () => {
-    expect(await Promise.all(lab.hosts.map(leftovers))).toEqual([[], [], []]);
+    for (const host of lab.hosts) {
+      const nameServer = [expect.stringMatching(/^\d+ starling-dns$/), 'dns.log', 'dns.sock', 'dns.sock.pid'];
+      expect(await leftovers(host)).toEqual(nameServer);
+      // Beside its output it has two sockets, both for swarmd. Any other would keep a namespace alive.
+      const files = await host.exec('sh', '-c', 'ls -l /proc/$(pgrep -x starling-dns)/fd');
+      expect(files.match(/(?<! 1) -> socket:/g)).toHaveLength(2);
+    }
     const { networks } = await net.control.listNetworks({ appdata: WITH_ADDRESS_USE });
     // The subnet's own two addresses, the gateway, and the three nodes.
     expect(networks.flatMap(addressUseOf)).toEqual([{ subnet: '10.0.0.0/24', used: 6, free: 250 }]);
     expect((await net.control.listTasks({})).tasks).toEqual([]);
   });
+  const [, , last] = lab.hosts;
+  await last.swarmd.stop();
+  await eventuallyPasses(async () => expect(await leftovers(last)).toEqual([]));
+  await last.swarmd.start();
 });
 
 test("a network plugin gets its tasks and their options, and one of global scope is named in the task's status", async () => {
