@@ -1,8 +1,8 @@
-// `npm run bench [-- --runs N --systems floor,stock,starling,no-trunk MEASUREMENT…]`: each system in turn. Needs root.
+// `npm run bench [-- --runs N --systems floor,stock,nomad,starling,no-trunk MEASUREMENT…]`: each in turn. Needs root.
 import { cpus, totalmem } from 'node:os';
 import { parseArgs } from 'node:util';
 import { Lab } from '../test/lab/support/lab.js';
-import { CONTAINER_FIGURES, CONTAINER_FLOORS, CONTAINER_MEASUREMENTS } from './containers.js';
+import { CONTAINER_FIGURES, CONTAINER_FLOORS, CONTAINER_MEASUREMENTS, NOMAD_MEASUREMENTS } from './containers.js';
 import { median, printTable, rounded, summary } from './figures.js';
 import { FLOORS, syncMs } from './floor.js';
 import { HOST_FIGURES, HOST_FLOORS, HOST_MEASUREMENTS } from './host-costs.js';
@@ -11,7 +11,7 @@ import { SYSTEMS } from './systems.js';
 
 const ALL_MEASUREMENTS = { ...CONTAINER_MEASUREMENTS, ...MEASUREMENTS, ...HOST_MEASUREMENTS };
 const ALL_FIGURES = { ...CONTAINER_FIGURES, ...FIGURES, ...HOST_FIGURES };
-const HEADINGS = { floor: 'Floor', stock: 'Stock', starling: 'Starling', 'no-trunk': 'Without trunks' };
+const HEADINGS = { floor: 'Floor', stock: 'Stock', nomad: 'Nomad', starling: 'Starling', 'no-trunk': 'Without trunks' };
 
 const { values, positionals } = parseArgs({
   allowPositionals: true,
@@ -42,6 +42,7 @@ async function inLab(work) {
 }
 
 function measure(name, system) {
+  if (system === 'nomad') return name in NOMAD_MEASUREMENTS ? inLab(NOMAD_MEASUREMENTS[name]) : {};
   if (system !== 'floor') return inLab(async (lab) => ALL_MEASUREMENTS[name](lab, await SYSTEMS[system](lab)));
   return name in CONTAINER_FLOORS ? inLab(CONTAINER_FLOORS[name]) : ({ ...FLOORS, ...HOST_FLOORS }[name]?.() ?? {});
 }

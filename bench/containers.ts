@@ -5,6 +5,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { Engine } from '../src/engine/client.js';
 import { jsonLines } from '../src/engine/framing.js';
 import { eventually } from '../test/support/wait.js';
+import { startNomad } from './nomad.js';
 
 const [REPLICAS, PARALLELISM, SERVICES, PORT] = [30, 10, 20, 8080];
 const [FIRST_IMAGE, SECOND_IMAGE] = ['busybox:latest', 'busybox:v2'];
@@ -38,15 +39,23 @@ async function followStarts(lab, count, signal) {
   return { all };
 }
 
+/** Gives a function that asks the managers how many tasks of the image run. */
+async function taskCounter(lab, image) {
+  const [first] = lab.hosts;
+  const managers = engineAt(isStarling(lab) ? first.starlingSocket : first.engineSocket);
+  await managers.version();
+  const query = { filters: { 'desired-state': ['running'] } };
+  const runs = ({ Spec, Status }) => Status.State === 'running' && Spec.ContainerSpec.Image === image;
+  return async (signal) => (await managers.json('GET', '/tasks', { query, signal })).filter(runs).length;
+}
+
 /**
  * Seconds from the request until the managers list that many running tasks of the image. They are asked only after
  * the last container has started, so the measurement takes no CPU from the work.
  */
-async function untilRunning(lab, image, count, request) {
+async function untilRunning(lab, image, count, request, ownCounter) {
   await sleep(SETTLE_MS);
-  const [first] = lab.hosts;
-  const managers = engineAt(isStarling(lab) ? first.starlingSocket : first.engineSocket);
-  await managers.version();
+  const countRunning = ownCounter ?? (await taskCounter(lab, image));
   const over = new AbortController();
   const { signal } = over;
   const timeout = setTimeout(() => over.abort(new Error(`${count} tasks did not run in time`)), TIMEOUT_MS);
@@ -54,10 +63,7 @@ async function untilRunning(lab, image, count, request) {
     const starts = await followStarts(lab, count, signal);
     const start = performance.now();
     await Promise.all([request(), starts.all]);
-    const query = { filters: { 'desired-state': ['running'] } };
-    const runs = ({ Spec, Status }) => Status.State === 'running' && Spec.ContainerSpec.Image === image;
-    while ((await managers.json('GET', '/tasks', { query, signal })).filter(runs).length < count)
-      await sleep(TASKS_LOOK_MS);
+    while ((await countRunning(signal)) < count) await sleep(TASKS_LOOK_MS, undefined, { signal });
     return (performance.now() - start) / 1000;
   } finally {
     clearTimeout(timeout);
@@ -120,8 +126,17 @@ export const CONTAINER_MEASUREMENTS = {
     };
     const stack = await deploy('shop', PORT, FIRST_IMAGE);
     await checkPort(lab);
-    // The first also starts each host's name server and mesh, which stock does when a node joins.
+    // The first also sets up each host's part of the mesh, which stock does when a node joins.
     return { stack, secondStack: await deploy('blog', PORT + 1, SECOND_IMAGE) };
+  },
+};
+
+/** Nomad refuses to run `latest` if it cannot pull it, so it gets the other tag of the same image. */
+export const NOMAD_MEASUREMENTS = {
+  async bridge(lab) {
+    const { runOnFirstHost, countRunning } = await startNomad(lab);
+    const run = () => runOnFirstHost(REPLICAS, SECOND_IMAGE, SERVER);
+    return { bridge: await untilRunning(lab, SECOND_IMAGE, REPLICAS, run, countRunning) };
   },
 };
 
