@@ -31,6 +31,7 @@ export class AuditLog {
   #writing: Promise<void> | undefined;
   #file: AppendFile | undefined;
   #size = 0;
+  #time = { ms: Number.NaN, text: '' };
   /** A reader must not see the files half rotated, or miss the entries that are on their way into one. */
   readonly #files = new Mutex();
   readonly #closing = new AbortController();
@@ -41,8 +42,11 @@ export class AuditLog {
     private readonly path: string,
   ) {}
 
-  record(entry: AuditEntry): void {
-    this.#waiting.push({ format: FORMAT, time: new Date(this.runtime.clock.now()).toISOString(), ...entry });
+  record({ actor, action, id, name, changed, values, outcome }: AuditEntry): void {
+    const now = this.runtime.clock.now();
+    // The calls of one batch end in the same millisecond.
+    if (now !== this.#time.ms) this.#time = { ms: now, text: new Date(now).toISOString() };
+    this.#waiting.push({ format: FORMAT, time: this.#time.text, actor, action, id, name, changed, values, outcome });
     this.#writing ??= this.#drain();
   }
 

@@ -71,12 +71,15 @@ function changes(before: unknown, after: unknown, path: readonly string[], kind:
 }
 
 function asked(request: Fields): Entry[] {
-  const fields = { ...request, names: (request.grants as Fields | undefined)?.names };
-  return Object.entries(fields).flatMap(([key, field]): Entry[] => {
+  const entries: Entry[] = [];
+  const note = (key: string, field: unknown): void => {
     const isText = TEXTS.has(key) && (typeof field === 'string' || Array.isArray(field));
     const value = isText ? text(String(field)) : field || EVEN_ZERO.has(key) ? shown(key, field) : undefined;
-    return value === undefined ? [] : [[key === 'names' ? 'grants' : key, value]];
-  });
+    if (value !== undefined) entries.push([key === 'names' ? 'grants' : key, value]);
+  };
+  for (const key in request) if (key !== 'names') note(key, request[key]);
+  note('names', (request.grants as Fields | undefined)?.names);
+  return entries;
 }
 
 /** `before` is the spec that the request would replace. */

@@ -3,7 +3,7 @@
 import { type Call, type Caller, CONTROL_SOCKET, isClientId } from '../api/calls.js';
 import { equal } from '../api/equal.js';
 import { Code } from '../api/errors.js';
-import { KINDS, nameOf, type StoredObject } from '../api/objects.js';
+import { KINDS, type Kind, nameOf, type StoredObject } from '../api/objects.js';
 import type { Membership } from '../api/replication.js';
 import { rpcPolicy } from '../api/rpcs.js';
 import { ExecCopy_Action, type ExecStart } from '../api/starling.js';
@@ -45,27 +45,44 @@ function purposeOf({ connect, copy }: Partial<ExecStart>): Target {
   return purpose ? { changed: [purpose.slice(0, MAX_TEXT_LENGTH)] } : {};
 }
 
-function targetOf(view: View, message: Fields): Target {
+interface Subject extends Pick<Target, 'id' | 'name'> {
+  readonly kind: Kind;
+  readonly object: (StoredObject & Fields) | undefined;
+}
+
+/** The object that a message names or holds. */
+function subjectOf(view: View, message: Fields): Subject | undefined {
+  const keys = Object.keys(message);
   for (const [kind, idField] of ID_FIELDS) {
+    // To look for a field that a message lacks is slow.
+    if (!keys.includes(idField) && !keys.includes(kind)) continue;
     const id = text(message[idField]);
-    const object = (id ? view.get(kind, id) : message[kind]) as (StoredObject & Fields) | undefined;
+    const object = (id ? view.get(kind, id) : message[kind]) as Subject['object'];
     if (!id && !object) continue;
     const hostname = (object?.description as Fields | undefined)?.hostname;
-    const asked = Object.entries({ rollback: message.rollback, ...(message.rotation as Fields) }).filter(
-      ([, on]) => Number(on) > 0,
-    );
-    const paths = object && message.spec ? changedPaths(object.spec, message.spec) : [];
-    const changed = [...asked.map(([name]) => name), ...paths].slice(0, MAX_PATHS);
-    return {
-      id: id ?? object?.id,
-      name: text((object && nameOf(object)) || hostname),
-      ...(changed.length > 0 && { changed }),
-      ...valuesOf(message, kind, object?.spec),
-    };
+    return { kind, object, id: id ?? object?.id, name: text((object && nameOf(object)) || hostname) };
   }
-  if (isMessage(message.start)) return { ...targetOf(view, message.start), ...purposeOf(message.start) };
-  return { name: text(message.name ?? nameOf(message as unknown as StoredObject)), ...valuesOf(message) };
+  return undefined;
 }
+
+const nameIn = (message: Fields): string | undefined =>
+  text(message.name ?? nameOf(message as unknown as StoredObject));
+
+function targetOf(view: View, message: Fields): Target {
+  const subject = subjectOf(view, message);
+  if (!subject && isMessage(message.start)) return { ...targetOf(view, message.start), ...purposeOf(message.start) };
+  if (!subject) return { name: nameIn(message), values: valuesOf(message).values };
+  const { kind, object, id, name } = subject;
+  const asked = Object.entries({ rollback: message.rollback, ...(message.rotation as Fields) }).filter(
+    ([, on]) => Number(on) > 0,
+  );
+  const paths = object && message.spec ? changedPaths(object.spec, message.spec) : [];
+  const changed = [...asked.map(([name]) => name), ...paths].slice(0, MAX_PATHS);
+  return { id, name, ...(changed.length > 0 && { changed }), ...valuesOf(message, kind, object?.spec) };
+}
+
+/** What a call has made, from its response. */
+const madeIn = (view: View, response: Fields): Target => subjectOf(view, response) ?? { name: nameIn(response) };
 
 export function actorOf({ actor, identity, address, forwardedBy }: AuditedCaller): string {
   if (actor) return actor;
@@ -84,9 +101,9 @@ export function audited({ log, view, membership }: AuditOptions, next: Invoke): 
     forwardedBy !== undefined &&
     membership.members().some(({ nodeId, implementation }) => nodeId === forwardedBy && implementation === 'starling');
 
-  function describe(method: Method, message: unknown, decode = decodeRequest): Target {
+  function describe(method: Method, message: unknown, decode = decodeRequest, read = targetOf): Target {
     try {
-      return targetOf(view, (method.raw ? decode(method, message) : message) as Fields);
+      return read(view, (method.raw ? decode(method, message) : message) as Fields);
     } catch {
       return {};
     }
@@ -103,8 +120,8 @@ export function audited({ log, view, membership }: AuditOptions, next: Invoke): 
     const call = named(unnamed);
     const action = shortName(method.path);
     if (!rpcPolicy(method.path).audited || recordedElsewhere(call.caller)) return next(method, input, call);
-    const record = (target: Target, outcome: string): void =>
-      log.record({ actor: actorOf(call.caller), action, ...target, outcome });
+    const record = ({ id, name, changed, values }: Target, outcome: string): void =>
+      log.record({ actor: actorOf(call.caller), action, id, name, changed, values, outcome });
 
     async function* recordingFirst(requests: AsyncIterable<unknown>): AsyncGenerator<unknown> {
       let first = true;
@@ -124,8 +141,8 @@ export function audited({ log, view, membership }: AuditOptions, next: Invoke): 
     }
     return Promise.resolve(output).then(
       (response) => {
-        const made = target.id ? target : describe(method, response, decodeResponse);
-        record({ ...target, id: made.id, name: target.name ?? made.name }, 'ok');
+        const made = target.id ? target : describe(method, response, decodeResponse, madeIn);
+        record({ id: made.id, name: target.name ?? made.name, changed: target.changed, values: target.values }, 'ok');
         return response;
       },
       (error) => {

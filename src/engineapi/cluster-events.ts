@@ -42,7 +42,7 @@ export class ClusterEvents {
 
   /** All that a listener which is added in this turn will not be told of. One that stops at once is told of nothing. */
   async past(listens: boolean, signal: AbortSignal): Promise<DockerEvent[]> {
-    const [recent, seen = Infinity] = [[...this.#recent], listens ? this.#seen : undefined];
+    const [recent, seen = Infinity] = [this.#recent.slice(-HISTORY_LENGTH), listens ? this.#seen : undefined];
     const known = new Set(recent.map(({ index }) => index));
     const stored = (await this.#stored(signal)).filter((event) => entryOf(event) <= seen && !known.has(entryOf(event)));
     return [...stored.flatMap((event) => fromHistory(event) ?? []), ...recent.map(({ event }) => event)];
@@ -107,7 +107,9 @@ export class ClusterEvents {
 
   #publish(event: DockerEvent | undefined): void {
     if (!event) return;
-    if (this.#recent.push({ index: this.#seen ?? 0, event }) > HISTORY_LENGTH) this.#recent.shift();
+    // Trimmed in bulk, since each trim moves all the rest.
+    if (this.#recent.push({ index: this.#seen ?? 0, event }) >= 2 * HISTORY_LENGTH)
+      this.#recent.splice(0, HISTORY_LENGTH);
     this.listeners.emit(event);
   }
 }

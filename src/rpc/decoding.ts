@@ -51,18 +51,22 @@ async function* mapped(source: unknown, convert: (item: unknown) => unknown): As
 }
 
 /** A long listing is encoded in slices: joined end to end, messages merge their lists. */
-async function encodeInSlices(clock: Clock, codec: Codec<unknown>, response: object): Promise<Buffer> {
-  const fields = Object.entries(response);
-  const [field, list] = fields[0] ?? [];
-  if (fields.length !== 1 || !Array.isArray(list) || list.length <= OBJECTS_PER_SLICE) return encode(codec, response);
+async function encodeInSlices(clock: Clock, codec: Codec<unknown>, field: string, list: unknown[]): Promise<Buffer> {
   const starts = Array.from({ length: Math.ceil(list.length / OBJECTS_PER_SLICE) }, (_, i) => i * OBJECTS_PER_SLICE);
   // One buffer of about the right size, since the slices' own would hold the answer several times over.
-  const sample = encode(codec, { [field as string]: starts.map((start) => list[start]) });
+  const sample = encode(codec, { [field]: starts.map((start) => list[start]) });
   const writer = new BinaryWriter(Math.min(Math.ceil(sample.length * OBJECTS_PER_SLICE * 1.25), MAX_FIRST_BYTES));
   await mapSliced(clock, starts, (start) =>
-    codec.encode({ [field as string]: list.slice(start, start + OBJECTS_PER_SLICE) }, writer),
+    codec.encode({ [field]: list.slice(start, start + OBJECTS_PER_SLICE) }, writer),
   );
   return writer.finish();
+}
+
+function encodeResponse(clock: Clock, codec: Codec<unknown>, response: object): Buffer | Promise<Buffer> {
+  const [field, other] = Object.keys(response);
+  const list = field && !other && (response as Record<string, unknown>)[field];
+  const isLong = field && Array.isArray(list) && list.length > OBJECTS_PER_SLICE;
+  return isLong ? encodeInSlices(clock, codec, field, list) : encode(codec, response);
 }
 
 /** Lets handlers answer raw methods too. */
@@ -74,6 +78,6 @@ export function decoding(clock: Clock, invoke: Invoke): Invoke {
       : decodeRequest(method, input);
     const output = invoke(method, request, call);
     if (method.responseStream) return mapped(output, (message) => encode(method.responseType, message));
-    return Promise.resolve(output).then((response) => encodeInSlices(clock, method.responseType, response as object));
+    return Promise.resolve(output).then((response) => encodeResponse(clock, method.responseType, response as object));
   };
 }
