@@ -27,6 +27,11 @@ export const MEASUREMENTS = {
     const [one, many] = (await load(system, 'writes', { count: 100_000 })).rounds;
     return { oneCaller: one.perSecond, manyCallers: many.perSecond };
   },
+  async passed(lab, system) {
+    if (!lab.hosts[0].swarmd.running) return {};
+    const [one, many] = (await load(system, 'passed', { count: 100_000 })).rounds;
+    return { onePassed: one.perSecond, manyPassed: many.perSecond };
+  },
   async update(_, system) {
     return { update: (await load(system, 'update')).updateS };
   },
@@ -61,6 +66,8 @@ export const FIGURES = {
   latency: { work: 'One service, from create to running', unit: 'ms' },
   oneCaller: { work: 'Writes from one caller', unit: '/s', moreIsBetter: true },
   manyCallers: { work: 'Writes from 64 callers', unit: '/s', moreIsBetter: true },
+  onePassed: { work: 'Writes from one caller, through a follower', unit: '/s', moreIsBetter: true },
+  manyPassed: { work: 'Writes from 64 callers, through a follower', unit: '/s', moreIsBetter: true },
   update: { work: 'Rolling update of 200 replicas, 10 at a time', unit: 's' },
   scale: { work: '10,000 tasks running on 100 agents', unit: 's' },
   list: { work: 'Listing those tasks', unit: 'ms' },
