@@ -61,7 +61,7 @@ it('swarmd runs from its saved bytecode under any heap limit, and keeps that lim
   const { bundles, heapLimit } = await traced(
     SWARMD,
     ['--version'],
-    ['--max-old-space-size=9000', '--initial-old-space-size=64'],
+    ['--max-old-space-size=9000', '--initial-old-space-size=48'],
   );
   expect(bundles).toEqual({ swarmd: false });
   expect(heapLimit).toBeGreaterThanOrEqual(9000 * 2 ** 20);
