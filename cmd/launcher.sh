@@ -19,8 +19,6 @@ default_flag() {
   case ${NODE_OPTIONS-} in *$1*) ;; *) flags="$flags${3:+ $2=$3}" ;; esac
 }
 default_flag 'old[-_]space' --max-old-space-size "$(heap_limit 2>/dev/null)"
-# V8 would collect the whole heap several times on the way to this size, which a first large deployment soon reaches.
-default_flag 'old[-_]space' --initial-old-space-size 48
 # Much of what a manager makes lives on, so a larger young generation only makes each of its collections longer.
 default_flag 'semi[-_]space' --max-semi-space-size 8
 # V8 has four threads that compile and collect. On a small machine they would take the core of the one that answers.

@@ -2,10 +2,8 @@
 const { setFlagsFromString } = require('node:v8');
 const { loaded, runBundle } = require('./load-bundle.cjs');
 
-// The heap has its limits by now, and V8 takes no bytecode that was saved under other flags.
-for (const flag of `${process.execArgv} ${process.env.NODE_OPTIONS}`.match(
-  /--(max|min|initial)-(old|semi)-space-size/g,
-) ?? [])
+// The heap has its limits by now, and Node 20 takes no bytecode that was saved under other flags.
+for (const flag of `${process.execArgv} ${process.env.NODE_OPTIONS}`.match(/--(max|min)-(old|semi)-space-size/g) ?? [])
   setFlagsFromString(`${flag}=0`);
 
 module.exports = loaded;

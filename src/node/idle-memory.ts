@@ -5,8 +5,8 @@ import { sleep } from '../runtime/waiting.js';
 export const LOOK_EVERY_MS = 10_000;
 const IDLE_SHARE = 0.05;
 const WORTH_BYTES = 4 * 2 ** 20;
-/** A collection stops the process for about a millisecond for each live megabyte, several times over. */
-const MAX_HEAP_BYTES = 96 * 2 ** 20;
+/** A collection stops the process for about a millisecond for each megabyte, several times over. */
+const MAX_HEAP_BYTES = 64 * 2 ** 20;
 
 export interface Heap {
   cpuMs(): number;

@@ -58,11 +58,7 @@ it('swarmctl runs from its saved bytecode, and also when that is cut short or mi
 });
 
 it('swarmd runs from its saved bytecode under any heap limit, and keeps that limit', async () => {
-  const { bundles, heapLimit } = await traced(
-    SWARMD,
-    ['--version'],
-    ['--max-old-space-size=9000', '--initial-old-space-size=48'],
-  );
+  const { bundles, heapLimit } = await traced(SWARMD, ['--version'], ['--max-old-space-size=9000']);
   expect(bundles).toEqual({ swarmd: false });
   expect(heapLimit).toBeGreaterThanOrEqual(9000 * 2 ** 20);
 });

@@ -50,9 +50,7 @@ it('keeps the young generation small, unless NODE_OPTIONS gives its size', async
   const flags = async (options) =>
     (await attempt([SWARMD, '--version'], { env: { NODE_OPTIONS: `--require ${tell} ${options}` } })).stderr;
   expect(await flags('')).toContain('--max-semi-space-size=8');
-  expect(await flags('--max-semi-space-size=32')).toMatch(
-    /^--max-old-space-size=\d+,--initial-old-space-size=48(,--v8-pool-size=\d)?$/m,
-  );
+  expect(await flags('--max-semi-space-size=32')).toMatch(/^--max-old-space-size=\d+(,--v8-pool-size=\d)?$/m);
 });
 
 it('sets only flags that this version of V8 knows', async () => {
