@@ -6,6 +6,7 @@ import { Engine } from '../src/engine/client.js';
 import { jsonLines } from '../src/engine/framing.js';
 import { eventually } from '../test/support/wait.js';
 import { startNomad } from './nomad.js';
+import { isStarling } from './systems.js';
 
 const [REPLICAS, PARALLELISM, SERVICES, PORT] = [30, 10, 20, 8080];
 const [FIRST_IMAGE, SECOND_IMAGE] = ['busybox:latest', 'busybox:v2'];
@@ -22,7 +23,6 @@ const AT_ONCE = [2, 4, 30];
 
 const engineAt = (socket) => new Engine(`unix://${socket}`);
 const enginesOf = ({ hosts }, count = 3) => hosts.slice(0, count).map(({ engineSocket }) => engineAt(engineSocket));
-const isStarling = ({ hosts }) => hosts[0].swarmd.running;
 
 /** Counts the Engines' `start` events from now on. `all` resolves at the last one. */
 async function followStarts(lab, count, signal) {

@@ -6,11 +6,10 @@ import { SWARMCTL } from '../test/support/commands.js';
 import { eventually } from '../test/support/wait.js';
 import { megabytesIn } from './figures.js';
 import { familyOf, megabytes, timeCommands } from './processes.js';
+import { isStarling } from './systems.js';
 
 const SETTLE_MS = 30_000;
 const NOTHING = [process.execPath, '-e', '0'];
-
-const isStarling = ({ hosts }) => hosts[0].swarmd.running;
 
 /** Joins h4, and runs 20 containers on an overlay, with a published port, over the four hosts. */
 export async function startIdleWorker(lab, { tokens, docker }) {

@@ -3,7 +3,7 @@ import { packagePath } from '../src/runtime/package.js';
 import { attempt } from '../test/support/commands.js';
 import { eventually } from '../test/support/wait.js';
 import { median } from './figures.js';
-import { leaderPeakMegabytes } from './systems.js';
+import { isStarling, leaderPeakMegabytes } from './systems.js';
 
 const LOAD_TIMEOUT_S = 900;
 
@@ -28,7 +28,7 @@ export const MEASUREMENTS = {
     return { oneCaller: one.perSecond, manyCallers: many.perSecond };
   },
   async passed(lab, system) {
-    if (!lab.hosts[0].swarmd.running) return {};
+    if (!isStarling(lab)) return {};
     const [one, many] = (await load(system, 'passed', { count: 100_000 })).rounds;
     return { onePassed: one.perSecond, manyPassed: many.perSecond };
   },

@@ -51,6 +51,8 @@ async function startWithoutTrunks(lab) {
 
 export const SYSTEMS = { stock: startStock, starling: startStarling, 'no-trunk': startWithoutTrunks };
 
+export const isStarling = ({ hosts }) => hosts[0].swarmd.running;
+
 export async function leaderPeakMegabytes(system) {
   return megabytesIn(await system.leaderStatus(), 'VmHWM');
 }
