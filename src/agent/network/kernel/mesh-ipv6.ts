@@ -4,6 +4,7 @@ import type { Runtime } from '../../../runtime/runtime.js';
 import { RelayControl } from '../relay/control.js';
 import { readSmallFile } from '../small-files.js';
 import { onHost } from './commands.js';
+import { isOnHost } from './devices.js';
 import { MESH_LINK } from './names.js';
 
 export interface Ipv6Entry {
@@ -39,8 +40,7 @@ export class MeshIpv6 {
               .map((row) => row.split(/\s+/))
           : [];
       const global = rows.flatMap(([, , , scope, , device]) => (scope === '00' && device ? device : []));
-      const reachable =
-        global.some((device) => device !== outer) && readSmallFile('/proc/net/dev').includes(`${outer}:`);
+      const reachable = global.some((device) => device !== outer) && isOnHost(outer);
       if (!reachable) return void (await this.#relay.serve([]));
       if (!global.includes(outer)) {
         // As a deprecated address, it is never the source of the host's own connections.
