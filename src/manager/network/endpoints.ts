@@ -45,6 +45,8 @@ class Endpoints implements CatalogListener {
   }
 
   recordChanged(sheet: Sheet, table: Table, id: string, before: Records[Table] | undefined): void {
+    // Nobody follows while a new leader loads its catalog, which would start a timer for every service.
+    if (this.#followers.size === 0) return;
     const { network, members, services, tasks } = sheet;
     if (table === 'members') this.#followers.get(id)?.follower.note(network.id, id);
     if (table === 'members' && isIngress(network) && services.size + tasks.size === 0) return;
